@@ -1,0 +1,1 @@
+"""The estimator: observations, proposals, search, refit and verdict."""

@@ -1,0 +1,1 @@
+"""`Equations`, and how they are parsed, printed, rounded, simulated and stored."""

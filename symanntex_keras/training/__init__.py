@@ -1,0 +1,1 @@
+"""The folds, the population and the AIC callback."""
