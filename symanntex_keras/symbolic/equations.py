@@ -1,0 +1,232 @@
+"""`Equations`: the value that every way of fitting ends in."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symanntex_keras.checks import as_floats, as_names, check_array, check_names, check_times
+from symanntex_keras.symbolic import simulation, tree
+from symanntex_keras.symbolic.evaluation import Function, to_function
+from symanntex_keras.symbolic.parser import parse
+from symanntex_keras.symbolic.printing import Printer
+
+
+class Equations:
+    """Differential equations, a map, or formulas for other targets.
+
+    Text, evaluation, simulation and every export are one and the same model.
+
+    Args:
+        expressions: One right-hand side for each state, or for each target, as text or SymPy.
+        names: The states, in order.
+        inputs: The names of sampled inputs.
+        time: The name of time, if the expressions use it.
+        discrete: The expressions give the next state, not the derivative.
+        targets: The names of the outputs, when they are not derivatives of the states.
+
+    Example:
+        >>> spring = Equations(["v", "-4*x - 0.1*v"], ["x", "v"])
+        >>> print(spring)
+        dx/dt = v
+        dv/dt = -4 x - 0.1 v
+        >>> spring.simulate([1, 0], np.linspace(0, 10, 101)).shape
+        (101, 2)
+    """
+
+    def __init__(
+        self,
+        expressions: Iterable[sp.Expr | str | float],
+        names: Iterable[str] | None = None,
+        *,
+        inputs: Iterable[str] = (),
+        time: str | None = None,
+        discrete: bool = False,
+        targets: Iterable[str] | None = None,
+    ) -> None:
+        given = list(expressions) if np.iterable(expressions) else [expressions]
+        given = [expressions] if isinstance(expressions, str) else given
+        self.names = check_names(None, len(given)) if names is None else as_names(names)
+        self.inputs = as_names(inputs)
+        self.time = None if time is None else str(time)
+        self.discrete = bool(discrete)
+        self.targets = None if targets is None else check_names(targets, len(given))
+        check_names(self._variables, len(self._variables))
+        if not given or not self.names:
+            raise ValueError("Equations need at least one expression and one name.")
+        if self.targets is None and len(given) != len(self.names):
+            raise ValueError(
+                f"Expected one expression for each of the names {list(self.names)}, but got "
+                f"{len(given)}. If they are not derivatives of the states, name them in `targets`."
+            )
+        self._expressions = tuple(map(self._bind, given))
+
+    def sympy(self) -> list[sp.Expr]:
+        """One expression for each output, in real symbols that carry the names."""
+        return list(self._expressions)
+
+    def __call__(self, x: Any, u: Any = None, t: Any = None) -> np.ndarray:
+        """Evaluate the right-hand sides, and return a float64 array (rows, outputs).
+
+        Args:
+            x: The states (rows, states), or one state.
+            u: The inputs (rows, inputs), if the equations have any.
+            t: The times (rows,) or one time, if the equations use time.
+        """
+        states = _columns(x, "x", self.names, allow_nan=True)
+        columns = [*states.T, *self._check_inputs(u, len(states)).T]
+        if self.time is not None:
+            if t is None:
+                raise ValueError(f"These equations depend on time, {self.time!r}. Pass t.")
+            times = check_array(np.atleast_1d(t), "t", columns=1)[:, 0]
+            if len(times) not in (1, len(states)):
+                raise ValueError(f"t has {len(times)} rows, but x has {len(states)}.")
+            columns.append(times)
+        result = np.empty((len(states), len(self._expressions)))
+        with np.errstate(all="ignore"):
+            for output, function in enumerate(self._functions):
+                result[:, output] = function(columns)
+        return result
+
+    def simulate(self, x0: Any, t: Any, u: Any = None) -> np.ndarray:
+        """Follow the equations from `x0` at `t[0]`, and return the states (len(t), states).
+
+        A map takes one step for each row. After a blow-up the rows are NaN, and a
+        `RuntimeWarning` gives its time.
+
+        Args:
+            x0: The first state (states,).
+            t: The times to report (rows,), which may be uneven or repeated.
+            u: The inputs (len(t), inputs), which are interpolated between the times.
+        """
+        if self.targets is not None:
+            raise ValueError(
+                f"These equations give {', '.join(self.targets)}, not the change of the states, "
+                "so there is nothing to simulate. Evaluate them with equations(x)."
+            )
+        start = as_floats(x0, "x0").reshape(1, -1)
+        if start.size != len(self.names):
+            raise ValueError(
+                f"x0 must have one value for each of {', '.join(self.names)}, but has {start.size}."
+            )
+        start, times = check_array(start, "x0")[0], check_times(t)
+        inputs = self._check_inputs(u, len(times))
+        if self.discrete:
+            return simulation.iterate(self._functions, start, times, inputs)
+        return simulation.integrate(self._expressions, self._variables, start, times, inputs)
+
+    def to_keras(self) -> Any:
+        """A Keras model of the equations, whose constants can be trained further.
+
+        It takes one tensor, whose columns are the states, then the inputs, then time.
+        """
+        # The layers are built on this module, so they cannot be imported before it.
+        from symanntex_keras.network.formula import to_keras
+
+        return to_keras(self)
+
+    def __str__(self) -> str:
+        stepping = self.discrete and self.targets is None
+        printer = Printer(self._variables, step="[k]" if stepping else "")
+        if self.targets is not None:
+            sides = [printer.name(name) for name in self.targets]
+        elif stepping:
+            sides = [f"{printer.name(name)}[k+1]" for name in self.names]
+        else:
+            time = printer.name(self.time or "t")
+            sides = [f"d{printer.name(name)}/d{time}" for name in self.names]
+        pairs = zip(sides, self._expressions, strict=True)
+        return "\n".join(f"{side} = {printer.sum(expr)}" for side, expr in pairs)
+
+    def __repr__(self) -> str:
+        texts = [Printer(self._variables).sum(expr) for expr in self._expressions]
+        options = "".join(f", {key}={value!r}" for key, value in self._options.items() if value)
+        return f"Equations({texts}, {list(self.names)}{options})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equations) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __reduce__(self) -> tuple:
+        # SymPy's own pickling evaluates each node again, and would multiply out `t - t0`.
+        return _unpack, ([_pack(expr) for expr in self._expressions], self.names, self._options)
+
+    @property
+    def _variables(self) -> tuple[str, ...]:
+        return (*self.names, *self.inputs, *([] if self.time is None else [self.time]))
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("inputs", "time", "discrete", "targets")}
+
+    @property
+    def _identity(self) -> tuple:
+        return self._expressions, self.names, *self._options.values()
+
+    @cached_property
+    def _functions(self) -> list[Function]:
+        return [to_function(expr, self._variables) for expr in self._expressions]
+
+    def _bind(self, given: Any) -> sp.Expr:
+        if isinstance(given, str):
+            expr = parse(given, self._variables)
+        elif isinstance(given, sp.Expr):
+            # Beside a variable called pi, the constant could not be told from it in print.
+            given = given.xreplace({sp.pi: sp.Float(np.pi)}) if "pi" in self._variables else given
+            expr = tree.rebuild(given, {name: tree.symbol(name) for name in self._variables})
+        elif isinstance(given, int | float | np.integer | np.floating):
+            expr = tree.number(float(given))
+        else:
+            raise ValueError(f"An expression must be text or SymPy, not {given!r:.60}.")
+        unknown = sorted({symbol.name for symbol in expr.free_symbols} - set(self._variables))
+        if unknown:
+            raise ValueError(
+                f"An expression uses {unknown[0]!r}, which is not among {list(self._variables)}. "
+                "Give it a value, or list it in `names`, `inputs` or `time`."
+            )
+        return expr
+
+    def _check_inputs(self, u: Any, rows: int) -> np.ndarray:
+        if not self.inputs:
+            if u is not None and np.size(u):
+                raise ValueError("u was given, but these equations have no inputs.")
+            return np.empty((rows, 0))
+        if u is None:
+            raise ValueError(f"These equations have inputs ({', '.join(self.inputs)}). Pass u.")
+        inputs = _columns(u, "u", self.inputs)
+        if len(inputs) != rows:
+            raise ValueError(
+                f"u must have one row for each of the {rows} times or states, "
+                f"but has {len(inputs)}."
+            )
+        return inputs
+
+
+def _columns(values: Any, what: str, names: tuple[str, ...], allow_nan: bool = False) -> np.ndarray:
+    """Take a DataFrame's columns by name where it has them all, and a lone row as a row."""
+    if set(names) <= set(getattr(values, "columns", ())):
+        values = values[list(names)]
+    array = np.atleast_1d(as_floats(values, what))
+    if array.shape == (len(names),):
+        array = array[None]
+    return check_array(array, what, columns=len(names), allow_nan=allow_nan)
+
+
+def _pack(expr: sp.Expr) -> Any:
+    if expr.args and all(isinstance(part, sp.Expr) for part in expr.args):
+        return expr.func, [_pack(part) for part in expr.args]
+    return expr
+
+
+def _unpack(packed: list, names: tuple[str, ...], options: dict[str, Any]) -> Equations:
+    def build(node: Any) -> sp.Expr:
+        if not isinstance(node, tuple):
+            return node
+        head, parts = node
+        return tree.assemble(head, [build(part) for part in parts])
+
+    return Equations(map(build, packed), names, **options)

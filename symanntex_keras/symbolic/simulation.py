@@ -1,0 +1,221 @@
+"""Follow equations through time, in a bounded number of steps."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy.integrate import LSODA
+from scipy.interpolate import Akima1DInterpolator, make_interp_spline
+
+from symanntex_keras.symbolic.evaluation import Function, to_function
+
+RELATIVE_TOLERANCE = 1e-10
+# Relative to the size that each state has reached, so that units do not matter.
+ABSOLUTE_TOLERANCE = 1e-13
+# When a state outgrows its size by this factor, the solver restarts with new tolerances.
+OUTGROWN = 100.0
+# Enough for thousands of oscillations. A sampled input has a kink at every row.
+MAX_STEPS = 500_000
+STEPS_PER_ROW = 200
+# The pace is judged over this many steps, more than one sharp transient takes.
+STRETCH = 2_000
+# A stretch has stalled if, at its pace, the run would take this many times the steps allowed.
+STALLED = 10
+MAX_STALLS = 5
+# Where `sign` chatters it becomes a ramp this wide, relative to its argument's size.
+RAMP = 1e-8
+
+
+def interpolate_inputs(t: np.ndarray, u: np.ndarray) -> Callable[[Any], np.ndarray]:
+    """Return the inputs (len(times), inputs) as a function of times, held beyond both ends.
+
+    Modified Akima interpolation is smooth but does not ring after a step. Rows of `u`
+    (len(t), inputs) that share a time are averaged.
+    """
+    knots, first, counts = np.unique(t, return_index=True, return_counts=True)
+    values = np.add.reduceat(np.reshape(u, (len(t), -1)), first, dtype=float) / counts[:, None]
+    if len(knots) == 1 or values.size == 0:
+        return lambda times: values[np.zeros(np.shape(times), dtype=int)]
+    # SciPy takes slopes below 1e-9 of the largest, in any column, for flat.
+    size = np.abs(values).max(axis=0) + np.finfo(float).tiny
+    if len(knots) == 2:
+        curve = make_interp_spline(knots, values / size, k=1)
+    else:
+        curve = Akima1DInterpolator(knots, values / size, method="makima")
+    return lambda times: size * curve(np.minimum(np.maximum(times, knots[0]), knots[-1]))
+
+
+def iterate(
+    functions: Sequence[Function], start: np.ndarray, t: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    """Apply a map once for each row after the first, and return (len(t), states)."""
+    states = np.full((len(t), len(start)), np.nan)
+    states[0] = start
+    for row in range(len(t) - 1):
+        columns = [*states[row], *u[row], t[row]]
+        with np.errstate(all="ignore"):
+            following = [function(columns) for function in functions]
+        if not np.isfinite(following).all():
+            _warn(t[row], _Run.BLOW_UP)
+            break
+        states[row + 1] = following
+    return states
+
+
+def integrate(
+    expressions: Sequence[sp.Expr],
+    variables: Sequence[str],
+    start: np.ndarray,
+    t: np.ndarray,
+    u: np.ndarray,
+) -> np.ndarray:
+    """Solve differential equations in `variables` (states, inputs, time): (len(t), states)."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # Its failures are reported below.
+        run = _Run(expressions, variables, start, t, u)
+        trouble = run.finish()
+    if trouble:
+        _warn(t[0] + run.now, trouble)
+    return run.states
+
+
+def _warn(time: float, trouble: str) -> None:
+    message = f"The simulation stopped at t = {time:.12g}: {trouble}. Later rows are NaN."
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+class _Run:
+    """One solution in progress. Its clock starts at 0, where floats are finest."""
+
+    BLOW_UP = "the solution blows up, or leaves the region where the equations are real"
+    TOO_FAST = "the solution blows up, or changes too fast to follow for so long"
+
+    def __init__(
+        self,
+        expressions: Sequence[sp.Expr],
+        variables: Sequence[str],
+        start: np.ndarray,
+        t: np.ndarray,
+        u: np.ndarray,
+    ) -> None:
+        self.origin, self.times = t[0], t - t[0]
+        self.inputs = interpolate_inputs(self.times, u) if u.size else lambda now: ()
+        self.signs: list[_Sign] = []
+        self.functions = [to_function(expr, variables, self._sign) for expr in expressions]
+        self.now, self.state = 0.0, start
+        self.states = np.full((len(t), len(start)), np.nan)
+        self.done = int(np.searchsorted(self.times, 0.0, side="right"))
+        self.states[: self.done] = start
+        self.size = self._first_sizes(t, u)
+        self.solver: LSODA | None = None
+        self.tolerance, self.max_step = ABSOLUTE_TOLERANCE, np.inf
+        used = {symbol.name for expr in expressions for symbol in expr.free_symbols}
+        span = self.times[-1]
+        if span and used - set(variables[: len(start)]):
+            # A solver at rest takes long steps, and would stride over a pulse in the drive.
+            usual = np.median(np.diff(np.unique(self.times)))
+            self.max_step = np.clip(usual, span / (10 * len(t) + 100), span / 100)
+        if span and used & set(variables[len(start) + u.shape[1] :]):
+            # Near 1.7e9 time moves in steps of 2e-7, and a drive is no smoother than that.
+            self.tolerance = max(self.tolerance, np.spacing(np.abs(t).max()) / span)
+
+    def finish(self) -> str | None:
+        """Fill `states`, and return what went wrong, if anything did."""
+        allowed = MAX_STEPS + STEPS_PER_ROW * len(self.times)
+        least_progress = self.times[-1] * STRETCH / (STALLED * allowed)
+        stalls = 0
+        for _ in range(allowed // STRETCH):
+            before = self.now
+            healthy = all(self._step() for _ in range(STRETCH) if self.done < len(self.times))
+            if self.done == len(self.times):
+                return None
+            stalls = 0 if healthy and self.now - before > least_progress else stalls + 1
+            if stalls == MAX_STALLS:
+                return self.TOO_FAST if healthy else self.BLOW_UP
+            if stalls:
+                self._soften_signs()
+        return self.TOO_FAST
+
+    def _step(self) -> bool:
+        solver = self.solver or LSODA(
+            self._slope,
+            self.now,
+            self.state,
+            self.times[-1],
+            rtol=RELATIVE_TOLERANCE,
+            atol=self.tolerance * self.size,
+            max_step=self.max_step,
+        )
+        self.solver = None
+        solver.step()
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            return False
+        self.now, self.state = solver.t, solver.y
+        if self.now >= self.times[self.done]:
+            reached = int(np.searchsorted(self.times, self.now, side="right"))
+            rows = slice(self.done, reached)
+            self.states[rows], self.done = solver.dense_output()(self.times[rows]).T, reached
+        if (np.abs(self.state) > OUTGROWN * self.size).any():
+            self.size = np.maximum(self.size, np.abs(self.state))
+        else:
+            self.solver = solver
+        return True
+
+    def _slope(self, now: float, state: np.ndarray) -> np.ndarray:
+        slope = self._field(now, state)
+        if np.isnan(slope).any():
+            # A tank that has drained is at 0, not at the solver's -1e-15, whose root is NaN.
+            slope = self._field(now, np.where(np.abs(state) < RAMP * self.size, 0.0, state))
+        return slope
+
+    def _field(self, now: float, state: np.ndarray) -> np.ndarray:
+        columns = [*state, *self.inputs(now), self.origin + now]
+        return np.array([function(columns) for function in self.functions])
+
+    def _first_sizes(self, t: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Each state's size at the start or, where that is 0, after a moment's growth."""
+        size = np.abs(self.state)
+        moment = min(self.times[min(self.done, len(t) - 1)], self.times[-1] / 1000)
+        while not size.all():
+            columns = [*np.where(self.state == 0, size, self.state), *u.T, t]
+            growth = moment * np.array([np.max(np.abs(f(columns))) for f in self.functions])
+            grows = (size == 0) & (growth > 0) & np.isfinite(growth)
+            if not grows.any():
+                break
+            size = np.where(grows, growth, size)
+        return np.where(size > 0, size, size[size > 0].min(initial=1.0))
+
+    def _sign(self, argument: Function) -> Function:
+        self.signs.append(_Sign(argument))
+        return self.signs[-1]
+
+    def _soften_signs(self) -> None:
+        """Turn chatter into a stiff problem, whose solution slides or sticks as it should."""
+        columns = [*self.state, *self.inputs(self.now), self.origin + self.now]
+        for sign in self.signs:
+            sign.soften(columns, self.size)
+            self.solver = None
+
+
+class _Sign:
+    """`sign` of an argument, which is exact until it is softened to a narrow ramp."""
+
+    def __init__(self, argument: Function) -> None:
+        self.argument = argument
+        self.width = 0.0
+
+    def __call__(self, columns: Any) -> Any:
+        value = self.argument(columns)
+        return np.tanh(value / self.width) if self.width else np.sign(value)
+
+    def soften(self, columns: list, size: np.ndarray) -> None:
+        """Widen the ramp, if the solution is at this sign's jump."""
+        here, width = self.argument(columns), 0.0
+        for index, nudge in enumerate(RAMP * size):
+            nudged = [*columns[:index], columns[index] + nudge, *columns[index + 1 :]]
+            width += abs(self.argument(nudged) - here)
+        width = max(width, 10 * self.width)
+        if abs(here) <= 10 * width:
+            self.width = width
