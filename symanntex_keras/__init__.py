@@ -1,10 +1,34 @@
 """Turn measurements into differential equations."""
 
+from symanntex_keras.network.builder import build_model
+from symanntex_keras.network.layers import (
+    AppendConstant,
+    CommonOps,
+    LinearComb,
+    PolyComb,
+    SimpleProduct,
+)
+from symanntex_keras.network.losses import SummedAbsoluteError
+from symanntex_keras.network.model import FastModel
+from symanntex_keras.network.regularizers import LHalf, LPoly
 from symanntex_keras.operators import Operator, register_operator
 from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.tables.table import Table, read_table
 
 __all__ = [
+    "AppendConstant",
+    "CommonOps",
     "Equations",
+    "FastModel",
+    "LHalf",
+    "LPoly",
+    "LinearComb",
     "Operator",
+    "PolyComb",
+    "SimpleProduct",
+    "SummedAbsoluteError",
+    "Table",
+    "build_model",
+    "read_table",
     "register_operator",
 ]

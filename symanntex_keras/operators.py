@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from keras import ops
+from keras import backend, ops
 
 # Keeps logarithms, roots and their gradients finite in float32 at an exact zero.
 TINY = 1e-12
 # exp(30) is 1e13, so its square still fits in float32.
 LARGEST_EXPONENT = 30.0
+# The exponent range of float64 is eight times as wide, and the guards stand that much further out.
+FLOAT64_REACH = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,16 +64,38 @@ class Operator:
         return super().__reduce_ex__(protocol)
 
 
+def constant_like(value: Any, x: Any) -> Any:
+    """A tensor in the dtype of `x`. Keras would round a bare number through float32."""
+    return ops.convert_to_tensor(value, backend.standardize_dtype(x.dtype))
+
+
+def smallest(x: Any) -> Any:
+    """The magnitude below which the guards take an entry of the tensor `x` for zero."""
+    return constant_like(TINY ** _reach(x), x)
+
+
+def largest(x: Any) -> Any:
+    """The magnitude at which exponentials and products of the tensor `x` level off."""
+    return constant_like(np.exp(LARGEST_EXPONENT * _reach(x)), x)
+
+
+def bounded_exp(x: Any) -> Any:
+    """The exponential of a tensor, levelling off before its gradient can overflow."""
+    return ops.exp(ops.minimum(x, LARGEST_EXPONENT * _reach(x)))
+
+
+def _reach(x: Any) -> int:
+    return FLOAT64_REACH if backend.standardize_dtype(x.dtype) == "float64" else 1
+
+
 def _away_from_zero(x: Any) -> Any:
-    return ops.where(ops.abs(x) < TINY, ops.ones_like(x) * TINY, x)
+    return ops.where(ops.abs(x) < smallest(x), smallest(x), x)
 
 
 BUILT_IN = {
     operator.name: operator
     for operator in (
-        Operator(
-            "exp", lambda x: ops.exp(ops.minimum(x, LARGEST_EXPONENT)), np.exp, np.exp, sp.exp
-        ),
+        Operator("exp", bounded_exp, np.exp, np.exp, sp.exp),
         Operator("sin", ops.sin, np.sin, np.cos, sp.sin),
         Operator("sign", ops.sign, np.sign, np.zeros_like, sp.sign, scale_free=True),
         Operator("cos", ops.cos, np.cos, lambda x: -np.sin(x), sp.cos),

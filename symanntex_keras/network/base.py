@@ -1,0 +1,85 @@
+"""What the four operational layers share: a kernel, its options, and the saved form."""
+
+from numbers import Integral
+from typing import Any
+
+import keras
+
+from symanntex_keras.network.initializers import near_zero
+from symanntex_keras.network.regularizers import LHalf
+
+# Stands for the paper's choice, since None already means "no regularizer" in Keras.
+PAPER = "paper"
+
+
+class OperationalLayer(keras.layers.Layer):
+    """A layer from (batch, d) to (batch, units), with a kernel (d, units) and no bias.
+
+    Args:
+        units: The number of outputs.
+        kernel_initializer: Any Keras initializer, in place of the paper's.
+        kernel_regularizer: Any Keras regularizer or None, in place of the paper's.
+        kernel_constraint: Any Keras constraint.
+        stack: How deep the layer stands, from 1. The paper's initializer narrows with it.
+        seed: The seed of the paper's initializer.
+    """
+
+    def __init__(
+        self,
+        units: int = 1,
+        *,
+        kernel_initializer: Any = PAPER,
+        kernel_regularizer: Any = PAPER,
+        kernel_constraint: Any = None,
+        stack: int = 1,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.units = check_count(units, "units")
+        self.stack = check_count(stack, "stack")
+        self.kernel_initializer = keras.initializers.get(
+            self._initializer(seed) if kernel_initializer == PAPER else kernel_initializer
+        )
+        self.kernel_regularizer = keras.regularizers.get(
+            self._regularizer() if kernel_regularizer == PAPER else kernel_regularizer
+        )
+        self.kernel_constraint = keras.constraints.get(kernel_constraint)
+        self.input_spec = keras.InputSpec(min_ndim=2)
+        self.supports_masking = True
+
+    def build(self, input_shape: tuple) -> None:
+        self.kernel = self.add_weight(
+            name="kernel",
+            shape=(input_shape[-1], self.units),
+            initializer=self.kernel_initializer,
+            regularizer=self.kernel_regularizer,
+            constraint=self.kernel_constraint,
+        )
+        self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: input_shape[-1]})
+
+    def compute_output_shape(self, input_shape: tuple) -> tuple:
+        return (*input_shape[:-1], self.units)
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "units": self.units,
+            "stack": self.stack,
+            "kernel_initializer": keras.initializers.serialize(self.kernel_initializer),
+            "kernel_regularizer": keras.regularizers.serialize(self.kernel_regularizer),
+            "kernel_constraint": keras.constraints.serialize(self.kernel_constraint),
+        }
+
+    def _initializer(self, seed: int | None) -> keras.Initializer:
+        return near_zero(self.stack, seed)
+
+    def _regularizer(self) -> keras.Regularizer | None:
+        return LHalf()
+
+
+def check_count(value: Any, what: str) -> int:
+    """Return a whole number of 1 or more."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{what} must be a whole number of 1 or more, not {value!r}.")
+    return int(value)

@@ -1,0 +1,87 @@
+"""The paper's network as a functional Keras model."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+import numpy as np
+
+from symanntex_keras.network.base import check_count
+from symanntex_keras.network.initializers import near_zero
+from symanntex_keras.network.layers import (
+    PAPER_OPERATORS,
+    AppendConstant,
+    CommonOps,
+    LinearComb,
+    PolyComb,
+    SimpleProduct,
+)
+from symanntex_keras.network.model import FastModel
+from symanntex_keras.network.regularizers import LHalf
+from symanntex_keras.operators import Operator, get_operators
+
+# Keras's seeds are 32-bit integers, and `CommonOps` also takes the one after its own.
+SEED_LIMIT = 2**31 - 2
+
+
+def build_model(
+    num_inputs: int,
+    stacks: int = 1,
+    layers: int = 10,
+    *,
+    num_outputs: int | None = None,
+    operators: Iterable[str | Operator] = PAPER_OPERATORS,
+    seed: int | None = None,
+    dtype: str | None = None,
+) -> keras.Model:
+    """Build the paper's network, from (batch, num_inputs) to (batch, num_outputs).
+
+    The layer `constant` appends 2 to the inputs. Stack k, from 1, has the layers `linear_k`,
+    `poly_k`, `product_k` and `operators_k`. `stack_k` concatenates their units in that order and
+    then the stack's own input, so the inputs and the constant always come last. The dense layer
+    `output` ends the model. The weights come in the same order.
+
+    Args:
+        num_inputs: The number of columns of x: states, and any inputs or time.
+        stacks: The paper's K. Each further stack nests the terms one level deeper.
+        layers: The paper's L: the units of each of the four kinds in a stack.
+        num_outputs: The number of columns of y; by default that of x.
+        operators: The functions of `CommonOps`.
+        seed: Fixes the initial weights. With None they follow `keras.utils.set_random_seed`.
+        dtype: "float32" or "float64"; by default Keras's.
+
+    Example:
+        >>> build_model(3, stacks=1, layers=10, seed=0).count_params()
+        322
+    """
+    num_inputs = check_count(num_inputs, "num_inputs")
+    num_outputs = check_count(num_inputs if num_outputs is None else num_outputs, "num_outputs")
+    stacks, units = check_count(stacks, "stacks"), check_count(layers, "layers")
+    operators = get_operators(operators)
+    rng = np.random.default_rng(seed)
+
+    def next_seed() -> int | None:
+        return None if seed is None else int(rng.integers(SEED_LIMIT))
+
+    def options(kind: str, stack: int) -> dict[str, Any]:
+        return {"name": f"{kind}_{stack}", "stack": stack, "seed": next_seed(), "dtype": dtype}
+
+    inputs = keras.Input((num_inputs,), name="x", dtype=dtype)
+    terms = AppendConstant(name="constant", dtype=dtype)(inputs)
+    for stack in range(1, stacks + 1):
+        grown = [
+            LinearComb(units, **options("linear", stack))(terms),
+            PolyComb(units, **options("poly", stack))(terms),
+            SimpleProduct(units, **options("product", stack))(terms),
+            CommonOps(units, operators, **options("operators", stack))(terms),
+        ]
+        terms = keras.layers.Concatenate(name=f"stack_{stack}", dtype=dtype)([*grown, terms])
+    outputs = keras.layers.Dense(
+        num_outputs,
+        use_bias=False,
+        kernel_initializer=near_zero(1, next_seed()),
+        kernel_regularizer=LHalf(),
+        name="output",
+        dtype=dtype,
+    )(terms)
+    return FastModel(inputs, outputs, name="symanntex")

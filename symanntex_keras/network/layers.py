@@ -1,0 +1,211 @@
+"""The paper's four operational layers, and the layer that appends its constant."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+from keras import ops
+
+from symanntex_keras.network.base import PAPER, OperationalLayer
+from symanntex_keras.network.initializers import near_zero, nearly_shut
+from symanntex_keras.network.regularizers import OPERATOR_STRENGTH, LHalf, LPoly
+from symanntex_keras.operators import (
+    OPERATORS,
+    Operator,
+    bounded_exp,
+    constant_like,
+    get_operators,
+    largest,
+    register_operator,
+    smallest,
+)
+
+PAPER_OPERATORS = ("exp", "sin", "sign")
+
+
+@keras.saving.register_keras_serializable("symanntex_keras")
+class LinearComb(OperationalLayer):
+    """Linear combinations `sum(w[i] * x[i])`, from (batch, d) to (batch, units).
+
+    The kernel (d, units) carries `LHalf(0.05)`. The arguments are those of `OperationalLayer`.
+
+    Example:
+        >>> tuple(LinearComb(4)(ops.ones((8, 3))).shape)
+        (8, 4)
+    """
+
+    def call(self, inputs: Any) -> Any:
+        return ops.matmul(inputs, self.kernel)
+
+
+@keras.saving.register_keras_serializable("symanntex_keras")
+class PolyComb(OperationalLayer):
+    """Products of powers `prod(abs(x[i]) ** w[i])`, from (batch, d) to (batch, units).
+
+    The kernel (d, units) carries `LPoly(0.01)`. Other arguments are those of `OperationalLayer`.
+
+    Args:
+        constant_index: Which input is the constant 2, or None if there is none.
+
+    Example:
+        >>> square = PolyComb(kernel_initializer=keras.initializers.Constant(2.0))
+        >>> round(float(square(ops.convert_to_tensor([[-3.0]]))[0, 0]))
+        9
+    """
+
+    def __init__(self, units: int = 1, *, constant_index: int | None = -1, **kwargs: Any) -> None:
+        self.constant_index = constant_index
+        super().__init__(units, **kwargs)
+
+    def build(self, input_shape: tuple) -> None:
+        width = input_shape[-1]
+        if self.constant_index not in (None, *range(-width, width)):
+            raise ValueError(
+                f"constant_index is {self.constant_index!r}, but the layer has {width} inputs. "
+                "Give the position of the constant, or None if there is none."
+            )
+        super().build(input_shape)
+
+    def call(self, inputs: Any) -> Any:
+        logarithms = ops.log(ops.maximum(ops.abs(inputs), smallest(inputs)))
+        return bounded_exp(ops.matmul(logarithms, self.kernel))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "constant_index": self.constant_index}
+
+    def _regularizer(self) -> keras.Regularizer:
+        return LPoly(constant_index=self.constant_index)
+
+
+@keras.saving.register_keras_serializable("symanntex_keras")
+class SimpleProduct(OperationalLayer):
+    """Gated products `prod(g[i] * x[i] + 1 - g[i])`, from (batch, d) to (batch, units).
+
+    The gates `g` are the sigmoid of the kernel (d, units), which has no penalty. The arguments
+    are those of `OperationalLayer`.
+
+    Example:
+        >>> both = SimpleProduct(kernel_initializer=keras.initializers.Constant(30.0))
+        >>> round(float(both(ops.convert_to_tensor([[-3.0, 2.0]]))[0, 0]))
+        -6
+    """
+
+    def call(self, inputs: Any) -> Any:
+        gates = ops.sigmoid(self.kernel)
+        factors = ops.expand_dims(inputs, -1) * gates + (1 - gates)
+        # The gradient of `ops.prod` costs two cumulative products, and cannot be kept finite.
+        product, *others = ops.unstack(factors, axis=-2)
+        bound = largest(inputs)
+        for factor in others:
+            product = ops.clip(product * factor, -bound, bound)
+        return product
+
+    def _initializer(self, seed: int | None) -> keras.Initializer:
+        return nearly_shut(self.stack, seed)
+
+    def _regularizer(self) -> None:
+        return None
+
+
+@keras.saving.register_keras_serializable("symanntex_keras")
+class CommonOps(OperationalLayer):
+    """Mixtures `sum(v[j] * operator[j](w . x))`, from (batch, d) to (batch, units).
+
+    The weights are `kernel` (d, units) with `LHalf(0.05)`, then `mixture` (operators, units) with
+    `LHalf(0.0375)`. Other arguments are those of `OperationalLayer`.
+
+    Args:
+        operators: Names from the table of operators, or an `Operator` of your own.
+        mixture_initializer: Any Keras initializer, in place of the paper's.
+        mixture_regularizer: Any Keras regularizer or None, in place of the paper's.
+        mixture_constraint: Any Keras constraint.
+
+    Example:
+        >>> tuple(CommonOps(4, operators=("sin", "tanh"))(ops.ones((8, 3))).shape)
+        (8, 4)
+    """
+
+    def __init__(
+        self,
+        units: int = 1,
+        operators: Iterable[str | Operator] = PAPER_OPERATORS,
+        *,
+        mixture_initializer: Any = PAPER,
+        mixture_regularizer: Any = PAPER,
+        mixture_constraint: Any = None,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(units, seed=seed, **kwargs)
+        self.operators = get_operators(operators)
+        if not self.operators:
+            raise ValueError(f"operators is empty. Choose from {', '.join(OPERATORS)}.")
+        # Saved models and equations know an operator by its name alone.
+        for operator in self.operators:
+            register_operator(operator)
+        if mixture_initializer == PAPER:
+            # With the kernel's seed, the mixture would repeat the kernel's values.
+            mixture_initializer = near_zero(self.stack, None if seed is None else seed + 1)
+        self.mixture_initializer = keras.initializers.get(mixture_initializer)
+        self.mixture_regularizer = keras.regularizers.get(
+            LHalf(OPERATOR_STRENGTH) if mixture_regularizer == PAPER else mixture_regularizer
+        )
+        self.mixture_constraint = keras.constraints.get(mixture_constraint)
+
+    def build(self, input_shape: tuple) -> None:
+        super().build(input_shape)
+        self.mixture = self.add_weight(
+            name="mixture",
+            shape=(len(self.operators), self.units),
+            initializer=self.mixture_initializer,
+            regularizer=self.mixture_regularizer,
+            constraint=self.mixture_constraint,
+        )
+
+    def call(self, inputs: Any) -> Any:
+        argument = ops.matmul(inputs, self.kernel)
+        first, *others = (
+            share * operator.keras(ops.abs(argument) if operator.positive else argument)
+            for operator, share in zip(self.operators, ops.unstack(self.mixture), strict=True)
+        )
+        return sum(others, first)
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "operators": [operator.name for operator in self.operators],
+            "mixture_initializer": keras.initializers.serialize(self.mixture_initializer),
+            "mixture_regularizer": keras.regularizers.serialize(self.mixture_regularizer),
+            "mixture_constraint": keras.constraints.serialize(self.mixture_constraint),
+        }
+
+
+@keras.saving.register_keras_serializable("symanntex_keras")
+class AppendConstant(keras.layers.Layer):
+    """Add a constant as the last column, from (batch, d) to (batch, d + 1).
+
+    It stands in for every bias, and its powers scale the units of `PolyComb`.
+
+    Example:
+        >>> ops.convert_to_numpy(AppendConstant()(ops.zeros((1, 2))))
+        array([[0., 0., 2.]], dtype=float32)
+    """
+
+    def __init__(self, value: float = 2.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not math.isfinite(value):
+            raise ValueError(f"The constant must be a finite number, not {value!r}.")
+        self.value = float(value)
+        self.supports_masking = True
+
+    def call(self, inputs: Any) -> Any:
+        inputs = ops.cast(inputs, self.compute_dtype)
+        column = ops.ones_like(inputs[..., :1]) * constant_like(self.value, inputs)
+        return ops.concatenate([inputs, column], axis=-1)
+
+    def compute_output_shape(self, input_shape: tuple) -> tuple:
+        return (*input_shape[:-1], input_shape[-1] + 1)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "value": self.value}
