@@ -1,5 +1,6 @@
 """`Equations`: the value that every way of fitting ends in."""
 
+import os
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -8,10 +9,12 @@ import numpy as np
 import sympy as sp
 
 from symanntex_keras.checks import as_floats, as_names, check_array, check_names, check_times
-from symanntex_keras.symbolic import simulation, tree
+from symanntex_keras.symbolic import simulation, storage, tree
 from symanntex_keras.symbolic.evaluation import Function, to_function
+from symanntex_keras.symbolic.latex import LatexPrinter
 from symanntex_keras.symbolic.parser import parse
 from symanntex_keras.symbolic.printing import Printer
+from symanntex_keras.symbolic.python import to_python
 
 
 class Equations:
@@ -117,6 +120,15 @@ class Equations:
             return simulation.iterate(self._functions, start, times, inputs)
         return simulation.integrate(self._expressions, self._variables, start, times, inputs)
 
+    def latex(self) -> str:
+        """The equations as an `aligned` environment, for use in display mathematics."""
+        lines = (f"{left} &= {' '.join(terms)}" for left, terms in LatexPrinter.lines(self))
+        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+    def to_python(self) -> str:
+        """The source of a module with `equations(x, u=None, t=None)`, which needs only NumPy."""
+        return to_python(self, self._variables)
+
     def to_keras(self) -> Any:
         """A Keras model of the equations, whose constants can be trained further.
 
@@ -127,23 +139,35 @@ class Equations:
 
         return to_keras(self)
 
+    def save(self, path: str | os.PathLike) -> None:
+        """Write readable JSON at full precision. A failed write keeps the old file."""
+        contents = storage.encode(
+            {"expressions": self._texts, "names": self.names, **self._options}
+        )
+        try:
+            if Equations(**storage.decode(contents)) != self:
+                raise ValueError("Some name also reads as arithmetic on the others. Rename it.")
+        except ValueError as error:
+            raise ValueError(f"Not saved, as the file would not load again. {error}") from None
+        storage.write(path, contents)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Equations":
+        """Read a file that `save` wrote. Nothing in it is run."""
+        try:
+            return cls(**storage.decode(storage.read(path)))
+        except ValueError as error:
+            raise ValueError(f"Cannot load {os.fspath(path)}. {error}") from None
+
     def __str__(self) -> str:
-        stepping = self.discrete and self.targets is None
-        printer = Printer(self._variables, step="[k]" if stepping else "")
-        if self.targets is not None:
-            sides = [printer.name(name) for name in self.targets]
-        elif stepping:
-            sides = [f"{printer.name(name)}[k+1]" for name in self.names]
-        else:
-            time = printer.name(self.time or "t")
-            sides = [f"d{printer.name(name)}/d{time}" for name in self.names]
-        pairs = zip(sides, self._expressions, strict=True)
-        return "\n".join(f"{side} = {printer.sum(expr)}" for side, expr in pairs)
+        return "\n".join(f"{left} = {' '.join(terms)}" for left, terms in Printer.lines(self))
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
 
     def __repr__(self) -> str:
-        texts = [Printer(self._variables).sum(expr) for expr in self._expressions]
         options = "".join(f", {key}={value!r}" for key, value in self._options.items() if value)
-        return f"Equations({texts}, {list(self.names)}{options})"
+        return f"Equations({self._texts}, {list(self.names)}{options})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Equations) and self._identity == other._identity
@@ -158,6 +182,10 @@ class Equations:
     @property
     def _variables(self) -> tuple[str, ...]:
         return (*self.names, *self.inputs, *([] if self.time is None else [self.time]))
+
+    @property
+    def _texts(self) -> list[str]:
+        return list(map(Printer(self._variables).sum, self._expressions))
 
     @property
     def _options(self) -> dict[str, Any]:

@@ -44,9 +44,11 @@ def parse(text: str, names: Iterable[str] = ()) -> sp.Expr:
         raise ValueError(f"Cannot read the expression {shown!r}. {error}") from None
 
 
-def is_plain(name: str) -> bool:
-    """Whether a name can stand in a formula without square brackets."""
-    return bool(re.fullmatch(_WORD, name)) and name not in OPERATORS
+def spelling(name: str) -> str:
+    """A name as it stands in a formula: in square brackets, unless it is a plain word."""
+    if re.fullmatch(_WORD, name) and name not in OPERATORS:
+        return name
+    return f"[{''.join(c if c.isprintable() else repr(c)[1:-1] for c in name)}]"
 
 
 class _Token(NamedTuple):
@@ -56,11 +58,11 @@ class _Token(NamedTuple):
 
 
 def _tokens(text: str, names: set[str]) -> Iterator[_Token]:
-    spellings = {f"[{name}]": name for name in names if not is_plain(name)}
-    spellings |= {name: name for name in names if not _reads_as_arithmetic(name, names)}
+    spellings = {name: name for name in names if not _reads_as_arithmetic(name, names)}
+    spellings |= {spelling(name): name for name in names if spelling(name) != name}
     awkward = "|".join(
-        re.escape(spelling) + (r"(?!\w)" if re.match(r"\w", spelling[-1]) else "")
-        for spelling in sorted(spellings, key=len, reverse=True)
+        re.escape(written) + (r"(?!\w)" if re.match(r"\w", written[-1]) else "")
+        for written in sorted(spellings, key=len, reverse=True)
     )
     pattern = (
         rf"(?P<name>{awkward or '(?!)'})|(?P<number>{_NUMBER})|(?P<word>{_WORD})"

@@ -1,11 +1,15 @@
 """Expressions as text that people read and that the parser reads back. Nothing is rounded."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from symanntex_keras.symbolic import tree
-from symanntex_keras.symbolic.parser import is_plain
+from symanntex_keras.symbolic.parser import spelling
+
+if TYPE_CHECKING:
+    from symanntex_keras.symbolic.equations import Equations
 
 # A function sorts after the products of up to three states, as a physicist would write it.
 FUNCTION_SIZE = 3
@@ -28,6 +32,22 @@ class Printer:
     def __init__(self, names: Sequence[str] = (), *, step: str = "") -> None:
         self.places = {name: place for place, name in enumerate(names)}
         self.step = step
+
+    @classmethod
+    def lines(cls, equations: "Equations") -> list[tuple[str, list[str]]]:
+        """Each equation as its left side and the terms of its right side."""
+        stepping = equations.discrete and equations.targets is None
+        printer = cls([*equations.names, *equations.inputs], step="[k]" if stepping else "")
+        terms = map(printer.terms, equations.sympy())
+        return list(zip(printer.left_sides(equations), terms, strict=True))
+
+    def left_sides(self, equations: "Equations") -> list[str]:
+        """What each expression equals."""
+        if equations.targets is not None:
+            return [self.name(name) for name in equations.targets]
+        if equations.discrete:
+            return [f"{self.name(name)}[k+1]" for name in equations.names]
+        return [self.derivative(name, equations.time or "t") for name in equations.names]
 
     def terms(self, expr: sp.Expr, *, inner: bool = False) -> list[str]:
         """The terms of a sum, each after the first with its sign."""
@@ -55,9 +75,9 @@ class Printer:
             coefficient = sp.Integer(coefficient.p)
         if coefficient != 1 or not above:
             above.insert(0, coefficient)
-        return self.fraction(above, below) if below else self._product(above)
+        return self.fraction(above, below) if below else self.product(above)
 
-    def _product(self, factors: list[sp.Expr]) -> str:
+    def product(self, factors: list[sp.Expr]) -> str:
         texts = [self._factor(factor) for factor in factors]
         # Side by side, 3 and 2^x would read as 32^x.
         later = [self.group(text) if text[0].isdigit() else text for text in texts[1:]]
@@ -75,10 +95,10 @@ class Printer:
         known = tree.as_call(expr)
         return self.function(known[0].name, known[1]) if known else self.foreign(expr)
 
-    def _tight(self, expr: sp.Expr) -> str:
+    def tight(self, expr: sp.Expr) -> str:
         """An operand of a power, in parentheses unless it is one piece."""
         if expr.is_Number:
-            whole = expr >= 0 and (expr.is_Integer or (expr.is_Float and "e" not in repr(+expr)))
+            whole = expr >= 0 and (expr.is_Integer or (expr.is_Float and 1e-4 <= expr < 1e6))
         else:
             whole = not (expr.is_Add or expr.is_Mul or expr.is_Pow)
         return self._factor(expr) if whole else self.group(self.sum(expr, inner=True))
@@ -92,8 +112,7 @@ class Printer:
         return self._simplicity(base)
 
     def name(self, name: str) -> str:
-        shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
-        return name if is_plain(name) else f"[{shown}]"
+        return spelling(name)
 
     def variable(self, name: str) -> str:
         return self.name(name) + self.step
@@ -108,11 +127,11 @@ class Printer:
         return " ".join(factors)
 
     def fraction(self, above: list[sp.Expr], below: list[sp.Expr]) -> str:
-        bottom = self._product(below)
-        return f"{self._product(above)}/{self.group(bottom) if len(below) > 1 else bottom}"
+        bottom = self.product(below)
+        return f"{self.product(above)}/{self.group(bottom) if len(below) > 1 else bottom}"
 
     def power(self, expr: sp.Pow) -> str:
-        return f"{self._tight(expr.base)}^{self._tight(expr.exp)}"
+        return f"{self.tight(expr.base)}^{self.tight(expr.exp)}"
 
     def function(self, name: str, argument: sp.Expr) -> str:
         return f"{name}({self.sum(argument, inner=True)})"
@@ -122,6 +141,9 @@ class Printer:
         if not all(isinstance(argument, sp.Expr) for argument in expr.args):
             return str(expr)
         return f"{expr.func}({', '.join(self.sum(part, inner=True) for part in expr.args)})"
+
+    def derivative(self, name: str, time: str) -> str:
+        return f"d{self.name(name)}/d{self.name(time)}"
 
 
 def _coefficient(term: sp.Expr) -> sp.Expr:

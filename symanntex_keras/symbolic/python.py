@@ -1,0 +1,99 @@
+"""Equations as the source of a Python function that needs only NumPy."""
+
+import keyword
+from typing import TYPE_CHECKING
+
+import sympy as sp
+from sympy.printing.numpy import NumPyPrinter
+
+from symanntex_keras.operators import BUILT_IN, OPERATORS
+from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.printing import Printer
+
+if TYPE_CHECKING:
+    from symanntex_keras.symbolic.equations import Equations
+
+_TEMPLATE = '''\
+"""Equations from symanntex-keras."""
+
+import numpy
+
+STATES = {states!a}
+INPUTS = {inputs!a}
+OUTPUTS = {outputs!a}
+
+
+def equations(x, u=None, t=None):
+    """Return the {meaning} (..., outputs) for states x (..., states)."""
+    columns = list(numpy.moveaxis(numpy.asarray(x, dtype=float), -1, 0))
+{more}    [{variables}] = columns
+    outputs = [
+{lines}    ]
+    return numpy.stack(numpy.broadcast_arrays(*outputs, *columns)[: len(outputs)], axis=-1)
+'''
+_INPUTS = """\
+    if u is None:
+        raise ValueError("These equations have inputs. Pass u.")
+    u = numpy.asarray(u, dtype=float).reshape(*columns[0].shape, len(INPUTS))
+    columns.extend(numpy.moveaxis(u, -1, 0))
+"""
+_TIME = """\
+    if t is None:
+        raise ValueError("These equations depend on time. Pass t.")
+    columns.append(numpy.asarray(t, dtype=float))
+"""
+_TAKEN = {"numpy", "columns", "outputs", "len", "list", "float", "abs", "INPUTS", "ValueError"}
+
+
+def to_python(equations: "Equations", variables: tuple[str, ...]) -> str:
+    """Write the module. A name enters it only as a plain identifier or a string literal."""
+    printer = _PythonPrinter(variables)
+    meaning = "next states" if equations.discrete else "derivatives"
+    return _TEMPLATE.format(
+        states=equations.names,
+        inputs=equations.inputs,
+        outputs=equations.targets or equations.names,
+        meaning="targets" if equations.targets else meaning,
+        more=_INPUTS * bool(equations.inputs) + _TIME * (equations.time is not None),
+        variables=", ".join(map(printer.name, variables)),
+        lines="".join(f"        {printer.sum(expr)},\n" for expr in equations.sympy()),
+    )
+
+
+class _PythonPrinter(Printer):
+    def name(self, name: str) -> str:
+        # Only stand-ins start with an underscore, so none can meet a name that was kept.
+        safe = name.isascii() and name.isidentifier() and not name.startswith("_")
+        keep = safe and not keyword.iskeyword(name) and name not in _TAKEN
+        return name if keep else f"_{self.places[name]}"
+
+    def number(self, value: sp.Expr) -> str:
+        return "numpy.pi" if value is sp.pi else super().number(value)
+
+    def times(self, factors: list[str]) -> str:
+        return " * ".join(factors)
+
+    def power(self, expr: sp.Pow) -> str:
+        return f"{self.tight(expr.base)}**{self.tight(expr.exp)}"
+
+    def function(self, name: str, argument: sp.Expr) -> str:
+        inside = self.sum(argument, inner=True)
+        if name == "relu":
+            return f"numpy.maximum({inside}, 0.0)"
+        if name in BUILT_IN:
+            return f"numpy.{name}({inside})"
+        return self.foreign(tree.call(OPERATORS[name], argument))
+
+    def foreign(self, expr: sp.Expr) -> str:
+        stand_ins = {s.name: sp.Symbol(self.name(s.name)) for s in expr.free_symbols}
+        printer = NumPyPrinter({"strict": True})
+        try:
+            code = printer.doprint(tree.rebuild(expr, stand_ins))
+        except NotImplementedError:
+            code = None
+        if code is None or set(printer.module_imports) - {"numpy"}:
+            raise ValueError(
+                f"NumPy has no function for {expr.func}, so these equations cannot be written "
+                "with NumPy alone. Use to_keras(), or lambdify equations.sympy() with SciPy."
+            )
+        return code

@@ -1,0 +1,1 @@
+"""Tables as people save them: bytes -> rows -> header and body -> columns -> roles -> `Table`."""

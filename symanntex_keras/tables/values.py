@@ -1,0 +1,51 @@
+"""What a cell can look like: missing, a number in either convention, a date or a clock time."""
+
+import re
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "nat", "null", "none"}
+    | {"-", "--", "–", "—", ".", "?", "#div/0!", "#value!", "#num!", "#ref!"}
+)
+# Spaces of every width and apostrophes group digits in either convention.
+GROUPING = " \u00a0\u202f\u2009'’"
+
+
+def _number(decimal: str, thousands: str) -> re.Pattern:
+    mark = f"[{thousands}{GROUPING}]"
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}"
+    digits = rf"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return re.compile(rf"[-+−]?(?:{digits})(?:[eEdD][-+−]?[0-9]+)?")
+
+
+NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+# 1.234 and 1,234 are each a number in both conventions, and not the same one.
+TWO_WAY = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_DATE = (
+    r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{4}-[0-9]{2}"
+    r"|[0-9]{1,2}[-/.][0-9]{1,2}[-/.](?:[0-9]{4}|[0-9]{2})"
+    rf"|[0-9]{{1,2}}[-/ ]?{_MONTH}[-/ ]?(?:[0-9]{{4}}|[0-9]{{2}})"
+    rf"|{_MONTH}[- ](?:[0-9]{{1,2}},? )?[0-9]{{4}}"
+)
+_CLOCK = (
+    r"(?P<first>[0-9]{1,6}):(?P<second>[0-5][0-9])(?::(?P<third>[0-5][0-9]|60))?"
+    r"(?:[.,](?P<fraction>[0-9]{1,18}))?\s?(?P<half>[ap]m)?"
+    r"\s?(?:z|utc|gmt)?(?:(?P<zone>[-+][0-9]{2}):?(?P<zone_minutes>[0-9]{2})?)?"
+)
+MOMENT = re.compile(
+    rf"^(?=.)(?:(?P<date>{_DATE})(?:$|[T_,\s]{{1,8}}(?=[0-9])))?(?:{_CLOCK})?$", re.IGNORECASE
+)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell holds data, as a heading or a label does not."""
+    return is_number(cell) or bool(MOMENT.match(cell))
