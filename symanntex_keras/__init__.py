@@ -1,5 +1,7 @@
 """Turn measurements into differential equations."""
 
+from symanntex_keras.discovery.estimator import SymANNTEx
+from symanntex_keras.discovery.findings import Candidate, Constant
 from symanntex_keras.network.builder import build_model
 from symanntex_keras.network.layers import (
     AppendConstant,
@@ -17,7 +19,9 @@ from symanntex_keras.tables.table import Table, read_table
 
 __all__ = [
     "AppendConstant",
+    "Candidate",
     "CommonOps",
+    "Constant",
     "Equations",
     "FastModel",
     "LHalf",
@@ -27,6 +31,7 @@ __all__ = [
     "PolyComb",
     "SimpleProduct",
     "SummedAbsoluteError",
+    "SymANNTEx",
     "Table",
     "build_model",
     "read_table",

@@ -1,0 +1,84 @@
+"""Write each constant as simply as its uncertainty allows."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import sympy as sp
+
+from symanntex_keras.discovery.refit import Footing
+from symanntex_keras.discovery.uncertainty import Uncertain
+
+# A simple value must lie within this many standard errors of the estimate.
+AGREEMENT = 2.5
+# It must also be unlikely to lie there by chance: this is the most that the chance may be.
+COINCIDENCE = 0.25
+# Digits are dropped while that moves a constant by less than this many standard errors.
+NEGLIGIBLE = 0.5
+
+Rule = Callable[[float, float], sp.Expr | None]
+
+
+def rounded(uncertain: Uncertain, footing: Footing) -> list[sp.Expr]:
+    """The constants as SymPy numbers. As each is rounded, those correlated with it follow."""
+    system = uncertain.system
+    numbers = _in_turn(uncertain, [simple_value, short_decimal])
+    moved = system.with_constants(np.array(numbers, float))
+    try:
+        before, after = (footing.solve(each).misses for each in (system, moved))
+        if after @ after <= before @ before + AGREEMENT**2 * len(numbers):
+            return numbers
+    except FloatingPointError:
+        pass
+    # Following is linear, and fails in a curved valley such as that of c exp(k T). There, each
+    # constant keeps the digits that it needs with the others held still.
+    alone = 1 / np.linalg.norm(np.linalg.pinv(uncertain.root, rtol=0), axis=0)
+    return list(map(short_decimal, system.constants, alone))
+
+
+def simple_value(value: float, error: float) -> sp.Expr | None:
+    """An integer, a simple fraction or a multiple of pi, if the estimate points to one."""
+    for candidate, spacing in _candidates(value):
+        reach = AGREEMENT * error
+        if candidate and abs(float(candidate) - value) <= reach <= COINCIDENCE * spacing / 2:
+            return candidate
+    return None
+
+
+def short_decimal(value: float, error: float) -> sp.Expr:
+    """The fewest digits that move the value by a negligible part of its error."""
+    for digits in range(17):
+        short = float(f"{value:.{digits}e}")
+        if not abs(short - value) > NEGLIGIBLE * error:
+            break
+    return sp.Float(short)
+
+
+def _candidates(value: float) -> Iterator[tuple[sp.Expr, float]]:
+    """The nearest value of each family, and how far apart values as simple as it lie."""
+    if abs(value) < 1000:
+        yield sp.Integer(round(value)), min(1.0, abs(value))
+    if abs(value) < 20:
+        yield sp.Float(round(2 * value) / 2), 0.25
+        yield sp.Rational(round(3 * value), 3), 0.15
+        yield sp.Float(round(4 * value) / 4), 0.05
+    if abs(value) < 7:
+        yield sp.pi * sp.Rational(round(2 * value / math.pi), 2), 0.15
+        for below in (6, 7, 9):
+            yield sp.Rational(round(below * value), below), 0.003
+
+
+def _in_turn(uncertain: Uncertain, rules: list[Rule]) -> list[sp.Expr]:
+    values, root = uncertain.system.constants, uncertain.root
+    least = 1e-14 * np.abs(values) + 1e-4 * uncertain.errors
+    numbers: dict[int, sp.Expr] = {}
+    for rule in rules:
+        # The least certain go first, since they move the others most.
+        for index in np.argsort(-uncertain.errors / np.abs(values), kind="stable").tolist():
+            error = max(float(np.linalg.norm(root[index])), least[index])
+            if index not in numbers and (number := rule(values[index], error)) is not None:
+                numbers[index] = number
+                direction = root[index] / (error or 1.0)
+                values = values + root @ direction * (float(number) - values[index]) / (error or 1)
+                root = root - np.outer(root @ direction, direction)
+    return [numbers[index] for index in range(len(values))]

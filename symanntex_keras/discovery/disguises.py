@@ -1,0 +1,37 @@
+"""Fitted forms that are only a simpler form written in a roundabout way."""
+
+import numpy as np
+
+from symanntex_keras.discovery.canonical import COS, SIN
+from symanntex_keras.discovery.evaluation import evaluate
+from symanntex_keras.discovery.terms import Factor, Sum, Term, sites
+
+# A higher power than this has run off to imitate an exponential.
+HIGHEST_POWER = 14
+# A function that varies by less than this share over the data is a constant.
+FLATTEST = 0.03
+# A smooth function whose argument spreads wider than this is a jump.
+STEEPEST = 30.0
+# A kink with less than this share of the rows on one side is a line.
+FEWEST_BEYOND = 0.02
+
+
+def is_disguise(terms: Sum, inputs: np.ndarray) -> bool:
+    return any(_is_disguised(site.factor, inputs) for term in terms for site in sites(term))
+
+
+def _is_disguised(factor: Factor, inputs: np.ndarray) -> bool:
+    if abs(factor.power.value) > HIGHEST_POWER:
+        return True
+    operator = factor.operator
+    if operator is None or isinstance(factor.base, int):
+        return False
+    values = evaluate((Term((factor,)),), inputs)
+    if np.ptp(values) < FLATTEST * np.abs(values).max():
+        return True
+    if operator.positive or operator in (SIN, COS):
+        return False
+    argument = evaluate(factor.base, inputs)
+    if operator.scale_free:
+        return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
+    return bool(np.std(argument) > STEEPEST)

@@ -1,0 +1,177 @@
+"""`SymANNTEx`: the scikit-learn estimator."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TimeElapsedColumn
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.findings import conclude
+from symanntex_keras.discovery.known import Known
+from symanntex_keras.discovery.observations import is_list_of_runs, observe
+from symanntex_keras.discovery.refit import Estimate
+from symanntex_keras.discovery.report import write_report
+from symanntex_keras.discovery.sampling import cut
+from symanntex_keras.discovery.selection import Selection
+from symanntex_keras.discovery.threads import steady
+from symanntex_keras.discovery.vocabulary import DEFAULT_OPERATORS
+from symanntex_keras.operators import Operator, get_operators
+
+
+class SymANNTEx(RegressorMixin, BaseEstimator):
+    """Find the equations behind a time series, or a formula for any targets, with no tuning.
+
+    Args:
+        order: 2 finds x'' from positions alone. The states become `x` and `x_dot`.
+        discrete: Find a map, x[k+1] = F(x[k]).
+        time_dependent: Let `t` appear on the right.
+        known: Equations that are given, by state, such as `{"x": "v", "v": "-c*v + ..."}`.
+            Other symbols are constants to fit, and `...` searches for the rest.
+        operators: Names or `Operator`s that terms may use beside powers and products. The default
+            is exp, sin, cos, tanh, log, sqrt, abs, sign and reciprocal, which allows fractions.
+        max_time: Seconds after which to return the best equations so far, as Ctrl-C does.
+        n_jobs: How many joblib workers share the equations. The result does not depend on it.
+        random_state: Seeds the networks.
+        verbose: Show progress on standard error.
+
+    Attributes:
+        equations_: The choice, as `Equations`.
+        verdict_: "determined", "ambiguous" or "misfit".
+        candidates_: The choice and then the runners-up, each a `Candidate`.
+        constants_: Each fitted `Constant`, with its standard error.
+        noise_: The standard deviation of the noise, by column.
+        starts_: (runs, states), the denoised first state of each run of a series.
+
+    Example:
+        >>> t = np.linspace(0, 10, 200)
+        >>> x = np.column_stack([np.cos(2 * t), -2 * np.sin(2 * t)])
+        >>> print(SymANNTEx(verbose=0).fit(x, t=t, names=["x", "v"]).equations_)
+        dx/dt = v
+        dv/dt = -4 x
+    """
+
+    def __init__(
+        self,
+        *,
+        order: int = 1,
+        discrete: bool = False,
+        time_dependent: bool = False,
+        known: Mapping[str, str] | None = None,
+        operators: Iterable[str | Operator] | None = None,
+        max_time: float | None = None,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        verbose: int = 1,
+    ) -> None:
+        self.order = order
+        self.discrete = discrete
+        self.time_dependent = time_dependent
+        self.known = known
+        self.operators = operators
+        self.max_time = max_time
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        t: Any = None,
+        u: Any = None,
+        names: Sequence[str] | None = None,
+        targets: Sequence[str] | None = None,
+    ) -> "SymANNTEx":
+        """Find the equations.
+
+        Args:
+            x: The states, (rows, states), or a list of such runs. A series may have NaN cells.
+            y: Derivatives (rows, states), or any targets (rows,) or (rows, outputs).
+            t: Without y: a step, the times (rows,), or a list with either for each run.
+            u: Sampled inputs, (rows, inputs), or a list with one for each run.
+            names: The states' names, then the inputs'. A DataFrame's own are the default.
+            targets: The names of y's columns. Giving them says that y is not derivatives.
+        """
+        self._check_options()
+        clock = Clock.after(self.max_time)
+        operators = get_operators(DEFAULT_OPERATORS if self.operators is None else self.operators)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        form = {key: getattr(self, key) for key in ("order", "discrete", "time_dependent")}
+        observations = observe(x, y, t, u, names, targets, **form)
+        known = Known(self.known, observations)
+        with steady():
+            pieces = cut(observations)
+            selection = Selection(observations, pieces, known, operators, seed, self.n_jobs, clock)
+            ranking, finished = self._follow(selection)
+            self._findings = findings = conclude(ranking, observations, pieces, finished)
+
+        validate_data(self, x[0] if is_list_of_runs(x, t) else x, skip_check_array=True)
+        self.n_features_in_ = len(observations.names)
+        self._flat = y is not None and np.ndim(y[0] if is_list_of_runs(x, t) else y) == 1
+        self.equations_ = findings.candidates[0].equations
+        self.candidates_, self.constants_ = findings.candidates, findings.constants
+        self.verdict_, self.noise_, self.starts_ = findings.verdict, findings.noise, findings.starts
+        if self.verdict_ == "misfit":
+            warnings.warn(f"The verdict is misfit. {findings.reason}", stacklevel=2)
+        return self
+
+    def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
+        """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
+        check_is_fitted(self)
+        if np.ndim(x) == 1 and self.n_features_in_ == 1:
+            x = np.asarray(x)[:, None]
+        if not set(self.equations_.names) <= set(getattr(x, "columns", ())):
+            x = validate_data(self, x, reset=False, dtype=np.float64)
+        values = self.equations_(x, u=u, t=t)
+        return values[:, 0] if self._flat else values
+
+    def report(self) -> str:
+        """The equations, the verdict, the constants' errors, the noise and the runners-up."""
+        check_is_fitted(self)
+        return write_report(self._findings)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _check_options(self) -> None:
+        if self.max_time is not None and not (
+            isinstance(self.max_time, Real) and 0 < self.max_time <= math.inf
+        ):
+            raise ValueError(f"max_time must be seconds above 0, or None, not {self.max_time!r}.")
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(
+                f"n_jobs must be a number of workers, -1 or None, not {self.n_jobs!r}."
+            )
+
+    def _follow(self, selection: Selection) -> tuple[list[Estimate], bool]:
+        """The last ranking, and whether the selection ran to its end."""
+        ranking: list[Estimate] = []
+        columns = ("{task.description:18}", BarColumn(), TimeElapsedColumn())
+        console = Console(stderr=True)
+        with Progress(*columns, console=console, transient=True, disable=not self.verbose) as bar:
+            task = bar.add_task("Starting", total=1)
+            try:
+                for stage in selection:
+                    ranking = stage.ranking
+                    if selection.clock.expired:
+                        return ranking, False
+                    bar.update(task, description=stage.next, completed=stage.done)
+                    if self.verbose and not (console.is_terminal or console.is_jupyter):
+                        console.print(f"{stage.next}...")
+            except KeyboardInterrupt:
+                if not ranking:
+                    raise
+                warnings.warn("Interrupted: these are the best equations so far.", stacklevel=3)
+                return ranking, False
+        return ranking, True

@@ -1,0 +1,87 @@
+"""The findings as text for a person."""
+
+import math
+import re
+import textwrap
+from collections.abc import Iterator
+
+from symanntex_keras.discovery.findings import Candidate, Constant, Findings
+from symanntex_keras.discovery.observations import Kind
+
+WIDTH = 100
+RUNNERS_UP = 3
+
+
+def write_report(findings: Findings) -> str:
+    sections = (
+        [str(findings.candidates[0].equations)],
+        textwrap.wrap(f"Verdict: {findings.verdict}. {findings.reason}", WIDTH),
+        _constants(findings.constants),
+        _evidence(findings),
+        _others(findings),
+    )
+    return "\n\n".join(filter(None, map("\n".join, sections)))
+
+
+def _constants(constants: list[Constant]) -> Iterator[str]:
+    if constants:
+        yield "Constants before rounding, with standard errors:"
+        names = max(len(constant.equation) for constant in constants)
+        terms = max(len(constant.term) for constant in constants)
+        for each in constants:
+            yield f"  {each.equation:{names}}  {each.term:{terms}}  {_with_error(each)}"
+
+
+def _with_error(constant: Constant) -> str:
+    ratio = abs(constant.value) / constant.error if constant.error else math.inf
+    digits = min(math.floor(math.log10(max(ratio, 1))) + 2, 15) if ratio < math.inf else 15
+    return f"{constant.value: .{digits}g} ± {constant.error:.2g}"
+
+
+def _evidence(findings: Findings) -> Iterator[str]:
+    what = "Error on held-out rows"
+    if findings.kind is not Kind.PAIRS:
+        what = "Error of the simulated run on held-out segments"
+    if math.isfinite(findings.held_out):
+        yield f"{what}: {_percent(findings.held_out)} of the spread"
+    else:
+        yield f"{what}: not finite"
+    noises = (
+        f"{name} {deviation:.2g}" + " (grows with the signal)" * (name in findings.growing)
+        for name, deviation in findings.noise.items()
+    )
+    yield f"Estimated noise (standard deviation): {', '.join(noises)}"
+    yield (
+        f"Data: {findings.rows} rows, {findings.missing} missing cells, "
+        f"{findings.outliers} outliers set aside"
+    )
+
+
+def _others(findings: Findings) -> Iterator[str]:
+    winner, *rest = findings.candidates
+    if findings.rivals:
+        yield "Rivals that do about as well, where they differ:"
+        for rival in findings.rivals:
+            yield from _differences(rival, winner)
+        start = ", ".join(f"{name} = {value:.4g}" for name, value in findings.parting.items())
+        yield f"To tell the first from the choice, start a run from {start}."
+    if runners_up := [other for other in rest if other not in findings.rivals][:RUNNERS_UP]:
+        yield "Runners-up, where they differ:"
+        for other in runners_up:
+            yield from _differences(other, winner)
+
+
+def _differences(other: Candidate, winner: Candidate) -> Iterator[str]:
+    yield f"  score +{other.score:.1f}, {other.size} terms, error {_percent(other.error)}"
+    pairs = list(zip(*(str(each.equations).splitlines() for each in (other, winner)), strict=True))
+    changed = [line for line, chosen in pairs if _form(line) != _form(chosen)]
+    yield from (f"    {line}" for line in changed or [a for a, b in pairs if a != b])
+
+
+def _form(line: str) -> str:
+    """A printed equation without its coefficients, which every refit moves a little."""
+    return re.sub(r"(?<![\w^])[\d.]+(e-?\d+|/\d+)? ?", "", line)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

@@ -1,0 +1,141 @@
+"""Foresee, by linear algebra alone, which of many terms are worth a refit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.discovery.evaluation import evaluate_products
+from symanntex_keras.discovery.regression import Regression
+from symanntex_keras.discovery.terms import Product, Sum, Term, inner_constants
+
+# Below this, the squared share of a column outside a span is lost in rounding.
+RESOLUTION = 1e-12
+# Greedy choice fails among correlated columns; this many partial sums are kept instead.
+BEAM = 24
+LARGEST_SUBSET = 8
+
+
+class Columns(NamedTuple):
+    """Products with their prices and their whitened columns, which have unit or no length."""
+
+    products: Sequence[Product]
+    prices: np.ndarray
+    unit: np.ndarray
+    lengths: np.ndarray
+
+    def where(self, kept: Sequence[bool]) -> "Columns":
+        rows = np.flatnonzero(kept)
+        products = [self.products[row] for row in rows]
+        return Columns(products, self.prices[rows], self.unit[rows], self.lengths[rows])
+
+
+class Shelf:
+    """Products evaluated once on a regression's inputs."""
+
+    def __init__(self, regression: Regression, products: Sequence[Product]) -> None:
+        self.regression = regression
+        self.products = products
+        self.prices = np.array([regression.prices.product(product) for product in products])
+        self.values = evaluate_products(products, regression.inputs)
+
+    def columns(self, times: np.ndarray | None = None) -> Columns:
+        """The whitened products, each first multiplied by a column if one is given."""
+        unit = self.regression.whiten(self.values.copy() if times is None else self.values * times)
+        lengths = np.sqrt(np.einsum("ij,ij->i", unit, unit))
+        useless = ~((lengths > 0) & (lengths < np.inf))
+        unit[useless], lengths[useless] = 0.0, 1.0
+        unit *= 1 / lengths[:, None]
+        return Columns(self.products, self.prices, unit, lengths)
+
+
+class Forecast(NamedTuple):
+    """For each column: the score if it joins, less the other terms' price, and its coefficient."""
+
+    scores: np.ndarray
+    coefficients: np.ndarray
+
+
+class Tangent:
+    """A fitted sum, linearized in all of its constants."""
+
+    def __init__(self, regression: Regression, terms: Sum) -> None:
+        self.regression = regression
+        jacobian = regression.jacobian(terms)[:-1]
+        owners = np.array(
+            [*range(len(terms))]
+            + [place for place, term in enumerate(terms) for _ in inner_constants(term.factors)]
+        )
+        basis, triangle = np.linalg.qr(jacobian.T)
+        self.explained = regression.target @ basis
+        residual = regression.target - basis @ self.explained
+        self.squares = residual @ residual
+        self.directions = np.column_stack([basis, residual])
+        self.released = [
+            np.linalg.qr(triangle[:, owners != place], "complete")[0][:, np.sum(owners != place) :]
+            for place in range(len(terms))
+        ]
+
+    def forecast(self, columns: Columns, without: Sequence[int | None]) -> list[Forecast]:
+        """What each column would achieve in place of each listed term, or beside all for None."""
+        overlaps = columns.unit @ self.directions
+        inside, toward = overlaps[:, :-1], overlaps[:, -1]
+        outside = 1 - np.einsum("ij,ij->i", inside, inside)
+        forecasts = []
+        for place in without:
+            squares, pull, room = self.squares, toward, outside
+            if place is not None:
+                lost, shared = self.explained @ self.released[place], inside @ self.released[place]
+                squares += lost @ lost
+                pull, room = toward + shared @ lost, outside + np.einsum("ij,ij->i", shared, shared)
+            scores = _scores(self.regression, squares, pull, room) + columns.prices
+            forecasts.append(Forecast(scores, pull / room / columns.lengths))
+        return forecasts
+
+
+def best_subsets(regression: Regression, columns: Columns, keep: int) -> list[Sum]:
+    """A beam search for sums of columns: the best few of each size, until size stops paying."""
+    unit, target = columns.unit, regression.target
+    chosen: list[tuple[int, ...]] = [()]
+    overlaps = np.zeros((1, 0, len(unit)))
+    pull, room = (unit @ target)[None], np.ones((1, len(unit)))
+    squares, prices = np.array([target @ target]), np.zeros(1)
+    found: list[Sum] = []
+    history = []
+    for _ in range(min(LARGEST_SUBSET, len(unit))):
+        totals = prices[:, None] + columns.prices + regression.prices.constant
+        scores = _scores(regression, squares[:, None], pull, room) + totals
+        grown: dict[tuple[int, ...], tuple[int, int]] = {}
+        for flat in smallest(scores.ravel(), 4 * BEAM):
+            parent, column = divmod(flat, len(unit))
+            if len(grown) < BEAM:
+                grown.setdefault(tuple(sorted((*chosen[parent], column))), (parent, column))
+        history.append(scores.min())
+        if not grown or min(history[-3:]) > min(history):
+            break
+        chosen = list(grown)
+        found += [tuple(Term(columns.products[c]) for c in subset) for subset in chosen[:keep]]
+        parents, added = np.array(list(grown.values())).T
+        length = np.sqrt(room[parents, added])[:, None]
+        earlier = np.einsum("bs,bsc->bc", overlaps[parents, :, added], overlaps[parents])
+        overlap = (unit[added] @ unit.T - earlier) / length
+        gain = pull[parents, added][:, None] / length
+        overlaps = np.concatenate([overlaps[parents], overlap[:, None]], axis=1)
+        pull, room = pull[parents] - gain * overlap, room[parents] - overlap**2
+        squares = np.maximum(squares[parents] - gain[:, 0] ** 2, RESOLUTION * (target @ target))
+        prices = totals[parents, added]
+    return found
+
+
+def smallest(scores: np.ndarray, count: int) -> list[int]:
+    """Where the lowest finite scores are, lowest first."""
+    places = np.argpartition(scores, count)[:count] if count < len(scores) else range(len(scores))
+    return sorted((int(p) for p in places if scores[p] < np.inf), key=lambda p: (scores[p], p))
+
+
+def _scores(
+    regression: Regression, squares: np.ndarray, pull: np.ndarray, room: np.ndarray
+) -> np.ndarray:
+    left = np.maximum(squares - pull**2 / room, RESOLUTION * squares) / regression.count
+    scores = regression.count * np.log(np.maximum(left, regression.least_variance))
+    return np.where(room > RESOLUTION, scores, np.inf)

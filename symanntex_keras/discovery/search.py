@@ -1,0 +1,158 @@
+"""Search for the form of one equation: propose, refit, keep the best."""
+
+import math
+from collections.abc import Iterable
+
+from symanntex_keras.discovery.canonical import COS, canonical
+from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.disguises import is_disguise
+from symanntex_keras.discovery.moves import Screen, rewrites, simplifications
+from symanntex_keras.discovery.regression import Fit, Regression
+from symanntex_keras.discovery.screening import best_subsets
+from symanntex_keras.discovery.terms import (
+    Factor,
+    Product,
+    Sum,
+    constants,
+    depth,
+    form,
+    inner_constants,
+    is_monomial,
+)
+from symanntex_keras.discovery.vocabulary import Vocabulary
+
+# A formula past these limits is a curve fit that nobody would read as a law.
+MOST_CONSTANTS = 14
+DEEPEST = 3
+# How many screened moves of each kind are refitted: on terms, on factors, inside functions.
+REFITS = (6, 4, 3)
+# A form can have several optima, so it is refitted from this many starts at most.
+STARTS = 2
+# Forms within this much of the best score are explored even when they are not on the front.
+RIVALS = 4
+MARGIN = 25.0
+
+
+def search(
+    regression: Regression, vocabulary: Vocabulary, seeds: Iterable[Sum], effort: int, clock: Clock
+) -> list[Fit]:
+    """Return the front of price against error and the runners-up, best score first.
+
+    Args:
+        regression: The data.
+        vocabulary: What may be written.
+        seeds: Forms to start from, beside the best sums of the vocabulary's terms.
+        effort: How many forms may have their neighbours tried.
+        clock: Ends the search early when it runs out.
+    """
+    screen = Screen(regression, vocabulary)
+    archive = Archive(regression)
+    archive.offer([(), *seeds])
+    for family in _families(vocabulary.terms):
+        archive.offer(best_subsets(regression, screen.terms.where(family), keep=2))
+    for _ in range(effort):
+        if clock.expired or (fit := archive.next_to_explore()) is None:
+            break
+        archive.offer(simplifications(fit.terms, vocabulary))
+        archive.offer(rewrites(fit.terms, vocabulary, regression.inputs))
+        for moves, limit in zip(screen.moves(fit.terms), REFITS, strict=True):
+            archive.offer((move.terms for move in moves), limit)
+    # Whatever the effort, the winner is left with nothing that it could do without.
+    while effort and not clock.expired:
+        best = archive.best
+        archive.offer(simplifications(best.terms, vocabulary))
+        if archive.best.score >= best.score:
+            break
+    return archive.finalists()
+
+
+def _families(products: list[Product]) -> list[list[bool]]:
+    """Masks for polynomials, for terms with no constant inside, and for each kind of function.
+
+    Among all kinds at once, two kinks or two powers lose to a mixture that fits a little better.
+    """
+    kinds = [{_kind(f) for f in product if not is_monomial((f,))} for product in products]
+    present = sorted(set().union(*kinds))
+    families = [[own <= {kind} for own in kinds] for kind in ["polynomial", *present]]
+    if present:
+        families += [[not inner_constants(p) for p in products], [True] * len(products)]
+    return families
+
+
+def _kind(factor: Factor) -> str:
+    if factor.operator is None:
+        return "power" if isinstance(factor.base, int) else "bracket"
+    return "sin" if factor.operator is COS else factor.operator.name
+
+
+class Archive:
+    """The best fit of every form tried."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression = regression
+        self.fits: dict[str, Fit] = {}
+        self.starts: dict[str, int] = {}
+        self.explored: dict[str, float] = {}
+        self.front: list[Fit] = []
+
+    @property
+    def best(self) -> Fit:
+        return min(self.front, key=lambda fit: fit.score)
+
+    def offer(self, proposals: Iterable[Sum], limit: float = math.inf) -> None:
+        """Refit the proposals that are new, up to a limit."""
+        for terms in map(canonical, proposals):
+            key = form(terms)
+            linear = len(constants(terms)) == len(terms)
+            if self.starts.get(key, 0) >= (1 if linear else STARTS):
+                continue
+            if len(constants(terms)) > MOST_CONSTANTS or depth(terms) > DEEPEST:
+                continue
+            self.starts[key] = self.starts.get(key, 0) + 1
+            fit = self.regression.fit(terms, self._hope(terms))
+            better = fit and (key not in self.fits or fit.score < self.fits[key].score)
+            if fit and better and not is_disguise(fit.terms, self.regression.inputs):
+                self.fits[key] = fit
+                self._admit(fit)
+            if (limit := limit - 1) <= 0:
+                return
+
+    def next_to_explore(self) -> Fit | None:
+        """The cheapest unexplored form on the front, or failing that the best runner-up.
+
+        A short law is a neighbour of short forms, so those go first: the best score belongs to
+        long polynomials until the law is found.
+        """
+        best = self.best
+        reach = best.price + 2 * self.regression.prices.constant
+        for fit in [*(fit for fit in self._steps() if fit.price <= reach), *self._runners_up()]:
+            if fit.score < self.explored.get(form(fit.terms), math.inf) - MARGIN:
+                self.explored[form(fit.terms)] = fit.score
+                return fit
+        return None
+
+    def finalists(self) -> list[Fit]:
+        ranked = sorted(self.fits.values(), key=lambda fit: fit.score)
+        return sorted(
+            dict.fromkeys([*ranked[: 2 * RIVALS], *self.front]), key=lambda fit: fit.score
+        )
+
+    def _runners_up(self) -> list[Fit]:
+        near = [fit for fit in self.fits.values() if fit.score < self.best.score + MARGIN]
+        return sorted(near, key=lambda fit: fit.score)[:RIVALS]
+
+    def _steps(self) -> list[Fit]:
+        """The front, thinned to its best form in each band of price."""
+        bands = {int(fit.price / self.regression.prices.constant): fit for fit in self.front}
+        return list(bands.values())
+
+    def _hope(self, terms: Sum) -> float:
+        price = self.regression.prices.total(terms)
+        cheaper = (fit.score for fit in self.front if fit.price <= price)
+        return min(cheaper, default=math.inf) + MARGIN
+
+    def _admit(self, new: Fit) -> None:
+        if any(fit.price <= new.price and fit.squares <= new.squares for fit in self.front):
+            return
+        kept = [fit for fit in self.front if fit.price < new.price or fit.squares < new.squares]
+        self.front = sorted([*kept, new], key=lambda fit: fit.price)

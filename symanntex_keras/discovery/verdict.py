@@ -1,0 +1,161 @@
+"""Whether to believe the winner, and what to do if not."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from symanntex_keras.discovery.observations import Kind, Observations
+from symanntex_keras.discovery.refit import LEAST_VARIANCE, Estimate
+from symanntex_keras.discovery.terms import constants, is_monomial
+from symanntex_keras.discovery.uncertainty import Uncertain
+
+# A form within this much of the winner's score does as well: odds of about 50 to 1.
+TIE = 8.0
+# A form that only adds constants to the winner fits at least as well by construction.
+TIE_IF_LARGER = 3.0
+# A constant is not pinned when its standard error is above this share of it.
+LOOSE = 0.3
+# A series' residuals are more than noise when allowing for drift saves this much deviance.
+UNEXPLAINED = 25.0
+# Such residuals are a misfit when simulations miss by this share of the spread, and by this many
+# times the noise.
+MISS, MISS_IN_NOISES = 0.1, 2.0
+# Neighbouring rows' residuals agree by more than chance at this many standard deviations.
+AGREEMENT = 6.0
+# Predictions have parted when they differ by this share.
+PARTED = 0.2
+# With more constants than these, an equation may be standing in for a nested term.
+SHORT_POLYNOMIAL, SHORT_FORMULA = 4, 3
+
+
+class Verdict(NamedTuple):
+    """The word, why, the forms that do as well, and inputs at which the first of them differs."""
+
+    word: str
+    reason: str
+    rivals: list[Estimate]
+    parting: np.ndarray | None = None
+
+
+def judge(
+    ranking: list[Estimate],
+    uncertain: Uncertain,
+    held_out: float,
+    observations: Observations,
+    finished: bool,
+) -> Verdict:
+    winner = ranking[0]
+    size = len(winner.system.constants)
+    rivals = [
+        other
+        for other in ranking[1:]
+        if other.score - winner.score
+        < (TIE_IF_LARGER if len(other.system.constants) > size else TIE)
+    ]
+    parting = _parting(winner, rivals[0]) if rivals else None
+    if observations.kind is Kind.PAIRS:
+        patterned = any(_agreement(winner, i) > AGREEMENT for i in range(len(winner.system.sums)))
+        misfit = patterned and not held_out < MISS / 3
+    else:
+        patterned = winner.unexplained > UNEXPLAINED
+        misfit = patterned and not held_out < max(MISS, MISS_IN_NOISES * _noise_share(winner))
+    if not finished:
+        return Verdict("ambiguous", "The search was stopped before its end.", rivals, parting)
+    if misfit:
+        reason = f"No candidate explains the data. {_likely_cause(winner, observations)}"
+        return Verdict("misfit", reason, rivals, parting)
+    if rivals:
+        reason = "Other forms explain the data about as well."
+    elif np.any(uncertain.errors > LOOSE * np.abs(uncertain.system.constants)):
+        reason = "The data cannot pin the constants down."
+    elif patterned:
+        reason = (
+            "The equations follow the data closely, but the residuals are correlated: "
+            "the noise has a memory, or a small effect is missing."
+        )
+    else:
+        reason = "One form explains the data down to the noise, and clearly beats its rivals."
+        return Verdict("determined", reason, [])
+    return Verdict("ambiguous", reason, rivals, parting)
+
+
+def is_unsettled(estimate: Estimate, output: int) -> bool:
+    """Whether an equation is anything but a short formula that leaves only noise."""
+    terms = estimate.system.sums[output]
+    polynomial = all(is_monomial(term.factors) for term in terms)
+    if len(constants(terms)) > (SHORT_POLYNOMIAL if polynomial else SHORT_FORMULA):
+        return True
+    linear, noise = estimate.solution.linear, estimate.solution.noise
+    if linear.steps.chained:
+        drift = noise.levels[0, noise.states + output] * linear.steps.durations.sum()
+        return estimate.unexplained > UNEXPLAINED and drift > noise.typical[output]
+    # Neighbours are too far apart to show a quick wave in many variables.
+    much_left = np.var(linear.columns[-1, :, output]) > 0.02 * np.var(
+        linear.prediction.ends[:, output]
+    )
+    return bool(much_left or _agreement(estimate, output) > AGREEMENT / 2)
+
+
+def _agreement(estimate: Estimate, output: int) -> float:
+    """How many standard deviations beyond chance a residual's sign is its neighbours'."""
+    linear = estimate.solution.linear
+    residual = estimate.solution.residual.reshape(len(linear.steps.first), -1)[:, output]
+    if np.mean(residual**2) < LEAST_VARIANCE:
+        return 0.0
+    inputs = linear.prediction.middles
+    points = inputs.T / np.where(inputs.std(axis=1) > 0, inputs.std(axis=1), 1.0)
+    nearest = KDTree(points).query(points, min(4, len(points)))[1]
+    others = nearest != np.arange(len(points))[:, None]
+    signs = np.sign(residual - np.median(residual))
+    # Most neighbours are mutual, so each pair counts about twice.
+    return float(np.sum(signs[:, None] * signs[nearest] * others) / np.sqrt(2 * others.sum()))
+
+
+def _noise_share(winner: Estimate) -> float:
+    footing = winner.footing
+    measured = slice(footing.noise.states - footing.noise.latent)
+    shares = footing.noise.typical[measured] / footing.states.var(axis=0)[measured]
+    return float(np.sqrt(np.mean(np.nan_to_num(shares, posinf=0.0))))
+
+
+def _likely_cause(winner: Estimate, observations: Observations) -> str:
+    if observations.kind is Kind.PAIRS:
+        return "The law may need other operators, or a variable that is not among the columns."
+    hidden = "a hidden state, which no column measures"
+    driven = "an input that is not given (pass it as u, or set time_dependent=True)"
+    if observations.kind is Kind.FLOW and not observations.positions and _swings(winner):
+        return (
+            "The same states are passed both rising and falling, so the system is likely of "
+            f"second order: try order=2. Otherwise there is {hidden}, or {driven}."
+        )
+    return f"The likely cause is {hidden}, or {driven}."
+
+
+def _swings(winner: Estimate) -> bool:
+    """Whether the equations miss most of some state's motion, while that state turns back."""
+    linear = winner.solution.linear
+    starts, goals = linear.states[linear.steps.first], linear.steps.goals(linear.states)
+    moved, missed = goals - starts, goals - linear.prediction.ends
+    turns = np.abs(moved.sum(axis=0)) < 0.5 * np.abs(moved).sum(axis=0)
+    return bool(np.any(turns & (np.sum(missed**2, axis=0) > 0.5 * np.sum(moved**2, axis=0))))
+
+
+def _parting(winner: Estimate, rival: Estimate) -> np.ndarray:
+    """Inputs at which two systems differ most, in the smallest box where they clearly do."""
+    inputs = winner.solution.linear.prediction.middles
+    low, high = inputs.min(axis=1), inputs.max(axis=1)
+    typical = np.sqrt(np.mean(winner.system.evaluate(inputs) ** 2, axis=0)) + 1e-300
+    draws = np.random.default_rng(0).uniform(size=(200, len(inputs)))
+    for reach in (0, 0.25, 0.5, 1, 2, 4, 8, 16, 32):
+        margin = reach * (high - low)
+        floor = np.where(low > 0, np.maximum(low - margin, low / (1 + 4 * reach)), low - margin)
+        points = floor + draws * (high + margin - floor)
+        one, other = (
+            np.vstack([each.system.evaluate(point[:, None]) for point in points])
+            for each in (winner, rival)
+        )
+        gaps = np.nan_to_num(np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0)
+        if gaps.max() > PARTED:
+            break
+    return points[gaps.max(axis=1).argmax()]
