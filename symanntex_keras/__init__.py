@@ -1,5 +1,6 @@
 """Turn measurements into differential equations."""
 
+from symanntex_keras import datasets
 from symanntex_keras.discovery.estimator import SymANNTEx
 from symanntex_keras.discovery.findings import Candidate, Constant
 from symanntex_keras.network.builder import build_model
@@ -12,12 +13,16 @@ from symanntex_keras.network.layers import (
 )
 from symanntex_keras.network.losses import SummedAbsoluteError
 from symanntex_keras.network.model import FastModel
+from symanntex_keras.network.readout import to_equations
 from symanntex_keras.network.regularizers import LHalf, LPoly
 from symanntex_keras.operators import Operator, register_operator
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.tables.table import Table, read_table
+from symanntex_keras.training.folds import fit_kfold
+from symanntex_keras.training.selection import AICSelection
 
 __all__ = [
+    "AICSelection",
     "AppendConstant",
     "Candidate",
     "CommonOps",
@@ -34,6 +39,9 @@ __all__ = [
     "SymANNTEx",
     "Table",
     "build_model",
+    "datasets",
+    "fit_kfold",
     "read_table",
     "register_operator",
+    "to_equations",
 ]

@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import keras
+from keras import ops
 
 from symanntex_keras.network.initializers import near_zero
 from symanntex_keras.network.regularizers import LHalf
@@ -58,6 +59,19 @@ class OperationalLayer(keras.layers.Layer):
         )
         self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: input_shape[-1]})
 
+    def call(self, inputs: Any) -> Any:
+        weights = [ops.convert_to_tensor(weight) for weight in self.weights]
+        columns = ops.swapaxes(ops.cast(inputs, self.compute_dtype), -1, -2)
+        return ops.swapaxes(self.combine(columns, *weights), -1, -2)
+
+    def combine(self, columns: Any, *weights: Any) -> Any:
+        """The layer's formula, from (..., d, rows) to (..., units, rows).
+
+        Leading axes may be shared with the weights, which is how a population trains. The rows
+        come last because they are the only axis that is long enough to fill a CPU's vectors.
+        """
+        raise NotImplementedError
+
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         return (*input_shape[:-1], self.units)
 
@@ -76,6 +90,11 @@ class OperationalLayer(keras.layers.Layer):
 
     def _regularizer(self) -> keras.Regularizer | None:
         return LHalf()
+
+
+def weighted_sums(columns: Any, kernel: Any) -> Any:
+    """Apply a kernel (..., d, units) to columns (..., d, rows), giving (..., units, rows)."""
+    return ops.matmul(ops.swapaxes(kernel, -1, -2), columns)
 
 
 def check_count(value: Any, what: str) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from symanntex_keras.network.base import PAPER, OperationalLayer
+from symanntex_keras.network.base import PAPER, OperationalLayer, weighted_sums
 from symanntex_keras.network.initializers import near_zero, nearly_shut
 from symanntex_keras.network.regularizers import OPERATOR_STRENGTH, LHalf, LPoly
 from symanntex_keras.operators import (
@@ -35,8 +35,8 @@ class LinearComb(OperationalLayer):
         (8, 4)
     """
 
-    def call(self, inputs: Any) -> Any:
-        return ops.matmul(inputs, self.kernel)
+    def combine(self, columns: Any, *weights: Any) -> Any:
+        return weighted_sums(columns, *weights)
 
 
 @keras.saving.register_keras_serializable("symanntex_keras")
@@ -67,9 +67,9 @@ class PolyComb(OperationalLayer):
             )
         super().build(input_shape)
 
-    def call(self, inputs: Any) -> Any:
-        logarithms = ops.log(ops.maximum(ops.abs(inputs), smallest(inputs)))
-        return bounded_exp(ops.matmul(logarithms, self.kernel))
+    def combine(self, columns: Any, *weights: Any) -> Any:
+        logarithms = ops.log(ops.maximum(ops.abs(columns), smallest(columns)))
+        return bounded_exp(weighted_sums(logarithms, *weights))
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "constant_index": self.constant_index}
@@ -91,15 +91,10 @@ class SimpleProduct(OperationalLayer):
         -6
     """
 
-    def call(self, inputs: Any) -> Any:
-        gates = ops.sigmoid(self.kernel)
-        factors = ops.expand_dims(inputs, -1) * gates + (1 - gates)
-        # The gradient of `ops.prod` costs two cumulative products, and cannot be kept finite.
-        product, *others = ops.unstack(factors, axis=-2)
-        bound = largest(inputs)
-        for factor in others:
-            product = ops.clip(product * factor, -bound, bound)
-        return product
+    def combine(self, columns: Any, *weights: Any) -> Any:
+        gates = ops.expand_dims(ops.sigmoid(*weights), -1)
+        factors = gates * ops.expand_dims(columns, -2) + (1 - gates)
+        return ops.squeeze(_bounded_product(factors), -3)
 
     def _initializer(self, seed: int | None) -> keras.Initializer:
         return nearly_shut(self.stack, seed)
@@ -163,11 +158,13 @@ class CommonOps(OperationalLayer):
             constraint=self.mixture_constraint,
         )
 
-    def call(self, inputs: Any) -> Any:
-        argument = ops.matmul(inputs, self.kernel)
+    def combine(self, columns: Any, *weights: Any) -> Any:
+        kernel, mixture = weights
+        argument = weighted_sums(columns, kernel)
+        shares = ops.unstack(ops.expand_dims(mixture, -1), axis=-3)
         first, *others = (
             share * operator.keras(ops.abs(argument) if operator.positive else argument)
-            for operator, share in zip(self.operators, ops.unstack(self.mixture), strict=True)
+            for operator, share in zip(self.operators, shares, strict=True)
         )
         return sum(others, first)
 
@@ -209,3 +206,21 @@ class AppendConstant(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "value": self.value}
+
+
+def _bounded_product(factors: Any) -> Any:
+    """Multiply (..., d, units, rows) out to (..., 1, units, rows), half of the factors at a time.
+
+    The gradient of `ops.prod` costs two cumulative products, and could not be kept finite.
+    """
+    count = factors.shape[-3]
+    if count == 1:
+        return factors
+    half, odd = divmod(count, 2)
+    left, right, *spare = ops.split(factors, [half, 2 * half] if odd else 2, axis=-3)
+    product = _bounded_product(_bounded(left * right))
+    return _bounded(product * spare[0]) if odd else product
+
+
+def _bounded(x: Any) -> Any:
+    return ops.clip(x, -largest(x), largest(x))

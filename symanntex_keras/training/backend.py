@@ -1,13 +1,17 @@
 """The two things that `keras.ops` lacks: gradients and compilation."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import keras
 
+# Traces kept for each function, so that a long-lived process does not collect them without end.
+KEPT_TRACES = 8
+
 
 def gradient(function: Callable[[Any], Any], at: Any) -> Any:
-    """The gradient of a scalar function of one tensor, or of a list of them."""
+    """The gradient of a scalar function of one tensor, or of a tuple of them."""
     if keras.backend.backend() == "jax":
         import jax
 
@@ -21,7 +25,7 @@ def gradient(function: Callable[[Any], Any], at: Any) -> Any:
 
 
 def compiled(function: Callable) -> Callable:
-    """The function as one XLA program, compiled once for each set of shapes."""
+    """A function of arrays and tuples of them as one XLA program, compiled once for each shape."""
     backend = keras.backend.backend()
     if backend == "jax":
         import jax
@@ -31,4 +35,14 @@ def compiled(function: Callable) -> Callable:
         raise ValueError(f"Populations do not train on {backend}. Set KERAS_BACKEND=tensorflow.")
     import tensorflow as tf
 
-    return tf.function(function, jit_compile=True, autograph=False)
+    # Tracing by hand also spares the user TensorFlow's warning that tracing is frequent.
+    @lru_cache(KEPT_TRACES)
+    def trace(*specs: Any) -> Callable:
+        program = tf.function(function, jit_compile=True, autograph=False)
+        return program.get_concrete_function(*specs)
+
+    def run(*arguments: Any) -> Any:
+        tensors = tf.nest.map_structure(tf.convert_to_tensor, arguments)
+        return trace(*tf.nest.map_structure(tf.TensorSpec.from_tensor, tensors))(*tensors)
+
+    return run

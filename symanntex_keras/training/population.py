@@ -7,6 +7,9 @@ import keras
 import numpy as np
 from keras import ops
 
+from symanntex_keras.network.base import OperationalLayer, weighted_sums
+from symanntex_keras.network.graph import propagate
+from symanntex_keras.network.layers import AppendConstant
 from symanntex_keras.training.backend import compiled, gradient
 
 # The defaults of `keras.optimizers.Adam`.
@@ -14,17 +17,45 @@ BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-7
 
 
 class Trained(NamedTuple):
-    """Weights, each (members, ...), and each member's final data loss (members,)."""
+    """The weights, each (members, ...), and each member's final data loss (members,)."""
 
     weights: list[np.ndarray]
     losses: np.ndarray
 
 
+class State(NamedTuple):
+    """Training under way: the weights, Adam's moments, the last data losses, the steps taken."""
+
+    weights: tuple
+    means: tuple
+    squares: tuple
+    losses: np.ndarray
+    steps: int
+
+
 class Population:
-    """Many sets of weights for one model, trained side by side with Adam in one XLA program."""
+    """Many sets of weights for one model, trained side by side with Adam in one XLA program.
+
+    The members share the model's layers, regularizers and constraints, and nothing else: one that
+    diverges leaves the others as they were. The model's own weights do not change.
+
+    Args:
+        model: A model from `build_model`, or another made of the same kinds of layers.
+        loss: A Keras loss, or a function from targets and predictions (rows, outputs) to a scalar.
+
+    Example:
+        >>> model = build_model(1, layers=2, seed=0)
+        >>> weights = [np.stack([weight] * 4) for weight in model.get_weights()]
+        >>> x = np.ones((4, 8, 1))
+        >>> population = Population(model, SummedAbsoluteError())
+        >>> steps = np.zeros((50, 8), int), np.full(50, 0.01), np.ones((50, 4))
+        >>> population.train(weights, x, 3 * x, *steps).losses.shape
+        (4,)
+    """
 
     def __init__(self, model: keras.Model, loss: Callable[[Any, Any], Any]) -> None:
         self.model, self.loss = model, loss
+        self._variables = model.trainable_weights
         self._run = compiled(self._loop)
 
     def train(
@@ -36,47 +67,105 @@ class Population:
         learning_rates: np.ndarray,
         penalties: np.ndarray,
     ) -> Trained:
-        dtype = self.model.compute_dtype
-        steps = np.arange(1, len(batches) + 1)
+        """Train from `weights`. A second call with the same shapes does not compile again.
+
+        Args:
+            weights: One array (members, ...) for each of the model's trainable weights.
+            x: Each member's inputs (members, rows, inputs).
+            y: Each member's targets (members, rows, outputs).
+            batches: The rows of each step (steps, batch).
+            learning_rates: The rate of each step (steps,).
+            penalties: What multiplies the regularizers (steps, members).
+        """
+        state = self.advance(self.start(weights), x, y, batches, learning_rates, penalties)
+        return Trained(list(state.weights), state.losses)
+
+    def start(self, weights: Sequence[np.ndarray]) -> State:
+        """The state before the first step, for training in several calls of `advance`."""
+        arrays = tuple(np.asarray(weight, self.model.variable_dtype) for weight in weights)
+        zeros = tuple(map(np.zeros_like, arrays))
+        return State(arrays, zeros, zeros, np.full(len(arrays[0]), np.nan), 0)
+
+    def advance(
+        self,
+        state: State,
+        x: np.ndarray,
+        y: np.ndarray,
+        batches: np.ndarray,
+        learning_rates: np.ndarray,
+        penalties: np.ndarray,
+    ) -> State:
+        """Take further steps. The other arguments are those of `train`."""
+        steps = state.steps + np.arange(1, len(batches) + 1)
         rates = learning_rates * np.sqrt(1 - BETA_2**steps) / (1 - BETA_1**steps)
-        weights, losses = self._run(
-            [np.asarray(w, dtype) for w in weights],
-            np.asarray(x, dtype),
-            np.asarray(y, dtype),
+        dtype = state.weights[0].dtype
+        results = self._run(
+            (state.weights, state.means, state.squares),
             np.asarray(batches, "int32"),
-            np.asarray(rates, dtype),
-            np.asarray(penalties, dtype),
+            *(np.asarray(array, dtype) for array in (x, y, rates, penalties)),
         )
-        return Trained([np.array(w) for w in weights], np.array(losses))
+        (weights, means, squares), losses = keras.tree.map_structure(np.array, results)
+        return State(weights, means, squares, losses, state.steps + len(batches))
 
-    def _member(self, member: Any) -> Any:
-        weights, x, y = member
-        variables = self.model.trainable_weights
-        with keras.StatelessScope(list(zip(variables, weights, strict=True))):
-            loss = self.loss(y, self.model(x))
-        return loss, sum(
-            v.regularizer(w) for v, w in zip(variables, weights, strict=True) if v.regularizer
-        )
-
-    def _loop(self, weights: Any, x: Any, y: Any, batches: Any, rates: Any, penalties: Any) -> Any:
+    def _loop(self, start: Any, batches: Any, x: Any, y: Any, rates: Any, penalties: Any) -> Any:
         def step(index: Any, state: Any) -> Any:
-            weights, means, squares = state
-            rows = batches[index]
-            batch = ops.take(x, rows, axis=1), ops.take(y, rows, axis=1)
+            batch = [ops.take(array, batches[index], axis=1) for array in (x, y)]
 
             def objective(weights: Any) -> Any:
-                loss, penalty = ops.vectorized_map(self._member, (weights, *batch))
-                return ops.sum(loss + penalties[index] * penalty)
+                penalty = ops.vectorized_map(self._penalty, weights)
+                return ops.sum(self._losses(weights, *batch) + penalties[index] * penalty)
 
-            slopes = gradient(objective, weights)
-            means = [m + (g - m) * (1 - BETA_1) for m, g in zip(means, slopes, strict=True)]
-            squares = [v + (g * g - v) * (1 - BETA_2) for v, g in zip(squares, slopes, strict=True)]
-            weights = [
-                w - rates[index] * m / (ops.sqrt(v) + EPSILON)
-                for w, m, v in zip(weights, means, squares, strict=True)
+            slopes = gradient(objective, state[0])
+            updates = [
+                _adam(rates[index], *parts)
+                for parts in zip(self._variables, slopes, *state, strict=True)
             ]
-            return weights, means, squares
+            return tuple(zip(*updates, strict=True))
 
-        zeros = [ops.zeros_like(w) for w in weights]
-        weights = ops.fori_loop(0, batches.shape[0], step, (weights, zeros, zeros))[0]
-        return weights, ops.vectorized_map(self._member, (weights, x, y))[0]
+        state = ops.fori_loop(0, batches.shape[0], step, start)
+        return tuple(state), self._losses(state[0], x, y)
+
+    def _losses(self, weights: Any, x: Any, y: Any) -> Any:
+        values = {id(old): new for old, new in zip(self._variables, weights, strict=True)}
+
+        def apply(layer: Any, inputs: list) -> Any:
+            return _on_columns(layer, inputs, [values.get(id(w), w.value) for w in layer.weights])
+
+        (columns,) = propagate(self.model, [ops.swapaxes(x, 1, 2)], apply)
+        losses = ops.vectorized_map(lambda pair: self.loss(*pair), (y, ops.swapaxes(columns, 1, 2)))
+        return ops.cast(losses, x.dtype)
+
+    def _penalty(self, weights: Any) -> Any:
+        pairs = zip(self._variables, weights, strict=True)
+        terms = (variable.regularizer(value) for variable, value in pairs if variable.regularizer)
+        return sum(terms, ops.zeros((), weights[0].dtype))
+
+
+def _on_columns(layer: Any, inputs: list, weights: list) -> Any:
+    """Apply a layer to tensors (members, d, rows).
+
+    Mapping the whole model over the members is more general, but puts the few units last. That
+    took up to twice as long, both to compile and to run.
+    """
+    if isinstance(layer, OperationalLayer):
+        return layer.combine(*inputs, *weights)
+    if isinstance(layer, AppendConstant):
+        return ops.swapaxes(layer.call(ops.swapaxes(*inputs, 1, 2)), 1, 2)
+    if isinstance(layer, keras.layers.Concatenate):
+        return ops.concatenate(inputs, axis=1)
+    if isinstance(layer, keras.layers.Dense) and layer.activation is keras.activations.linear:
+        kernel, *bias = weights
+        return sum((ops.expand_dims(b, -1) for b in bias), weighted_sums(*inputs, kernel))
+    raise ValueError(
+        f"A population cannot train the layer {layer.name!r}. Use this library's layers, "
+        "`Concatenate`, and `Dense` without an activation."
+    )
+
+
+def _adam(rate: Any, variable: Any, slope: Any, weight: Any, mean: Any, square: Any) -> tuple:
+    mean = mean + (slope - mean) * (1 - BETA_1)
+    square = square + (slope * slope - square) * (1 - BETA_2)
+    weight = weight - rate * mean / (ops.sqrt(square) + EPSILON)
+    if variable.constraint:
+        weight = ops.vectorized_map(variable.constraint, weight)
+    return weight, mean, square

@@ -1,0 +1,134 @@
+"""Equations as a Keras layer, whose weights are their constants."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import keras
+import sympy as sp
+from keras import ops
+
+from symanntex_keras.checks import check_names
+from symanntex_keras.operators import constant_like
+from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.symbolic.parser import parse
+from symanntex_keras.symbolic.printing import Printer
+
+
+def to_keras(equations: Equations) -> keras.Model:
+    """A model from (batch, variables) to (batch, outputs): states, then inputs, then time.
+
+    It computes in float64 on TensorFlow, since constants such as a year lose too much in float32.
+
+    Example:
+        >>> to_keras(Equations(["v", "-4*x - 0.1*v"], ["x", "v"])).count_params()
+        2
+    """
+    time = [] if equations.time is None else [equations.time]
+    names = [*equations.names, *equations.inputs, *time]
+    texts = [Printer(names).sum(expr) for expr in equations.sympy()]
+    # JAX has no float64 unless a global flag is set.
+    dtype = "float64" if keras.backend.backend() == "tensorflow" else keras.config.floatx()
+    inputs = keras.Input((len(names),), dtype=dtype, name="x")
+    outputs = Formula(texts, names, dtype=dtype, name="formula")(inputs)
+    return keras.Model(inputs, outputs, name="equations")
+
+
+@keras.saving.register_keras_serializable("symanntex_keras")
+class Formula(keras.layers.Layer):
+    """Expressions in named columns, from (batch, names) to (batch, expressions).
+
+    The weight `constants` holds every number but whole exponents and bare signs, which are part of
+    a law's form: `x^2.01` is not even real for a negative x.
+
+    Args:
+        expressions: Text for the safe parser.
+        names: The columns of the input.
+    """
+
+    def __init__(self, expressions: Iterable[str], names: Sequence[str], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.expressions = tuple(expressions)
+        self.names = check_names(names, len(names))
+        self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: len(self.names)})
+        values: list[float] = []
+        self._templates = tuple(
+            self._template(parse(text, self.names), values) for text in self.expressions
+        )
+        self._initial_values = tuple(values)
+
+    def build(self, input_shape: tuple) -> None:
+        values = self._initial_values
+        if values:
+            self.constants = self.add_weight(
+                name="constants",
+                shape=(len(values),),
+                initializer=lambda shape, dtype: ops.convert_to_tensor(list(values), dtype),
+            )
+
+    def call(self, inputs: Any) -> Any:
+        columns = ops.unstack(ops.cast(inputs, self.compute_dtype), len(self.names), axis=-1)
+        values = _slots(columns, ops.unstack(self.constants) if self.weights else [])
+        zeros = ops.zeros_like(columns[0])
+        return ops.stack([zeros + _evaluate(expr, values) for expr in self._templates], axis=-1)
+
+    def read(self, columns: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """The expressions in terms of `columns`, with the constants as they now are."""
+        constants = map(tree.number, self.constants.numpy().tolist() if self.weights else [])
+        values = _slots(columns, constants)
+        return [tree.rebuild(template, values) for template in self._templates]
+
+    def compute_output_shape(self, input_shape: tuple) -> tuple:
+        return (*input_shape[:-1], len(self.expressions))
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"expressions": list(self.expressions), "names": list(self.names)}
+        return {**super().get_config(), **own}
+
+    def _template(self, expr: sp.Expr, values: list[float]) -> sp.Expr:
+        """Put slots in place of the columns and the constants, and collect the constants."""
+        if expr.is_Symbol:
+            if expr.name not in self.names:
+                raise ValueError(f"{expr.name!r} is not among the names {list(self.names)}.")
+            return tree.symbol(f"x{self.names.index(expr.name)}")
+        if expr.is_Number:
+            values.append(float(expr))
+            return tree.symbol(f"c{len(values) - 1}")
+        if expr.is_Atom:
+            return expr
+        parts = [
+            part if _is_form(expr, position) else self._template(part, values)
+            for position, part in enumerate(expr.args)
+        ]
+        return tree.assemble(expr.func, parts)
+
+
+def _is_form(expr: sp.Expr, position: int) -> bool:
+    """Whether an argument is a whole exponent, a bare sign, or the zero of `relu`."""
+    part = expr.args[position]
+    if expr.is_Pow:
+        return position == 1 and part.is_Integer
+    return (expr.is_Mul and part == -1) or (expr.func is sp.Max and part == 0)
+
+
+def _slots(columns: Iterable, constants: Iterable) -> dict[str, Any]:
+    parts = {"x": columns, "c": constants}
+    return {f"{kind}{i}": value for kind in parts for i, value in enumerate(parts[kind])}
+
+
+def _evaluate(expr: sp.Expr, values: dict[str, Any]) -> Any:
+    if expr.is_Symbol:
+        return values[expr.name]
+    if expr.is_Atom:
+        return constant_like(float(expr), values["x0"])
+    if expr.is_Add or expr.is_Mul or expr.is_Pow:
+        first, *others = (_evaluate(part, values) for part in expr.args)
+        if expr.is_Pow:
+            return ops.power(first, *others)
+        return sum(others, first) if expr.is_Add else math.prod(others, start=first)
+    known = tree.as_call(expr)
+    if known is None:
+        raise ValueError(f"{expr.func} has no Keras form. Pass it to `register_operator` first.")
+    operator, argument = known
+    return operator.keras(_evaluate(argument, values))
