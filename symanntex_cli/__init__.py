@@ -1,0 +1,44 @@
+"""The `symanntex` command. It is a package of its own so that it can start before TensorFlow."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from symanntex_cli import console
+from symanntex_cli.arguments import build_parser
+from symanntex_cli.files import check_paths
+
+__all__ = ["main"]
+
+FAILED = 1
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    console.tolerate_any_name()
+    options = build_parser().parse_args(argv)
+    try:
+        check_paths(options)
+        console.load_library()
+        with console.plain_warnings():
+            import_module(f"symanntex_cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (ValueError, OSError) as error:
+        if isinstance(error, OSError) and error.filename:
+            console.say(f"error: {error.filename}: {error.strerror}.")
+        else:
+            console.say(f"error: {error}")
+        return FAILED
+    except MemoryError:
+        console.say("error: Out of memory. Use fewer rows or columns.")
+        return FAILED
+    except KeyboardInterrupt:
+        console.say("Interrupted.")
+        return INTERRUPTED
+    return 0

@@ -89,7 +89,7 @@ def _numbers(name: str, cells: pd.Series, mark: str | None, separator: str) -> C
         what = f"a number with the decimal mark {mark!r}" if other else "a finite number"
         problem = (
             f"Line {bad[0]} has {cell!r:.40} in the column {name!r}, which is not {what}. "
-            "Correct it, leave the cell empty, or leave the column out with states=."
+            "Correct it, or leave the cell empty."
         )
     return Column(cells, "numbers", numbers, problem)
 

@@ -24,10 +24,12 @@ def find_table(rows: Rows, notes: list[str]) -> pd.DataFrame:
     end = len(rows.cells)
     while _is_footer(rows.cells[end - 1], places):
         end -= 1
-    body = pd.DataFrame(rows.cells[first:end], index=rows.lines[first:end], dtype=object)
+    data_rows, lines = rows.cells[first:end], rows.lines[first:end]
     if rows.separator == " ":
-        body = _check_spaced(body)
-    body = body.where(body.notna(), "")
+        _check_spaced(data_rows, lines)
+    width = max(map(len, data_rows))
+    padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in data_rows]
+    body = pd.DataFrame(padded, index=lines, dtype=object)
     header = _find_header(rows, first, places)
     if header is None:
         names = _commented_names(rows, body, notes)
@@ -129,17 +131,16 @@ def _find_header(rows: Rows, first: int, places: tuple[int, ...]) -> int | None:
     return None
 
 
-def _check_spaced(body: pd.DataFrame) -> pd.DataFrame:
-    """Spaces cannot show which cell is empty, and they split a date from its clock time."""
-    counts = body.notna().sum(axis=1)
-    usual = counts.mode().max()
-    for line in body.index[counts != usual]:
-        if any(is_value(cell) for cell in body.loc[line].dropna()):
+def _check_spaced(rows: list[list[str]], lines: list[int]) -> None:
+    """Refuse a row of data with a cell too few or too many, since spaces cannot show which."""
+    counts = Counter(map(len, rows))
+    usual = max(counts, key=lambda count: (counts[count], count))
+    for line, cells in zip(lines, rows, strict=True):
+        if len(cells) != usual and any(map(is_value, cells)):
             raise ValueError(
-                f"Line {line} has {counts[line]} cells, but most have {usual}, and spaces cannot "
+                f"Line {line} has {len(cells)} cells, but most have {usual}, and spaces cannot "
                 "show which is which. Write NA for a missing value, and quote text with spaces."
             )
-    return body
 
 
 def _fit_header(names: list[str], body: pd.DataFrame, separator: str) -> list[str]:
@@ -160,8 +161,8 @@ def _fit_header(names: list[str], body: pd.DataFrame, separator: str) -> list[st
     if len(names) == width - 1 and (body[width - 1] != "").all():
         if all(MOMENT.match(cell) for cell in body.iloc[0, :2]) and separator == " ":
             return [names[0], "", *names[1:]]
-        counter = [str(row) for row in range(1, len(body) + 1)]
-        if body[0].tolist() == counter and not is_time(names[0]) or not is_value(body.iloc[0, 0]):
+        counted = body[0].tolist() == [str(row) for row in range(1, len(body) + 1)]
+        if (counted and separator == " ") or not is_value(body.iloc[0, 0]):
             return ["", *names]  # R writes no heading above its row names.
     extra = body.iloc[:, len(names) :]
     numeric = extra.index[extra.map(is_value).any(axis=1)] if extra.size else []

@@ -109,5 +109,5 @@ class Sheet:
                 if self.columns[other].cells.nunique() > 1:
                     raise ValueError(
                         f"The time is split over the columns {name!r} and {other!r}. Join them "
-                        "into one date such as 2022-03-14, or give the time between rows with step=."
+                        "into a date like 2022-03-14, or give the time between rows with step=."
                     )

@@ -88,29 +88,35 @@ def _too_large(limit: str) -> ValueError:
 
 
 def _decode(contents: bytes, notes: list[str], encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if contents.startswith(mark)), None)
+    encoding = next((name for mark, name in _MARKS.items() if contents.startswith(mark)), encoding)
     head = contents[:1000]
-    if head.count(0) > len(head) / 3 and not (marked or encoding):
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    declared = marked or encoding
-    text = None
-    for candidate in [declared] if declared else ["utf-8", "cp1252"]:
-        try:
-            text = contents.decode(candidate).rstrip("\x1a\x00").replace("\ufeff", "")
-            break
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-16.") from None
-    if "\x00" in (contents.decode("latin-1") if text is None and not declared else text or ""):
-        raise ValueError("It is neither text nor an .xlsx workbook. Save it as CSV or .xlsx.")
-    if text is None:
+    if head.count(0) > len(head) / 3 and not encoding:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = contents.decode(encoding) if encoding else _decode_unmarked(contents, notes)
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-16.") from None
+    except UnicodeError:
         raise ValueError(
-            f"It is not text in {declared or 'UTF-8 or Windows-1252'}. "
-            'Name its code page, such as encoding="cp1251".'
-        )
-    if candidate == "cp1252" and not declared:
-        notes.append('Read as Windows-1252. If names look wrong, try such as encoding="cp1250".')
+            f"It is not text in {encoding or 'UTF-8 or Windows-1252'}. Save it as CSV or .xlsx, "
+            'or name its code page, such as encoding="cp932".'
+        ) from None
+    text = text.rstrip("\x1a\x00").replace("\ufeff", "")
+    if "\x00" in text:
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ValueError(f"Line {line} has a NUL byte, so it is not text. Save it as CSV or .xlsx.")
+    return text
+
+
+def _decode_unmarked(contents: bytes, notes: list[str]) -> str:
+    text = contents.decode("utf-8", errors="replace")
+    damaged = text.count("\ufffd") - contents.count("\ufffd".encode())
+    # A code page's bytes seldom form valid UTF-8, so a few faults among many letters are strays.
+    if damaged > (len(text) - len(text.encode("ascii", errors="ignore"))) / 3:
+        notes.append('Read as Windows-1252. If names look wrong, give another: encoding="cp1250".')
+        return contents.decode("cp1252")
+    if damaged:
+        notes.append(f"Read as UTF-8, but {damaged} of its bytes are not valid.")
     return text
 
 

@@ -180,7 +180,8 @@ class _Cast:
             free.pop(self.time or "", None)
         self.ignored = {name: self._why_ignored(name, sheets) for name in free}
         self.ignored.pop(sheets[0].partner(self.time) or "", None)
-        self.states = self.states or tuple(name for name, why in self.ignored.items() if not why)
+        if states is None:
+            self.states = tuple(name for name, why in self.ignored.items() if not why)
         for other in sheets[1:]:
             self.ignored |= {n: "not in every file" for n in other.columns if n not in columns}
         if not self.states and states is None:
@@ -196,12 +197,14 @@ class _Cast:
     def runs(self, sheet: Sheet, times: np.ndarray | None, step: float | None) -> list[_Run]:
         """Cut one file into its runs."""
         x, u, y = (sheet.numbers(names) for names in (self.states, self.inputs, self.targets))
-        needed = {"the time": times, "the run's label": sheet.labels(self.run)}
+        needed = {"the run's label": sheet.labels(self.run)}
+        if times is not None:
+            needed["the time"] = times
         if self.targets:
             needed["a value"] = np.hstack([x, u, y]).sum(axis=1)
         keep = np.ones(len(x), dtype=bool)
         for what, values in needed.items():
-            lacking = keep & pd.isna(values) if values is not None else ~keep & keep
+            lacking = keep & np.isnan(values)
             if lacking.any():
                 lines = describe_lines(sheet.lines[lacking].tolist())
                 sheet.notes.append(f"Skipped {lines}: {what} is missing.")
@@ -241,7 +244,7 @@ class _Cast:
         ]
         if ignored:
             yield f"Ignored: {', '.join(ignored)}."
-        missing = sum(np.isnan(piece.x).sum(axis=0) for piece in runs)
+        missing = np.sum([np.isnan(piece.x).sum(axis=0) for piece in runs], axis=0)
         counts = [f"{n:,} in {name}" for name, n in zip(self.states, missing, strict=True) if n]
         if counts:
             yield f"Missing cells: {', '.join(counts)}."

@@ -1,0 +1,5 @@
+import sys
+
+from symanntex_cli import main
+
+sys.exit(main())

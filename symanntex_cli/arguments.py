@@ -1,0 +1,151 @@
+"""The options. Nothing here imports the library, so `--help` and mistakes answer at once."""
+
+import argparse
+import math
+import re
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+EXAMPLES = """\
+examples:
+  symanntex fit pelts.csv --plot fit.png --save pelts.json
+  symanntex simulate pelts.json --start 4 30 --until 50 --output run.csv
+  symanntex export pelts.json --to savedmodel served/
+"""
+EXPORTS = ("text", "latex", "python", "keras", "savedmodel")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, argparse takes -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="symanntex",
+        description="Turn measurements into differential equations.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=version("symanntex-keras"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose, add_options in (
+        ("fit", "find the equations behind a table", _fit_options),
+        ("simulate", "run saved equations, and write the run as CSV", _simulate_options),
+        ("export", "write saved equations in another form", _export_options),
+    ):
+        add_options(commands.add_parser(name, help=purpose, description=f"{purpose}."))
+    return parser
+
+
+def _fit_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="text or .xlsx, one run a file")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+
+    add = parser.add_argument_group("columns, by name or by position from 1").add_argument
+    add("--time", metavar="NAME", help="the time column (default: find it)")
+    add("--step", type=_positive, help="the time between rows, if there is no time column")
+    add("--states", **several, help="the states (default: every other column that varies)")
+    add("--inputs", **several, help="columns that drive the system")
+    add("--run", metavar="NAME", help="a column of labels that divides a file into runs")
+    add("--targets", **several, help="columns to explain by the states, in place of derivatives")
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--order", type=int, choices=(1, 2), default=1, help="2 finds x'' from positions alone")
+    add("--discrete", action="store_true", help="find a map, x[k+1] = F(x[k])")
+    add("--time-dependent", action="store_true", help="let t appear on the right")
+    add(
+        "--known",
+        nargs="+",
+        action="extend",
+        metavar="EQUATION",
+        type=_equation,
+        help='such as "v = -c*v + ...": other symbols are fitted, and ... searches for more',
+    )
+    add("--operators", **several, help="the functions that terms may use, such as sin exp")
+    add("--max-time", type=_positive, metavar="SECONDS", help="then give the best so far")
+    add("--seed", type=_seed, default=0, help="seeds the search (default: 0)")
+
+    add = parser.add_argument_group("results").add_argument
+    add("--save", metavar="FILE", help="save the equations as JSON, for simulate and export")
+    add("--plot", metavar="FILE", help="draw a summary as .png, .pdf or .svg")
+    add("--json", action="store_true", help="print JSON in place of the report")
+    _reading_options(parser)
+
+
+def _simulate_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("equations", metavar="EQUATIONS", help="a file from fit --save")
+    add("--start", nargs="+", type=_finite, required=True, metavar="VALUE", help="the first state")
+    add("--from", type=_finite, dest="begin", metavar="TIME", help="the first time (default: 0)")
+    add("--until", type=_finite, metavar="TIME", help="the last time")
+    add("--step", type=_positive, help="the time between rows (default: 1,000 steps; 1 for a map)")
+    add("--inputs", metavar="FILE", help="a table of the inputs, whose times the run takes")
+    add("--time", metavar="NAME", help="that table's time column (default: find it)")
+    add("--output", metavar="FILE", help="the CSV to write (default: standard output)")
+    _reading_options(parser)
+
+
+def _export_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("equations", metavar="EQUATIONS", help="a file from fit --save")
+    parser.add_argument(
+        "--to",
+        nargs="+",
+        required=True,
+        action=_Destination,
+        metavar=("FORM", "PATH"),
+        help=f"one of {', '.join(EXPORTS)}, and where to write it (default: standard output)",
+    )
+
+
+def _reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("only for a table that is ambiguous").add_argument
+    add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
+    add("--dates", choices=("dmy", "mdy"), help="whether the day or the month comes first")
+    add("--encoding", metavar="NAME", help="the code page, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+class _Destination(argparse.Action):
+    def __call__(self, parser: Any, options: Any, values: Any, flag: Any = None) -> None:
+        form, *paths = values
+        if form not in EXPORTS or len(paths) > 1:
+            parser.error(f"--to takes one of {', '.join(EXPORTS)}, and then at most one path")
+        if form == "savedmodel" and not paths:
+            parser.error("--to savedmodel needs a folder to write, such as served/")
+        if form == "keras" and not "".join(paths).endswith(".keras"):
+            parser.error("--to keras needs a path that ends in .keras")
+        options.to, options.output = form, paths[0] if paths else None
+
+
+def _finite(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number such as 0.5, not {text!r}")
+
+
+def _positive(text: str) -> float:
+    if (value := _finite(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"expected a number above 0, not {text}")
+    return value
+
+
+def _seed(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**32):
+        raise argparse.ArgumentTypeError(f"expected a whole number below 2^32, not {text!r}")
+    return int(text)
+
+
+def _equation(text: str) -> str:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f'expected "STATE = EXPRESSION", not {text!r}')
+    return text

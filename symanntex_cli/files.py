@@ -1,0 +1,81 @@
+"""The command's paths: checked before any work, and written without endangering old files."""
+
+import os
+import shutil
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
+
+def check_paths(options: Namespace) -> None:
+    """Refuse a file that cannot be read, and one that cannot or should not be written."""
+    given = vars(options)
+    sources = given.get("files") or [options.equations, *filter(None, [given.get("inputs")])]
+    for source in sources:
+        if Path(source).is_dir():
+            raise ValueError(f"{source} is a folder. Name the files in it.")
+        os.stat(source)
+    taken = [Path(source).resolve() for source in sources]
+    for path in (given[key] for key in ("save", "plot", "output") if given.get(key) is not None):
+        target = Path(path).resolve()
+        if target in taken and not _is_stream(target):
+            raise ValueError(f"Writing {path} would overwrite another of this command's files.")
+        _check_writable(path, folder=given.get("to") == "savedmodel")
+        taken.append(target)
+    if given.get("plot") and Path(options.plot).suffix.lower() not in PICTURES:
+        raise ValueError(f"Cannot draw {options.plot}. End its name in {', '.join(PICTURES)}.")
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[Path]:
+    """Give a path to write a file or a folder to, and move it into place once it is whole."""
+    if _is_stream(Path(path)):
+        yield Path(path)
+        return
+    target = Path(path).resolve()
+    with tempfile.TemporaryDirectory(prefix=".symanntex-", dir=target.parent) as scratch:
+        draft = Path(scratch, f"new{Path(path).suffix}")
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+        if target.is_dir():
+            target.rename(Path(scratch, "old"))
+        draft.replace(target)
+
+
+def write_text(text: str, path: str | None) -> None:
+    """Write to a file, or to standard output if there is none."""
+    if path is None:
+        print(text, end="")
+        return
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+def _check_writable(path: str, *, folder: bool) -> None:
+    target = Path(path).resolve()
+    if _is_stream(Path(path)) and not folder:
+        return
+    if folder and target.exists():
+        ours = {"saved_model.pb", "fingerprint.pb", "variables", "assets"}
+        inside = set(os.listdir(target)) if target.is_dir() else None
+        if inside is None or (inside and not ("saved_model.pb" in inside and inside <= ours)):
+            raise ValueError(f"{path} exists and is not just a SavedModel. Name a new folder.")
+    elif not folder and (target.is_dir() or path.endswith(("/", os.sep))):
+        raise ValueError(f"Cannot write {path}: it is a folder. Name a file in it.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise ValueError(f"Cannot write {path}: it is read-only.")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except FileNotFoundError:
+        raise ValueError(f"Cannot write {path}: there is no folder {Path(path).parent}.") from None
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}.") from None

@@ -1,0 +1,17 @@
+"""Pictures of a fit, on Matplotlib axes that you may pass. Data comes as `fit` takes it."""
+
+from symanntex_keras.plots.figure import summary
+from symanntex_keras.plots.phase import phase_portrait
+from symanntex_keras.plots.progress import candidates, history
+from symanntex_keras.plots.series import residuals, simulation
+from symanntex_keras.plots.typeset import formulas
+
+__all__ = [
+    "candidates",
+    "formulas",
+    "history",
+    "phase_portrait",
+    "residuals",
+    "simulation",
+    "summary",
+]

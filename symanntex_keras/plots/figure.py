@@ -1,0 +1,95 @@
+"""One figure that sums up a fit."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from sklearn.utils.validation import check_is_fitted
+
+from symanntex_keras.discovery.observations import is_list_of_runs
+from symanntex_keras.plots import phase, progress, series, style, typeset
+from symanntex_keras.plots.comparison import compare, stack
+from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.symbolic.printing import Printer
+
+# In inches: a full page's width, and the height of a row of panels.
+WIDTH = 9.0
+SERIES_HEIGHT = 1.5
+PANEL_HEIGHT = 2.9
+# Up to this many states, each has the full width.
+STACKED = 3
+
+
+def summary(
+    estimator: Any,
+    x: Any,
+    y: Any = None,
+    *,
+    t: Any = None,
+    u: Any = None,
+    time_label: str | None = None,
+) -> Figure:
+    """Draw the equations, the data against the model, the residuals and the candidates.
+
+    Args:
+        estimator: A fitted `SymANNTEx`.
+        x: The data as it was given to `fit`; `y`, `t` and `u` likewise.
+        time_label: The label of the time axis.
+
+    Example:
+        >>> plots.summary(estimator, x, t=t).savefig("fit.pdf")
+    """
+    check_is_fitted(estimator)
+    equations = estimator.equations_
+    runs = compare(equations, x, t, u, estimator.starts_) if y is None else None
+    outputs = runs.measured if runs else len(equations.sympy())
+    columns = (1 if outputs <= STACKED else 2) if runs else min(outputs, STACKED)
+    rows = math.ceil(outputs / columns)
+    lines = typeset.break_lines(equations, WIDTH - 1.2)
+    middle_height = SERIES_HEIGHT * rows + 0.7 if runs else PANEL_HEIGHT * rows
+    heights = [typeset.LINE_HEIGHT * len(lines), middle_height, PANEL_HEIGHT]
+    figure = plt.figure(figsize=(WIDTH, sum(heights) + 0.4), layout="constrained")
+    bands = figure.add_gridspec(3, height_ratios=[heights[0] + 0.4, *heights[1:]])
+    top, middle, bottom = (figure.add_subfigure(bands[band]) for band in range(3))
+
+    heading = top.add_subplot()
+    heading.set_title(f"Verdict: {estimator.verdict_}", loc="right", fontsize="medium")
+    typeset.draw_lines(heading, lines)
+    grid = middle.subplots(rows, columns, sharex=bool(runs), squeeze=False).ravel()
+    for spare in grid[outputs:]:
+        spare.remove()
+    panels = list(grid[:outputs])
+    details = list(map(style.new_axes, bottom.subplots(1, 3 if runs else 2)))
+    if runs:
+        time = time_label or series.time_name(equations)
+        series.draw_simulation(panels, equations, runs, time)
+        for ax in panels[-columns:]:
+            ax.set_xlabel(time, parse_math=False)
+            ax.tick_params(labelbottom=True)
+        phase.draw_phase(details[0], equations, runs)
+        series.draw_residuals(details[1], equations, runs, time)
+    else:
+        _draw_targets(panels, details[0], equations, x, y, t, u)
+    progress.candidates(estimator.candidates_, ax=details[-1])
+    middle.align_ylabels(panels)
+    return figure
+
+
+def _draw_targets(
+    panels: list, below: Any, equations: Equations, x: Any, y: Any, t: Any, u: Any
+) -> None:
+    """Without a series, measured targets stand against predicted ones."""
+    several = is_list_of_runs(x, t)
+    inputs = stack(u, "u", several) if equations.inputs else None
+    times = stack(t, "t", several) if equations.time else None
+    measured, predicted = stack(y, "y", several), equations(stack(x, "x", several), inputs, times)
+    names = equations.targets or Printer().left_sides(equations)
+    for ax, name, data, model in zip(panels, names, measured.T, predicted.T, strict=True):
+        ends = style.limits(data, model)
+        style.new_axes(ax).plot(ends, ends, color=style.MODEL, lw=1)
+        style.dots(ax, model, data)
+        style.label(ax, f"predicted {name}", f"measured {name}")
+    series.scatter_residuals(below, np.arange(len(measured))[:, None], measured, predicted, names)
+    below.set_xlabel("row")

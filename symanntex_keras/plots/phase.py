@@ -1,0 +1,105 @@
+"""The phase portrait: the data and the simulation in the equations' own field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from symanntex_keras.plots import style
+from symanntex_keras.plots.comparison import Comparison, compare
+from symanntex_keras.plots.series import right_sides
+from symanntex_keras.symbolic.equations import Equations
+
+# Points along each side of the grid on which the field is evaluated.
+GRID = 60
+# Where there is no field in the plane, about this many arrows follow the run.
+ARROWS = 60
+
+
+def phase_portrait(
+    equations: Equations,
+    x: Any,
+    t: Any = None,
+    u: Any = None,
+    *,
+    starts: Any = None,
+    states: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw two states against each other, with the vector field.
+
+    Two states alone have streamlines. With more states, inputs or time, the field is not a
+    function of the plane, so arrows show it along the run. One state is drawn against its
+    derivative, or its next value. `states` names the pair; the rest is as in `simulation`.
+
+    Example:
+        >>> plots.phase_portrait(estimator.equations_, x, t, states=["x", "z"])
+    """
+    if states is not None and (len(set(states)) != 2 or not set(states) <= set(equations.names)):
+        raise ValueError(f"states must be two of {list(equations.names)}, not {states!r}.")
+    runs, ax = compare(equations, x, t, u, starts), style.new_axes(ax)
+    draw_phase(ax, equations, runs, states)
+    return ax
+
+
+def draw_phase(
+    ax: Axes, equations: Equations, runs: Comparison, states: Sequence[str] | None = None
+) -> None:
+    names = equations.names
+    if len(names) == 1:
+        return _draw_line(ax, equations, runs)
+    # A second-order system pairs its first position with that position's velocity.
+    second = runs.measured if runs.measured < len(names) else 1
+    pair = [names.index(name) for name in states] if states else [0, second]
+    data, curve = runs.x[:, pair].T, runs.curve[:, pair].T
+    box = np.array([style.limits(*side) for side in zip(data, curve, strict=True)])
+    style.dots(ax, *data)
+    if equations.discrete:
+        style.dots(ax, curve[0], curve[1], style.MODEL)
+    else:
+        ax.plot(*curve, color=style.MODEL, lw=1.0)
+        if len(names) == 2 and not (equations.inputs or equations.time):
+            _draw_streamlines(ax, equations, pair, box)
+        else:
+            _draw_arrows(ax, equations, runs, pair, box)
+    ax.set(xlim=box[0], ylim=box[1])
+    style.label(ax, names[pair[0]], names[pair[1]])
+
+
+def _draw_streamlines(ax: Axes, equations: Equations, pair: list[int], box: np.ndarray) -> None:
+    across, up = (np.linspace(low, high, GRID) for low, high in box)
+    points = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    right, rise = np.ma.masked_invalid(equations(points[:, pair])[:, pair].T.reshape(2, GRID, GRID))
+    ax.streamplot(across, up, right, rise, color=style.FAINT, linewidth=0.6, density=0.9, zorder=0)
+
+
+def _draw_arrows(
+    ax: Axes, equations: Equations, runs: Comparison, pair: list[int], box: np.ndarray
+) -> None:
+    states = np.where(np.isnan(runs.x), runs.fitted, runs.x)
+    slopes = right_sides(equations, states, runs)[:, pair]
+    speeds = np.hypot(*(slopes / np.ptp(box, axis=1)).T)
+    rows = np.flatnonzero(np.isfinite(speeds) & (speeds > 0))
+    rows = rows[:: len(rows) // ARROWS + 1]
+    arrows = 0.07 * slopes[rows] / speeds[rows, None]
+    units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    ax.quiver(*states[rows][:, pair].T, *arrows.T, color=style.COLOURS[1], width=0.005, **units)
+
+
+def _draw_line(ax: Axes, equations: Equations, runs: Comparison) -> None:
+    """One state against its rate or its next value, beside what successive rows give."""
+    (name,), x = equations.names, runs.x[:, 0]
+    if equations.discrete:
+        style.dots(ax, x[:-1], x[1:])
+        style.label(ax, f"{name}[k]", f"{name}[k+1]")
+    else:
+        steps = np.diff(runs.t)
+        style.dots(ax, (x[:-1] + x[1:]) / 2, np.diff(x) / np.where(steps > 0, steps, np.nan))
+        ax.axhline(0, color=style.FAINT, lw=0.8)
+        style.label(ax, name, f"d{name}/dt")
+    if equations.inputs or equations.time:
+        style.dots(ax, x, right_sides(equations, runs.x, runs)[:, 0], style.MODEL)
+    else:
+        grid = np.linspace(np.nanmin(x), np.nanmax(x), GRID**2)
+        ax.plot(grid, equations(grid)[:, 0], color=style.MODEL, lw=1.4)

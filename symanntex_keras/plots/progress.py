@@ -1,0 +1,62 @@
+"""How the answer was reached: the candidates, and the course of training."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from symanntex_keras.plots import style
+
+
+def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
+    """Draw each candidate's error against its size, and mark the first, which is the choice.
+
+    Example:
+        >>> plots.candidates(estimator.candidates_)
+    """
+    if not len(candidates):
+        raise ValueError("There are no candidates to draw. Pass estimator.candidates_.")
+    ax = style.new_axes(ax)
+    sizes, errors = np.array([[each.size, each.error] for each in candidates]).T
+    others = style.dots(ax, sizes[1:], errors[1:]) if len(sizes) > 1 else None
+    (choice,) = ax.plot(sizes[0], errors[0], "*", color=style.COLOURS[1], ms=13, mew=0)
+    _scale(ax, errors)
+    ax.set_xlim(sizes.min() - 0.7, sizes.max() + 0.7)
+    ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
+    ax.margins(y=0.1)
+    style.label(ax, "terms", "error")
+    shown = [choice, others] if others else [choice]
+    style.legend(ax, shown, ["choice", "others"][: len(shown)])
+    return ax
+
+
+def history(history: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the losses by epoch, from the `History` that `model.fit` returns, or its dictionary.
+
+    Example:
+        >>> plots.history(model.fit(x, y, epochs=100, validation_split=0.2))
+    """
+    logs = getattr(history, "history", history)
+    names = [name for name in logs if name.endswith("loss")] if isinstance(logs, Mapping) else []
+    if not names:
+        raise ValueError("There is no loss to draw. Pass the History that model.fit returned.")
+    ax, lines = style.new_axes(ax), []
+    epochs = np.array(getattr(history, "epoch", range(len(logs[names[0]])))) + 1
+    for index, name in enumerate(names):
+        # With validation_freq, a validation loss is logged only at every so many epochs.
+        stride = max(len(epochs) // max(len(logs[name]), 1), 1)
+        when = epochs[stride - 1 :: stride][: len(logs[name])]
+        lines += ax.plot(when, logs[name], color=style.COLOURS[index % len(style.COLOURS)], lw=1.2)
+    _scale(ax, np.concatenate([logs[name] for name in names]))
+    style.label(ax, "epoch", "loss")
+    style.legend(ax, lines, names)
+    return ax
+
+
+def _scale(ax: Axes, values: np.ndarray) -> None:
+    """A logarithmic axis, where the values span more than a decade."""
+    values = values[np.isfinite(values)]
+    if values.size and 0 < 10 * values.min() < values.max():
+        ax.set_yscale("log")

@@ -1,0 +1,67 @@
+"""The look that the pictures share. It is set on each axes, never on Matplotlib itself."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay apart for readers who are colour-blind.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DATA, MODEL, FAINT = "#333333", COLOURS[0], "#BBBBBB"
+# More dots than this only overprint each other, and make a PDF huge.
+MAX_DOTS = 5_000
+# The model may leave the data's range by this many times its width before it is cut off.
+OVERSHOOT = 0.5
+
+
+def new_axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        ax = plt.figure(figsize=(5.5, 4), layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label(ax: Axes, x: str, y: str) -> None:
+    """Label the axes with names, in which a dollar sign is only a dollar sign."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+
+
+def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = DATA, **options: Any) -> Any:
+    """Draw measurements, the smaller the more there are."""
+    size = float(np.clip(40 / np.sqrt(len(x)), 1.8, 4.5))
+    # A regular stride would beat against a periodic signal.
+    shown = np.sort(np.random.default_rng(0).permutation(len(x))[:MAX_DOTS])
+    return ax.plot(x[shown], y[shown], "o", color=colour, ms=size, mew=0, alpha=0.75, **options)[0]
+
+
+def limits(data: np.ndarray, model: np.ndarray) -> tuple[float, float]:
+    """A range that shows all the data, and the model unless it runs away."""
+    data, model = data[np.isfinite(data)], model[np.isfinite(model)]
+    both = np.append(data, model) if data.size + model.size else np.zeros(1)
+    low, high = both.min(), both.max()
+    if data.size and np.ptp(data):
+        slack = OVERSHOOT * np.ptp(data)
+        low, high = max(low, data.min() - slack), min(high, data.max() + slack)
+    margin = 0.06 * ((high - low) or abs(high) or 1.0)
+    return low - margin, high + margin
+
+
+def legend(ax: Axes, handles: list, names: list[str]) -> None:
+    """A legend above the axes, where it hides nothing."""
+    box = ax.legend(
+        handles,
+        names,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=min(len(names), 3),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        handletextpad=0.4,
+        columnspacing=1,
+    )
+    for text in box.get_texts():
+        text.set_parse_math(False)
