@@ -1,14 +1,18 @@
 """`symanntex fit`: from tables to a report, a saved file and a figure."""
 
 import json
+import logging
 import math
 from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
+import matplotlib.pyplot as plt
+
 import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.files import replacing
+from symanntex_keras import plots
 
 # Sharp in print at the figure's full width.
 DOTS_PER_INCH = 200
@@ -110,11 +114,7 @@ def _finite(value: Any) -> Any:
 
 
 def _plot(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:
-    # Matplotlib is slow to import, and most fits draw nothing.
-    import matplotlib.pyplot as plt
-
-    from symanntex_keras import plots
-
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # It also warns of a missing glyph.
     time = f"{table.time} ({table.time_unit} from the first row)" if table.time_unit else table.time
     figure = plots.summary(estimator, table.x, table.y, t=table.t, u=table.u, time_label=time)
     with replacing(path) as draft:

@@ -38,7 +38,7 @@ def compare(equations: Equations, x: Any, t: Any, u: Any, starts: Any) -> Compar
         raise ValueError("Pass the times of the rows, or the step between them, as t.")
     if starts is not None:
         starts = check_array(np.atleast_2d(starts), "starts", columns=states)
-    each_t = t if several and isinstance(t, list | tuple) and len(t) == len(x) else [t] * len(runs)
+    each_t = times_of(runs, t, several)
     each_u = u if several and u is not None else [u] * len(runs)
     each_start = [None] * len(runs) if starts is None else starts
     if not len(runs) == len(each_u) == len(each_start):
@@ -48,13 +48,21 @@ def compare(equations: Equations, x: Any, t: Any, u: Any, starts: Any) -> Compar
     return Comparison(**joined, measured=measured)
 
 
+def times_of(runs: list, t: Any, several: bool) -> list[np.ndarray]:
+    """The times of each run, from a step or times, given once or for each run."""
+    each = t if several and isinstance(t, list | tuple) and len(t) == len(runs) else [t] * len(runs)
+    return [
+        check_times(own if np.ndim(own) else np.arange(len(run)) * (1.0 if own is None else own))
+        for run, own in zip(runs, each, strict=True)
+    ]
+
+
 def stack(values: Any, what: str, several: bool) -> np.ndarray:
     """The rows of one run or of several, as one array."""
     return np.vstack([check_array(run, what) for run in (values if several else [values])])
 
 
 def _run(equations: Equations, x: np.ndarray, t: Any, u: Any, start: Any) -> dict[str, np.ndarray]:
-    t = check_times(np.arange(len(x)) * (1.0 if t is None else t) if np.ndim(t) == 0 else t)
     u = np.empty((len(x), 0)) if u is None else check_array(u, "u")
     if not len(x) == len(t) == len(u):
         raise ValueError(f"x has {len(x)} rows in a run, so t and u must have as many.")

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from symanntex_keras.discovery.observations import is_list_of_runs
 from symanntex_keras.plots import phase, progress, series, style, typeset
-from symanntex_keras.plots.comparison import compare, stack
+from symanntex_keras.plots.comparison import compare, stack, times_of
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import Printer
 
@@ -83,7 +83,7 @@ def _draw_targets(
     """Without a series, measured targets stand against predicted ones."""
     several = is_list_of_runs(x, t)
     inputs = stack(u, "u", several) if equations.inputs else None
-    times = stack(t, "t", several) if equations.time else None
+    times = np.concatenate(times_of(x if several else [x], t, several))
     measured, predicted = stack(y, "y", several), equations(stack(x, "x", several), inputs, times)
     names = equations.targets or Printer().left_sides(equations)
     for ax, name, data, model in zip(panels, names, measured.T, predicted.T, strict=True):

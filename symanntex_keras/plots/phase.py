@@ -13,8 +13,8 @@ from symanntex_keras.symbolic.equations import Equations
 
 # Points along each side of the grid on which the field is evaluated.
 GRID = 60
-# Where there is no field in the plane, about this many arrows follow the run.
-ARROWS = 60
+# Where there is no field in the plane, arrows follow the run, up to this many across.
+ARROWS = 8
 
 
 def phase_portrait(
@@ -81,10 +81,13 @@ def _draw_arrows(
     slopes = right_sides(equations, states, runs)[:, pair]
     speeds = np.hypot(*(slopes / np.ptp(box, axis=1)).T)
     rows = np.flatnonzero(np.isfinite(speeds) & (speeds > 0))
-    rows = rows[:: len(rows) // ARROWS + 1]
-    arrows = 0.07 * slopes[rows] / speeds[rows, None]
+    # One arrow in each cell of a coarse grid, so that they do not crowd where the run is slow.
+    cells = np.floor(ARROWS * (states[rows][:, pair] - box[:, 0]) / np.ptp(box, axis=1))
+    rows = rows[np.unique(cells, axis=0, return_index=True)[1]]
+    arrows = 0.7 / ARROWS * slopes[rows] / speeds[rows, None]
+    look: dict[str, Any] = {"color": style.COLOURS[1], "width": 0.007, "zorder": 3}
     units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
-    ax.quiver(*states[rows][:, pair].T, *arrows.T, color=style.COLOURS[1], width=0.005, **units)
+    ax.quiver(*states[rows][:, pair].T, *arrows.T, **look, **units)
 
 
 def _draw_line(ax: Axes, equations: Equations, runs: Comparison) -> None:

@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from symanntex_keras.plots import style
 
 
 def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
-    """Draw each candidate's error against its size, and mark the first, which is the choice.
+    """Draw each candidate's error against its size, and mark the choice.
+
+    Args:
+        candidates: `SymANNTEx.candidates_` or `AICSelection.candidates`.
+        ax: The axes to draw on. By default, those of a new figure.
 
     Example:
         >>> plots.candidates(estimator.candidates_)
@@ -19,14 +23,19 @@ def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
     if not len(candidates):
         raise ValueError("There are no candidates to draw. Pass estimator.candidates_.")
     ax = style.new_axes(ax)
-    sizes, errors = np.array([[each.size, each.error] for each in candidates]).T
+    if hasattr(candidates[0], "aic"):
+        ranked = sorted(candidates, key=lambda each: each.aic)
+        sizes, errors = np.array([[each.parameters, each.mse] for each in ranked]).T
+        style.label(ax, "parameters", "mean squared error")
+    else:
+        sizes, errors = np.array([[each.size, 100 * each.error] for each in candidates]).T
+        style.label(ax, "terms", "error (% of spread)")
     others = style.dots(ax, sizes[1:], errors[1:]) if len(sizes) > 1 else None
     (choice,) = ax.plot(sizes[0], errors[0], "*", color=style.COLOURS[1], ms=13, mew=0)
     _scale(ax, errors)
     ax.set_xlim(sizes.min() - 0.7, sizes.max() + 0.7)
     ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
     ax.margins(y=0.1)
-    style.label(ax, "terms", "error")
     shown = [choice, others] if others else [choice]
     style.legend(ax, shown, ["choice", "others"][: len(shown)])
     return ax
@@ -60,3 +69,7 @@ def _scale(ax: Axes, values: np.ndarray) -> None:
     values = values[np.isfinite(values)]
     if values.size and 0 < 10 * values.min() < values.max():
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+        if values.max() < 1000 * values.min():
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

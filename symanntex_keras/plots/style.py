@@ -63,5 +63,7 @@ def legend(ax: Axes, handles: list, names: list[str]) -> None:
         handletextpad=0.4,
         columnspacing=1,
     )
+    for handle in box.get_lines():
+        handle.set_markersize(max(handle.get_markersize(), 4.5))
     for text in box.get_texts():
         text.set_parse_math(False)

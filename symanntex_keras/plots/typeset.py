@@ -14,7 +14,7 @@ from symanntex_keras.symbolic.printing import Printer
 FONT = FontProperties(size=12, math_fontfamily="stix")
 POINTS_PER_INCH = 72
 # The height of a line that holds a fraction, in inches.
-LINE_HEIGHT = 0.42
+LINE_HEIGHT = 0.46
 
 
 def formulas(equations: Equations, *, ax: Axes | None = None) -> Axes:
@@ -38,12 +38,13 @@ def break_lines(equations: Equations, inches: float) -> list[tuple[str, str]]:
 
 def draw_lines(ax: Axes, lines: list[tuple[str, str]]) -> None:
     ax.set_axis_off()
-    indent = max(_width(left) for left, _ in lines) + 4
+    # The equals signs stand in a column, placed so that the block is centred.
+    indent = (max(_width(left) for left, _ in lines) - max(_width(right) for _, right in lines)) / 2
     for row, (left, right) in enumerate(lines):
         for text, offset, side in ((left, indent - 4, "right"), (right, indent, "left")):
             ax.annotate(
                 text,
-                (0, 1 - (row + 0.6) / len(lines)),
+                (0.5, 1 - (row + 0.6) / len(lines)),
                 (offset, 0),
                 xycoords="axes fraction",
                 textcoords="offset points",

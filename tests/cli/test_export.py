@@ -1,0 +1,100 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+from symanntex_keras import Equations
+
+PENDULUM = Equations(
+    ["lambda", "-8/3 sin(θ (rad)) - 0.1 abs(lambda)^1.5 sign(lambda) + 0.7 a$b_%"],
+    ["θ (rad)", "lambda"],
+    inputs=["a$b_%"],
+)
+ROWS = np.vstack([np.zeros(3), np.random.default_rng(0).normal(size=(20, 3))])
+EXPECTED = PENDULUM(ROWS[:, :2], ROWS[:, 2])
+
+
+@pytest.fixture(autouse=True)
+def saved(symanntex):
+    PENDULUM.save("e.json")
+    np.save("rows.npy", ROWS)
+
+
+def in_a_fresh_process(code, without=()):
+    script = f"""
+import sys, numpy
+sys.path.insert(0, ".")
+rows = numpy.load("rows.npy")
+{code}
+numpy.save("result.npy", result)
+assert not sys.modules.keys() & {without!r}
+"""
+    outcome = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stderr
+    return np.load("result.npy"), outcome
+
+
+def test_the_saved_file_agrees_in_a_fresh_process_that_starts_in_silence():
+    code = """
+import symanntex_cli
+sys.stdout.reconfigure(encoding="ascii")
+symanntex_cli.main(["export", "e.json", "--to", "text"])
+from symanntex_keras import Equations
+result = Equations.load("e.json")(rows[:, :2], rows[:, 2])
+"""
+    result, outcome = in_a_fresh_process(code)
+    np.testing.assert_array_equal(result, EXPECTED)
+    assert outcome.stdout.startswith(r"d[\u03b8 (rad)]/dt = lambda") and not outcome.stderr
+
+
+def test_the_python_export_agrees_with_numpy_alone(symanntex):
+    assert symanntex("export", "e.json", "--to", "python", "law.py").status == 0
+    code = "import law; result = law.equations(rows[:, :2], rows[:, 2])"
+    result, _ = in_a_fresh_process(code, without={"symanntex_keras", "sympy", "scipy"})
+    np.testing.assert_allclose(result, EXPECTED, rtol=1e-13)
+
+
+def test_the_savedmodel_agrees_without_this_package_and_replaces_an_older_one(symanntex):
+    Equations("x", "x").save("older.json")
+    for source in ("older.json", "e.json"):
+        outcome = symanntex("export", source, "--to", "savedmodel", "served/")
+    assert outcome.status == 0 and "float64 rows of θ (rad), lambda, a$b_%" in outcome.err
+    assert sorted(os.listdir()) == ["e.json", "older.json", "rows.npy", "served"]
+    code = (
+        "import tensorflow as tf; model = tf.saved_model.load('served'); result = model.serve(rows)"
+    )
+    result, _ = in_a_fresh_process(code, without={"symanntex_keras"})
+    np.testing.assert_allclose(result, EXPECTED, rtol=1e-13)
+
+
+def test_the_keras_file_reloads(symanntex):
+    symanntex("export", "e.json", "--to", "keras", "law.keras")
+    np.testing.assert_allclose(keras.saving.load_model("law.keras")(ROWS), EXPECTED, rtol=1e-13)
+
+
+def test_latex_goes_to_standard_output(symanntex):
+    assert symanntex("export", "e.json", "--to", "latex") == (0, PENDULUM.latex() + "\n", "")
+
+
+@pytest.mark.parametrize(
+    ("to", "message"),
+    [
+        ("savedmodel thesis", "not just a SavedModel"),
+        ("savedmodel thesis/draft.tex", "not just a SavedModel"),
+        ("savedmodel", "needs a folder"),
+        ("keras law.h5", "ends in .keras"),
+        ("fortran", "one of text, latex"),
+        ("python e.json", "would overwrite"),
+    ],
+)
+def test_a_mistake_is_named_and_costs_no_file(symanntex, to, message):
+    Path("thesis").mkdir()
+    Path("thesis/draft.tex").write_text("years of work")
+    outcome = symanntex("export", "e.json", "--to", *to.split())
+    assert outcome.status and message in outcome.err
+    assert Path("thesis/draft.tex").read_text() == "years of work"
+    assert Equations.load("e.json") == PENDULUM

@@ -1,0 +1,133 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from symanntex_cli.console import in_command_terms
+from symanntex_keras import Equations, SymANNTEx
+
+T = np.linspace(0, 8, 60)
+NOISE = 1 + 0.002 * np.random.default_rng(0).normal(size=len(T))
+GROWTH = pd.DataFrame({"Year": 1900 + T, "N (1000)": NOISE * 50 / (1 + 24 * np.exp(-T))}).round(5)
+
+
+def terms(equations):
+    return [
+        {str(term.as_coeff_Mul()[1]) for term in expr.as_ordered_terms()}
+        for expr in equations.sympy()
+    ]
+
+
+def test_an_ordinary_table_needs_no_option_however_it_was_saved(symanntex):
+    GROWTH.assign(site="pond").to_csv("clean.csv", index=False)
+    text = "Teich 3\n" + GROWTH.to_csv(index=False, sep=";", decimal=",")
+    Path("other.csv").write_text(text, encoding="utf-16")
+
+    clean = symanntex("fit", "clean.csv", "--save", "e.json", "--plot", "fit.png")
+    equations = Equations.load("e.json")
+    assert clean.status == 0 and clean.out.startswith(f"{equations}\n\nVerdict")
+    assert terms(equations) == [{"N (1000)", "N (1000)**2"}]
+    assert "Time: Year.\nStates: N (1000).\nIgnored: site (text)." in clean.err
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+    other = json.loads(symanntex("fit", "other.csv", "--json").out)
+    assert other["equations"] == [str(equations)] == other["candidates"][0]["equations"]
+    assert other["verdict"] in clean.out and len(other["constants"]) == 2
+
+
+def test_targets_are_explained_by_the_other_columns(symanntex):
+    a, b = np.random.default_rng(0).uniform(1, 2, (2, len(T)))
+    pd.DataFrame({"a": a, "b": b, "area": 3 * a * b * NOISE}).to_csv("t.csv", index=False)
+    outcome = symanntex("fit", "t.csv", "--targets", "area", "--save", "e.json", "--plot", "e.svg")
+    assert outcome.out.startswith("area = ") and terms(Equations.load("e.json")) == [{"a*b"}]
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """What the estimator was asked to do; the search itself is cut short by Ctrl-C."""
+    seen = {}
+
+    def fit(self, x, y=None, **data):
+        seen.update(self.get_params(), x=x, y=y, **data)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(SymANNTEx, "fit", fit)
+    return seen
+
+
+def test_every_option_reaches_the_estimator(symanntex, asked):
+    Path("t.csv").write_text("flask,a=b,c,pump\nA,1,2,0\nA,2,3,1\nB,4,5,1\nB,5,7,0\n")
+    options = "--step 4 --states a=b --inputs pump --run flask --order 2 --time-dependent"
+    options += " --operators sin exp --max-time 9 --seed 7 --known"
+    outcome = symanntex("fit", "t.csv", *options.split(), "a=b'' = -k*a=b + ...")
+    assert outcome.status == 130 and outcome.err.endswith("Interrupted.\n")
+    np.testing.assert_array_equal(asked["t"], [[0, 4], [0, 4]])
+    np.testing.assert_array_equal(asked["u"], [[[0], [1]], [[1], [0]]])
+    assert asked["names"] == ("a=b", "pump") and asked["known"] == {"a=b": "-k*a=b + ..."}
+    assert (asked["order"], asked["max_time"], asked["random_state"]) == (2, 9, 7)
+    assert asked["time_dependent"] and asked["operators"] == ["sin", "exp"]
+
+
+def test_a_map_needs_no_time_and_each_file_is_a_run(symanntex, asked):
+    Path("t.csv").write_text("x\n0.3\n0.8\n0.5\n")
+    symanntex("fit", "t.csv", "t.csv", "--discrete")
+    assert asked["discrete"] and asked["t"] is None and len(asked["x"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "absent.csv: No such file"),
+        (".", "is a folder"),
+        ("t.csv --save absent/e.json", "there is no folder absent"),
+        ("t.csv --save t.csv/e.json", "Cannot write"),
+        ("t.csv --save .", "it is a folder"),
+        ("t.csv --save t.csv", "would overwrite"),
+        ("t.csv --save e.png --plot e.png", "would overwrite"),
+        ("t.csv --plot fit.docx", "End its name in .png"),
+        ("t.csv --states depth", "no column 'depth'"),
+        ("t.csv --time Year --step 1", "--time or --step, not both"),
+        ("t.csv --states Year 2", "Found no time column"),
+        ("t.csv --time 2 --states 1", "with --run"),
+        ("t.csv --step -1", "above 0"),
+        ("t.csv --seed one", "whole number"),
+        ("t.csv --known x", "STATE = EXPRESSION"),
+        ("t.csv --plto fit.png", "unrecognized arguments: --plto"),
+    ],
+)
+def test_a_mistake_gets_one_message_before_the_fit_starts(symanntex, asked, arguments, message):
+    GROWTH.to_csv("t.csv", index=False)
+    before = Path("t.csv").read_bytes()
+    outcome = symanntex("fit", *arguments.split())
+    assert outcome.status in (1, 2) and not outcome.out and not asked
+    assert outcome.err.startswith("error: ") and outcome.err.count("\n") == 1
+    assert message in outcome.err and Path("t.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(["--operators", "sine"], "Unknown operator"), (["--known", "N (1000) = x.y"], "Cannot read")],
+)
+def test_the_estimators_refusals_are_messages_too(symanntex, options, message):
+    GROWTH.to_csv("t.csv", index=False)
+    outcome = symanntex("fit", "t.csv", *options)
+    assert outcome.status == 1 and message in outcome.err.splitlines()[-1]
+
+
+def test_advice_names_options_and_leaves_equations_alone():
+    advice = 'Try order=2, time_dependent=True or dates="dmy". Start from time = 2.'
+    expected = 'Try --order 2, --time-dependent or --dates "dmy". Start from time = 2.'
+    assert in_command_terms(advice) == expected
+
+
+@pytest.mark.parametrize("arguments", ["--help", "fit --help", "fit t.csv --oder 2", "fit no.csv"])
+def test_help_and_slips_answer_without_loading_the_library(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "symanntex_cli", *arguments.split()]
+    outcome = subprocess.run(command, capture_output=True, text=True)
+    assert (outcome.returncode == 0) == ("help" in arguments)
+    assert "symanntex_cli.arguments" in outcome.stderr
+    assert "tensorflow" not in outcome.stderr and "numpy" not in outcome.stderr

@@ -1,0 +1,70 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from symanntex_keras import Equations, read_table
+
+
+@pytest.fixture(autouse=True)
+def files(symanntex):
+    Equations(["v", "-x"], ["x", "v"]).save("spring.json")
+    Equations("pump", "level", inputs="pump").save("tank.json")
+    Equations("2 x + t", "x", time="t", discrete=True).save("map.json")
+    Equations("x", "x", targets="y").save("line.json")
+    Path("pump.csv").write_text("time,note,pump\n0,a,2\n1,b,2\n3,c,2\n")
+
+
+def test_a_run_is_written_as_a_table_that_reads_back(symanntex):
+    options = "--start -1e-3 0 --until 0.3 --step 0.1 --output run.csv"
+    assert symanntex("simulate", "spring.json", *options.split()) == (0, "", "")
+    table = read_table("run.csv")
+    assert table.states == ("x", "v") and table.t[0].tolist() == [0, 0.1, 0.2, 0.3]
+    np.testing.assert_allclose(table.x[0][:, 0], -1e-3 * np.cos(table.t[0]), rtol=1e-8)
+
+
+def test_inputs_come_from_a_table(symanntex):
+    outcome = symanntex("simulate", "tank.json", "--start", "1", "--inputs", "pump.csv")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out)), [[0, 1], [1, 3], [3, 7]])
+
+
+def test_a_map_takes_whole_steps(symanntex):
+    outcome = symanntex("simulate", "map.json", "--start", "1", "--from", "5", "--until", "7")
+    assert outcome.out == "t,x\n5.0,1.0\n6.0,7.0\n7.0,20.0\n"
+
+
+def test_a_name_like_a_formula_stays_text(symanntex):
+    Equations(["0", "0", "0"], ["=1+1", "@a,b", "t"]).save("e.json")
+    outcome = symanntex("simulate", "e.json", "--start", "1", "2", "3", "--until", "1")
+    assert outcome.out.splitlines()[0] == "t_,'=1+1,\"'@a,b\",t"
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_blow_up_is_one_line_of_warning(symanntex):
+    Equations("x^2", "x").save("e.json")
+    outcome = symanntex("simulate", "e.json", "--start", "1", "--until", "2")
+    assert outcome.err.startswith("warning: The simulation stopped at t = 0.99")
+    assert outcome.err.count("\n") == 1 and outcome.out.endswith("2.0,nan\n")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("spring.json --start 1 --until 1", "one value for each of x, v"),
+        ("spring.json --start 1 0", "--until"),
+        ("spring.json --start 1 nan --until 1", "expected a number"),
+        ("spring.json --start 1 0 --until -1", "after the first time"),
+        ("spring.json --start 1 0 --until 1e30 --step 1", "limit"),
+        ("spring.json --start 1 0 --inputs pump.csv", "no inputs"),
+        ("spring.json --start 1 0 --until 1 --output spring.json", "would overwrite"),
+        ("tank.json --start 1 --until 1", "--inputs FILE"),
+        ("tank.json --start 1 --until 9 --inputs pump.csv", "run from 0 to 3"),
+        ("line.json --start 1 --until 1", "nothing to simulate"),
+        ("pump.csv --start 1 --until 1", "Cannot load pump.csv"),
+    ],
+)
+def test_a_mistake_is_named(symanntex, arguments, message):
+    outcome = symanntex("simulate", *arguments.split())
+    assert outcome.status and not outcome.out and message in outcome.err.splitlines()[-1]

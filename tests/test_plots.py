@@ -1,0 +1,136 @@
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import sympy as sp
+from matplotlib.quiver import Quiver
+
+from symanntex_keras import Equations, SymANNTEx, plots
+
+plt.switch_backend("agg")
+T = np.linspace(0, 6, 25)
+SPRING = Equations(["v", "-x"], ["x", "v"])
+X = np.c_[np.cos(T), -np.sin(T)]
+CANDIDATES = [SimpleNamespace(size=2, error=0.01), SimpleNamespace(size=1, error=0.5)]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def fitted(equations, starts):
+    """An estimator with a known result, so that no search has to run."""
+    estimator = SymANNTEx()
+    estimator.equations_, estimator.starts_ = equations, np.array(starts)
+    estimator.verdict_, estimator.candidates_ = "determined", CANDIDATES
+    return estimator
+
+
+def points(line):
+    xy = line.get_xydata()
+    return xy[np.isfinite(xy).all(axis=1)].T
+
+
+def test_the_simulation_is_a_smooth_curve_through_the_data_on_the_given_axes():
+    _, axes = plt.subplots(2)
+    assert plots.simulation(SPRING, X, T, axes=axes) == list(axes)
+    data, (t, curve) = map(points, axes[0].lines)
+    np.testing.assert_array_equal(data, [T, X[:, 0]])
+    np.testing.assert_allclose(curve, np.cos(t), atol=1e-7)
+    assert len(t) > 10 * len(T) and len(plt.get_fignums()) == 1
+
+
+def test_residuals_are_the_data_less_the_simulation_of_each_run():
+    moved = 2 * X + [0.1, 0]
+    ax = plots.residuals(SPRING, [X, moved], [T, T], starts=[[1, 0], [2, 0]])
+    share = 100 * 0.1 / np.append(X[:, 0], moved[:, 0]).std()
+    np.testing.assert_allclose(points(ax.lines[1])[1], np.repeat([0, share], len(T)), atol=1e-5)
+
+
+def test_a_chaotic_map_is_judged_one_step_ahead():
+    logistic = Equations("4 x (1 - x)", "x", discrete=True)
+    x = logistic.simulate([0.3], range(100)).round(6)
+    assert np.abs(points(plots.residuals(logistic, x).lines[1])[1]).max() < 0.01
+
+
+def test_arrows_point_along_the_field_of_the_chosen_pair():
+    equations = Equations(["v", "-x", "0"], ["x", "v", "z"])
+    ax = plots.phase_portrait(equations, np.c_[X, T * 0], T, states=["v", "x"])
+    (arrows,) = [each for each in ax.collections if isinstance(each, Quiver)]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("v", "x")
+    angles = np.exp(1j * np.arctan2(arrows.V, arrows.U))
+    np.testing.assert_allclose(angles, -arrows.Y + 1j * arrows.X, atol=1e-9)
+
+
+def test_a_run_that_blows_up_does_not_flatten_the_data():
+    with pytest.warns(RuntimeWarning):
+        (ax,) = plots.simulation(Equations("x^2", "x"), X[:, :1], T)
+    assert -3 < ax.get_ylim()[0] < -1 and 1 < ax.get_ylim()[1] < 3
+
+
+def test_the_choice_is_marked_among_either_kind_of_candidate():
+    rounded = [SimpleNamespace(parameters=n, mse=1 / n, aic=abs(n - 2)) for n in (4, 2, 1)]
+    for candidates, choice in ((CANDIDATES, [2, 1]), (rounded, [2, 0.5])):
+        (star,) = [line for line in plots.candidates(candidates).lines if line.get_marker() == "*"]
+        assert star.get_xydata().tolist() == [choice]
+
+
+def test_history_draws_each_loss_at_its_epochs():
+    ax = plots.history({"loss": [8, 4, 2, 0.1], "val_loss": [5, 1], "learning_rate": [1] * 4})
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[1, 2, 3, 4], [2, 4]]
+
+
+@pytest.mark.parametrize("states", [1, 2, 3, 6])
+def test_the_summary_shows_every_state_and_every_equation(states):
+    names = ["a$b_%", "$\\frac$", "θ (°) & {^~#}", "lambda", "N", "x_dot"][:states]
+    symbols = list(map(sp.Symbol, names))
+    equations = Equations([symbols[i - 1] - 2 * symbols[i] for i in range(states)], names)
+    start, settings = np.arange(1.0, states + 1), dict(plt.rcParams)
+    figure = plots.summary(fitted(equations, [start]), equations.simulate(start, T), t=T)
+    figure.canvas.draw()
+    assert set(names) <= {ax.get_ylabel() for ax in figure.axes}
+    assert sum(r"\dfrac{d" in text.get_text() for text in figure.axes[0].texts) == states
+    assert dict(plt.rcParams) == settings
+
+
+@pytest.mark.parametrize(
+    ("equations", "starts", "data"),
+    [
+        (Equations(["x_dot", "-x"], ["x", "x_dot"]), [[1, 0]], {"x": X[:, 0], "t": 0.25}),
+        (SPRING, [[1, 0]], {"x": np.where(X > 0.9, np.nan, X), "t": T}),
+        (Equations("u - t x", "x", inputs="u", time="t"), [[1]], {"x": X[:, 0], "t": T, "u": T}),
+        (Equations(["v", "-x"], ["x", "v"], discrete=True), [[1, 0]], {"x": X}),
+        (Equations("x v", ["x", "v"], targets="p"), [], {"x": X, "y": X.prod(axis=1)}),
+        (Equations(["v", "t"], ["x", "v"], time="t"), [], {"x": X, "y": X, "t": 0.25}),
+    ],
+    ids=["second order", "missing", "driven", "map", "targets", "derivatives"],
+)
+def test_the_summary_takes_every_form_of_data(equations, starts, data):
+    figure = plots.summary(fitted(equations, starts), **data)
+    assert all(points(ax.lines[-1]).size for ax in figure.axes[1:])
+
+
+def test_a_long_equation_is_broken_to_fit_its_axes():
+    ax = plots.formulas(Equations(" + ".join(f"1.2345 x^{n}" for n in range(2, 20)), "x"))
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()]
+    assert all(box.x0 >= 0 and box.x1 <= ax.figure.bbox.width for box in boxes)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: plots.simulation(SPRING, X), "Pass the times"),
+        (lambda: plots.simulation(SPRING, X, T[1:]), "as many"),
+        (lambda: plots.simulation(SPRING, X[:, :1], T), "no 'v'. Pass starts"),
+        (lambda: plots.phase_portrait(SPRING, X, T, states=["x", "y"]), "two of"),
+        (lambda: plots.history({}), "no loss"),
+        (lambda: plots.summary(SymANNTEx(), X, t=T), "not fitted"),
+    ],
+)
+def test_a_mistake_is_named(mistake, message):
+    with pytest.raises(ValueError, match=message):
+        mistake()
