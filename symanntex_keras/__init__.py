@@ -1,6 +1,6 @@
 """Turn measurements into differential equations."""
 
-from symanntex_keras import datasets
+from symanntex_keras import datasets, plots
 from symanntex_keras.discovery.estimator import SymANNTEx
 from symanntex_keras.discovery.findings import Candidate, Constant
 from symanntex_keras.network.builder import build_model
@@ -41,6 +41,7 @@ __all__ = [
     "build_model",
     "datasets",
     "fit_kfold",
+    "plots",
     "read_table",
     "register_operator",
     "to_equations",

@@ -1,5 +1,7 @@
 """Give each column of text its type, and its numbers."""
 
+import contextlib
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +34,10 @@ def type_columns(
 ) -> dict[str, Column]:
     """Type every column. One whose own cells leave the decimal mark open follows the others."""
     cells = {name: body[name].mask(body[name].str.lower().isin(MISSING)) for name in body}
+    for name, column in cells.items():
+        if column.count() and all(cell.endswith("%") for cell in column.dropna()):
+            cells[name] = column.str.rstrip("% \u00a0\u202f")
+            notes.append(f"Read {name} in per cent, so 5% is 5.")
     kinds = {name: _kind(column.dropna()) for name, column in cells.items()}
     shown = {name: _mark_shown(cells[name].dropna()) for name in body if kinds[name] == "numbers"}
     marks = set(shown.values()) - {None}
@@ -77,11 +83,7 @@ def _numbers(name: str, cells: pd.Series, mark: str | None, separator: str) -> C
     present = cells.dropna()
     problem = None if mark else _ambiguity(name, present, separator)
     mark = mark or "."
-    valid = present[present.str.fullmatch(NUMBER[mark])]
-    plain = str.maketrans(f"{mark}−dD", ".-ee", GROUPING + _OTHER[mark])
-    # Python's float is correctly rounded, which pandas.to_numeric is not.
-    numbers = pd.Series([float(cell.translate(plain)) for cell in valid], valid.index, float)
-    numbers = numbers.reindex(cells.index).to_numpy()
+    numbers = _floats(present, mark).reindex(cells.index).to_numpy()
     bad = cells.index[cells.notna() & ~np.isfinite(numbers)]
     if len(bad):
         cell = cells[bad[0]]
@@ -92,6 +94,16 @@ def _numbers(name: str, cells: pd.Series, mark: str | None, separator: str) -> C
             "Correct it, or leave the cell empty."
         )
     return Column(cells, "numbers", numbers, problem)
+
+
+def _floats(cells: pd.Series, mark: str) -> pd.Series:
+    """The cells that are numbers. Python's float rounds correctly; pandas.to_numeric does not."""
+    if mark == "." and not re.search(r"[^-+.0-9eE]", "".join(cells.tolist())):
+        with contextlib.suppress(ValueError):
+            return cells.astype(float)  # Several times as fast, for the usual column.
+    valid = cells[cells.str.fullmatch(NUMBER[mark])]
+    plain = str.maketrans(f"{mark}−dD", ".-ee", GROUPING + _OTHER[mark])
+    return pd.Series([float(cell.translate(plain)) for cell in valid], valid.index, float)
 
 
 def _ambiguity(name: str, cells: pd.Series, separator: str) -> str | None:

@@ -115,11 +115,13 @@ def _is_footer(cells: list[str], places: tuple[int, ...]) -> bool:
 def _find_header(rows: Rows, first: int, places: tuple[int, ...]) -> int | None:
     near = range(first - 1, max(first - HEADER_ROWS, 0) - 1, -1)
     candidates = [index for index in near if _is_header(rows.cells[index], places)]
+    timed = any(is_time(cell) for index in candidates for cell in rows.cells[index])
     for index in candidates:
         cells = [cell for cell in _at(rows.cells[index], places) if cell]
-        units = 2 * sum(map(is_unit, cells)) >= len(cells) or len(set(cells)) < len(cells)
-        timed = any(is_time(cell) and not is_unit(cell) for cell in cells)
-        if timed or not units or index == candidates[-1]:
+        # m and V are names as well as units, so without a time heading every cell must be one.
+        units = sum(map(is_unit, cells)) >= len(cells) / (2 if timed else 1)
+        names = any(is_time(cell) and not is_unit(cell) for cell in cells)
+        if names or not (units or len(set(cells)) < len(cells)) or index == candidates[-1]:
             return index
     if first and len(rows.cells[first - 1]) == 1 and rows.separator == "," and len(places) == 2:
         body = rows.cells[first:]
@@ -177,9 +179,9 @@ def _fit_header(names: list[str], body: pd.DataFrame, separator: str) -> list[st
 def _commented_names(rows: Rows, body: pd.DataFrame, notes: list[str]) -> list[str]:
     """Names from the comment just above the data, as NumPy, MATLAB and gnuplot write them."""
     above = [line for line in rows.comments if line < body.index[0] and rows.comments[line].strip()]
-    text = rows.comments[above[-1]][: MAX_NAME_LENGTH * body.shape[1]] if above else ""
+    text = rows.comments[above[-1]] if above else ""
     for separator in dict.fromkeys([rows.separator or ",", ",", " "]):
-        names = split(text[:100_000], separator)
+        names = split(text, separator)
         while names and not names[-1]:
             names.pop()
         unnamed = body.shape[1] - len(names)

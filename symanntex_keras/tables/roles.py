@@ -56,7 +56,7 @@ def find_time(columns: Columns) -> str | None:
             raise ValueError(
                 f"{columns[name].problem} Write times as numbers, or as 2022-03-14 09:05:31."
             )
-    if len(numeric) > 2 and _counts_rows(columns[numeric[0]]) and _is_even(columns[numeric[1]]):
+    if len(numeric) > 2 and _counts(columns[numeric[0]]) and _is_even(columns[numeric[1]]):
         return numeric[1]
     if len(numeric) > 1:
         first = columns[numeric[0]]
@@ -97,6 +97,10 @@ def _is_even(column: Column) -> bool:
     return bool(usual > 0 and np.isclose(steps, usual, rtol=EVEN, atol=0).mean() >= RISING)
 
 
+def _counts(column: Column) -> bool:
+    """Whether a column numbers the rows or the runs."""
+    return column.numbers[0] in (0, 1) and bool(np.isin(_steps(column.numbers), (0, 1)).all())
+
+
 def _counts_rows(column: Column) -> bool:
-    numbers = column.numbers
-    return len(numbers) > 2 and numbers[0] in (0, 1) and bool((_steps(numbers) == 1).all())
+    return len(column.numbers) > 2 and _counts(column) and column.cells.is_unique

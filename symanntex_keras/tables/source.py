@@ -16,12 +16,13 @@ import openpyxl
 
 from symanntex_keras.tables.values import TWO_WAY, is_missing, is_value
 
-# A million rows of ten columns at full precision take 250 MB, and about 1.5 GB to read.
+# Room for a million rows of twenty states at full precision.
 MAX_BYTES = 500_000_000
 MAX_CELLS = 25_000_000
 MAX_LINES = 5_000_000
 # The search is meant for tens of states; an instrument may log a few hundred channels.
 MAX_COLUMNS = 1_000
+MAX_LINE_LENGTH = 100 * MAX_COLUMNS
 # The separator is judged on this many lines from the end, and on this much of each.
 SAMPLE_LINES = 100
 SAMPLE_LENGTH = 2_000
@@ -127,6 +128,11 @@ def _text_rows(text: str) -> Rows:
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     rows = Rows()
     for index, line in enumerate(lines):
+        if len(line) > MAX_LINE_LENGTH:
+            raise ValueError(
+                f"Line {index + 1} is longer than the limit of {MAX_LINE_LENGTH:,} characters. "
+                "Put each variable in a column and each sample in a row."
+            )
         mark = _COMMENT.match(line)
         if mark and not is_missing(re.split(r"[\s,;|]", line.strip(), maxsplit=1)[0]):
             rows.comments[index + 1], lines[index] = line[mark.end() :], ""
@@ -147,10 +153,7 @@ def _text_rows(text: str) -> Rows:
             rows.add(spanned[0][0], cells)
             spanned.clear()
     except csv.Error:
-        raise ValueError(
-            f"Line {spanned[0][0]} opens a quotation mark that is never closed, "
-            f"or has a cell of more than {csv.field_size_limit():,} characters."
-        ) from None
+        raise ValueError(f"Line {spanned[0][0]} opens a quotation that is never closed.") from None
     return rows
 
 
@@ -158,7 +161,7 @@ def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" ") for line in lines)
     for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-        yield [cell.strip() for cell in cells[: 20 * MAX_COLUMNS]]
+        yield [cell.strip() for cell in cells]
 
 
 def _explained(sample: list[str], separator: str) -> int:

@@ -34,6 +34,8 @@ FORMS = {
     "thousands": CLEAN.replace("1250.5", '"1,250.5"').replace("12345.75", '"12,345.75"'),
     "thousands with points": EUROPEAN.replace("1250", "1.250").replace("12345", "12.345"),
     "thousands with spaces": EUROPEAN.replace("1250", "1\u202f250").replace("12345", "12 345"),
+    "per cent": HEADER + BODY.replace("\n", " %\n"),
+    "stray byte": CLEAN.encode() + "# été ".encode() + b"\xff\n",
     "true minus": CLEAN.replace("-", "−"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
@@ -116,6 +118,7 @@ def test_a_workbook_reads_as_the_clean_file(tmp_path):
         ("text and constant", "Ignored: site (text), depth (constant)"),
         ("pandas index", "Ignored: column1 (row numbers)"),
         ("decimal commas", "decimal commas"),
+        ("per cent", "côté in per cent"),
         ("windows-1252", "Windows-1252"),
     ],
 )
@@ -135,6 +138,10 @@ def test_names_are_kept_as_they_are(read):
     names = ("N", "E", "I", "lambda", "θ", "angle (rad)", "a$b_%", "=1+1", "NA")
     rows = "".join(f"{t}{f',{t * t}.5' * len(names)}\n" for t in range(4))
     assert read(f"t,{','.join(names)}\n{rows}").states == names
+
+
+def test_names_that_are_also_units_are_not_lost_to_a_title(read):
+    assert_clean(read("Pond 3,spring,survey\nx,m,V\n" + BODY), ("m", "V"))
 
 
 def test_another_code_page_is_named_by_option(read):

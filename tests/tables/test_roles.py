@@ -38,6 +38,13 @@ def test_labels_divide_a_file_into_runs(read, header, options, rows):
     np.testing.assert_array_equal(table.x, [[[1], [2]], [[3], [4]]])
 
 
+def test_unnamed_trials_are_asked_about(read):
+    text = "% x\n" + "".join(f"{run} {t} {t * t + run}\n" for run in (0, 1) for t in range(6))
+    with pytest.raises(ValueError, match="from 5 to 0 at line 8.*run="):
+        read(text)
+    assert len(read(text, run="1").x) == 2
+
+
 def test_files_are_runs_whose_columns_are_matched_by_name(tmp_path):
     paths = [tmp_path / name for name in ("a.csv", "b.csv", "c.csv")]
     texts = ["t,x,y\n0,1,5\n1,2,5\n", "y;t;x\n6;0;3\n7;1;4\n", "t,x\n0,1\n1,2\n"]
@@ -75,10 +82,10 @@ def test_too_many_columns_are_refused(read):
         read("1," * (source.MAX_COLUMNS + 1))
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS", "MAX_LINES"])
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS", "MAX_LINES", "MAX_LINE_LENGTH"])
 def test_a_file_past_a_limit_is_refused(read, monkeypatch, limit):
     monkeypatch.setattr(source, limit, 3)
-    with pytest.raises(ValueError, match="larger than the limit"):
+    with pytest.raises(ValueError, match="er than the limit"):
         read(PLANT)
 
 
