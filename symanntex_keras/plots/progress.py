@@ -32,10 +32,10 @@ def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
         style.label(ax, "terms", "error (% of spread)")
     others = style.dots(ax, sizes[1:], errors[1:]) if len(sizes) > 1 else None
     (choice,) = ax.plot(sizes[0], errors[0], "*", color=style.COLOURS[1], ms=13, mew=0)
+    ax.margins(y=0.1)
     _scale(ax, errors)
     ax.set_xlim(sizes.min() - 0.7, sizes.max() + 0.7)
     ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
-    ax.margins(y=0.1)
     shown = [choice, others] if others else [choice]
     style.legend(ax, shown, ["choice", "others"][: len(shown)])
     return ax
@@ -65,7 +65,7 @@ def history(history: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _scale(ax: Axes, values: np.ndarray) -> None:
-    """A logarithmic axis, where the values span more than a decade."""
+    """A logarithmic axis, where values span decades; else one from 0, on which ties look tied."""
     values = values[np.isfinite(values)]
     if values.size and 0 < 10 * values.min() < values.max():
         ax.set_yscale("log")
@@ -73,3 +73,5 @@ def _scale(ax: Axes, values: np.ndarray) -> None:
         ax.yaxis.set_minor_formatter(NullFormatter())
         if values.max() < 1000 * values.min():
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    elif values.size and values.min() >= 0 and values.max() > 0:
+        ax.set_ylim(-0.03 * values.max(), 1.15 * values.max())

@@ -53,7 +53,8 @@ class LatexPrinter(Printer):
         return rf"\left({text}\right)"
 
     def times(self, factors: list[str]) -> str:
-        return r"\,".join(factors)
+        words = any(factor.startswith(r"\mathrm") for factor in factors)
+        return (r"\;" if words else r"\,").join(factors)
 
     def fraction(self, above: list[sp.Expr], below: list[sp.Expr]) -> str:
         top, bottom = (

@@ -26,6 +26,8 @@ def look_up(wanted: str | Iterable[str] | None, columns: Columns) -> tuple[str, 
             found.append(name if name in columns else alike[0])
         elif name.isdecimal() and 1 <= int(name) <= len(names):
             found.append(names[int(name) - 1])
+        elif "," in name:
+            found += look_up(name.split(","), columns)
         else:
             raise ValueError(f"There is no column {name!r}, only {', '.join(map(repr, names))}.")
     return tuple(found)

@@ -17,6 +17,7 @@ def test_columns_play_the_parts_that_they_are_given(read):
     table = read(PLANT, states="LEVEL", inputs=["3"])
     assert table.names == ("level", "pump") and table.u[0].ravel().tolist() == [0, 1, 1, 0]
     assert "Ignored: T (not chosen)." in table.notes
+    assert read(PLANT, states="pump,level").states == ("pump", "level")
 
 
 def test_targets_need_no_time_and_lose_incomplete_rows_aloud(read):
