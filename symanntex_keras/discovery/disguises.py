@@ -1,10 +1,10 @@
-"""Fitted forms that are only a simpler form written in a roundabout way."""
+"""Fitted forms that are no law: a simpler form in disguise, or a pole among the data."""
 
 import numpy as np
 
 from symanntex_keras.discovery.canonical import COS, SIN
 from symanntex_keras.discovery.evaluation import evaluate
-from symanntex_keras.discovery.terms import Factor, Sum, Term, sites
+from symanntex_keras.discovery.terms import ONE, Factor, Sum, Term, sites
 
 # A higher power than this has run off to imitate an exponential.
 HIGHEST_POWER = 14
@@ -24,6 +24,11 @@ def _is_disguised(factor: Factor, inputs: np.ndarray) -> bool:
     if abs(factor.power.value) > HIGHEST_POWER:
         return True
     operator = factor.operator
+    if factor.power.value < 0:
+        # A pole between two rows is never a law, however well it fits them.
+        below = evaluate((Term((factor._replace(power=ONE),)),), inputs)
+        if below.min() < 0 < below.max():
+            return True
     if operator is None or isinstance(factor.base, int):
         return False
     values = evaluate((Term((factor,)),), inputs)

@@ -72,10 +72,6 @@ class Walk:
         power, own_slot = self._number(factor.power)
         if power == 1 and factor.whole:
             return value, partials
-        is_fraction = power < 0 and factor.operator is None and not isinstance(factor.base, int)
-        if is_fraction and np.min(value) < 0 < np.max(value):
-            # A pole between two rows is never a law, however well it fits them.
-            value = value * np.nan
         if factor.whole:
             lower = _whole_power(value, int(power) - 1)
             return lower * value, _chain(partials, power * lower if partials else None)

@@ -21,6 +21,9 @@ FADED = 0.03
 # An argument that varies by less than this keeps any operator nearly linear.
 FLAT = 0.2
 
+# By "layer/weight", such as "poly_2/kernel".
+Weights = dict[str, np.ndarray]
+
 
 class Harvest:
     """Collects products from populations that saw the same rows, of shape (inputs, rows)."""
@@ -41,7 +44,7 @@ class Harvest:
 
     def gather(
         self,
-        weights: dict[str, np.ndarray],
+        weights: Weights,
         x: np.ndarray,
         first_stack: np.ndarray,
         operators: tuple[Operator, ...],
@@ -63,7 +66,7 @@ class Harvest:
 
     def _calls(
         self,
-        weights: dict[str, np.ndarray],
+        weights: Weights,
         stack: int,
         inputs: np.ndarray,
         operators: tuple[Operator, ...],

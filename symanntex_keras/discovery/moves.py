@@ -19,11 +19,12 @@ from symanntex_keras.discovery.terms import (
     Term,
     fixed,
     inner_constants,
+    is_monomial,
     monomial,
     replaced,
     sites,
 )
-from symanntex_keras.discovery.vocabulary import RECIPROCAL, SQRT, Vocabulary
+from symanntex_keras.discovery.vocabulary import RECIPROCAL, SQRT, Vocabulary, monomials
 
 # How many of each screened list go on to compete for a refit.
 SHORTLIST = 4
@@ -143,6 +144,13 @@ def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
         for site in sites(term):
             for factors in _alternatives(site.factor, vocabulary, inputs):
                 yield replaced(terms, place, site.rebuild(*factors))
+        # A function may be standing in for a few of the terms of its own series.
+        for index, factor in enumerate(term.factors):
+            used = {s.factor.base for s in sites(Term((factor,))) if isinstance(s.factor.base, int)}
+            if not is_monomial((factor,)) and len(used) <= 2:
+                stem = replaced(term.factors, index)
+                series = (Term(stem + more) for more in monomials(sorted(used), 4 - len(used)))
+                yield replaced(terms, place, *series)
 
 
 def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:

@@ -7,7 +7,7 @@ of the formula, so that the best of many tries does not pass for a discovery.
 import math
 from dataclasses import dataclass
 
-from symanntex_keras.discovery.terms import Factor, Product, Sum, constants
+from symanntex_keras.discovery.terms import Factor, Product, Sum
 
 # Added to BIC's log(rows) for each free constant.
 CONSTANT = 2.0
@@ -40,9 +40,6 @@ class Prices:
 
     def product(self, factors: Product) -> float:
         return sum(map(self._factor, factors))
-
-    def total(self, terms: Sum) -> float:
-        return corrected(self.sum(terms), len(constants(terms)), self.count)
 
     def _factor(self, factor: Factor) -> float:
         power = factor.power.value

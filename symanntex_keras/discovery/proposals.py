@@ -1,26 +1,24 @@
 """Train a population of small networks on one output, to propose terms that no list holds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
-import keras
 import numpy as np
 from keras import ops
 
 from symanntex_keras.discovery.canonical import ABS, COS, SIGN, SIN
 from symanntex_keras.discovery.evaluation import evaluate
-from symanntex_keras.discovery.harvest import Harvest
+from symanntex_keras.discovery.harvest import Harvest, Weights
 from symanntex_keras.discovery.regression import Fit, Rates
 from symanntex_keras.discovery.terms import Product
 from symanntex_keras.discovery.vocabulary import RECIPROCAL
 from symanntex_keras.network.builder import build_model
 from symanntex_keras.operators import Operator
-from symanntex_keras.training.backend import compiled
 from symanntex_keras.training.population import Population
 
 # The shapes are the same for any data, so that a process compiles each network once.
-MEMBERS, ROWS, BATCH, STEPS = 32, 512, 32, 800
+MEMBERS, ROWS, BATCH, STEPS = 64, 512, 32, 1200
 MOST_INPUTS = 4
 # (stacks, units of each kind in a stack)
 ARCHITECTURES = ((1, 2), (2, 1))
@@ -30,6 +28,8 @@ PENALTY_RAMP = np.linspace(0, 1, STEPS) ** 2
 PENALTIES = (0.003, 0.1)
 # The spread of an operator's initial argument, from nearly linear to several turns.
 WIDTHS = (0.4, 2.5)
+
+Random = np.random.Generator
 
 
 def propose(
@@ -53,33 +53,26 @@ def propose(
         x = np.array([_view(inputs, usable, random) for _ in range(MEMBERS)])
         network = _network(x.shape[-1], stacks, units, _trainable(operators))
         weights = _train(network, x, y[..., None], random)
-        named = dict(zip(network.names, weights, strict=True))
-        harvest.gather(named, x, np.asarray(network.first_stack(weights, x)), network.operators)
+        harvest.gather(weights, x, _first_stack(network, weights, x), _trainable(operators))
     return harvest.products
 
 
-class _Network(NamedTuple):
-    population: Population
-    first_stack: Callable[[list[np.ndarray], np.ndarray], Any]
-    names: list[str]
-    operators: tuple[Operator, ...]
-
-
 @lru_cache(maxsize=2 * MOST_INPUTS * len(ARCHITECTURES))
-def _network(width: int, stacks: int, units: int, operators: tuple[Operator, ...]) -> _Network:
+def _network(width: int, stacks: int, units: int, operators: tuple[Operator, ...]) -> Population:
     model = build_model(
         width, stacks, units, num_outputs=1, operators=operators, seed=0, dtype="float32"
     )
-    variables = model.trainable_weights
-    inner = keras.Model(model.input, model.get_layer("stack_1").output)
+    return Population(model, _loss)
 
-    def member(arguments: Any) -> Any:
-        with keras.StatelessScope(list(zip(variables, arguments[0], strict=True))):
-            return inner(arguments[1])
 
-    first_stack = compiled(lambda weights, x: ops.vectorized_map(member, (weights, x)))
-    names = ["/".join(variable.path.split("/")[-2:]) for variable in variables]
-    return _Network(Population(model, _loss), first_stack, names, operators)
+def _first_stack(network: Population, weights: Weights, x: np.ndarray) -> np.ndarray:
+    """(members, rows, width): the first stack's units, then its inputs and the constant."""
+    columns = np.swapaxes(np.asarray(network.model.get_layer("constant").call(x)), 1, 2)
+    units = []
+    for layer in map(network.model.get_layer, ("linear_1", "poly_1", "product_1", "operators_1")):
+        own = (weights[f"{layer.name}/{variable.name}"] for variable in layer.weights)
+        units.append(layer.combine(*map(ops.convert_to_tensor, (columns, *own))))
+    return np.swapaxes(np.concatenate([*units, columns], axis=1), 1, 2)
 
 
 def _loss(goal: Any, output: Any) -> Any:
@@ -93,24 +86,26 @@ def _trainable(operators: tuple[Operator, ...]) -> tuple[Operator, ...]:
     return tuple(op for op in operators if not op.positive and op not in covered) or (ABS,)
 
 
-def _view(inputs: np.ndarray, usable: Sequence[int], random: np.random.Generator) -> np.ndarray:
+def _view(inputs: np.ndarray, usable: Sequence[int], random: Random) -> np.ndarray:
     """(rows, inputs) for one member: scaled, which keeps powers, or centred too."""
     chosen = inputs[np.sort(random.permutation(usable)[:MOST_INPUTS])].T
     chosen = chosen - chosen.mean(axis=0) * random.integers(2)
     return (chosen / (np.sqrt(np.mean(chosen**2, axis=0)) + 1e-300)).astype("float32")
 
 
-def _train(
-    network: _Network, x: np.ndarray, y: np.ndarray, random: np.random.Generator
-) -> list[np.ndarray]:
-    shapes = [tuple(v.shape) for v in network.population.model.trainable_weights]
-    weights = [_initial(*each, random) for each in zip(network.names, shapes, strict=True)]
+def _train(network: Population, x: np.ndarray, y: np.ndarray, random: Random) -> Weights:
+    start = {
+        (name := f"{layer.name}/{variable.name}"): _initial(name, tuple(variable.shape), random)
+        for layer in network.model.layers
+        for variable in layer.trainable_weights
+    }
     penalties = np.outer(PENALTY_RAMP, _log_uniform(PENALTIES, MEMBERS, random))
     batches = random.integers(ROWS, size=(STEPS, BATCH))
-    return network.population.train(weights, x, y, batches, LEARNING_RATES, penalties).weights
+    trained = network.train(list(start.values()), x, y, batches, LEARNING_RATES, penalties)
+    return dict(zip(start, trained.weights, strict=True))
 
 
-def _initial(name: str, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+def _initial(name: str, shape: tuple[int, ...], random: Random) -> np.ndarray:
     """Wider than the paper's starts and partly sparse, so that the members differ."""
     draws = random.standard_normal((MEMBERS, *shape))
     kept = random.random(draws.shape) < random.uniform(0.4, 1.2, (MEMBERS, 1, shape[1]))
@@ -126,5 +121,5 @@ def _initial(name: str, shape: tuple[int, ...], random: np.random.Generator) -> 
     return draws.astype("float32")
 
 
-def _log_uniform(limits: tuple[float, float], shape: Any, random: np.random.Generator) -> Any:
+def _log_uniform(limits: tuple[float, float], shape: Any, random: Random) -> Any:
     return np.exp(random.uniform(*np.log(limits), shape))

@@ -1,12 +1,12 @@
 """Whole systems compete on the measured states."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.disguises import is_disguise
 from symanntex_keras.discovery.grid import refine
 from symanntex_keras.discovery.observations import Observations, Run
 from symanntex_keras.discovery.outliers import trimmed
@@ -18,11 +18,12 @@ from symanntex_keras.discovery.terms import Sum
 from symanntex_keras.discovery.windows import Look
 
 # From each shortlist, this many of the best forms are raced, and this many from along the front.
-BEST, ALONG_FRONT = 4, 4
+BEST, ALONG_FRONT = 4, 3
 # A challenger is refitted to the end if it may come this close, to be listed as a runner-up.
 CLOSE = 15.0
 # No shortlisted form this far behind its search's best has been seen to win.
 FAR = 60.0
+MARKUPS = (0, 1.5, 5)
 
 
 class Race:
@@ -44,35 +45,32 @@ class Race:
         return sorted(self.field.values(), key=lambda estimate: estimate.score)
 
     def start(self, look: Look, shortlists: dict[int, list[Fit]]) -> float:
-        """Refit each equation's best form from the model-free footing, and return the score."""
-        for system in _leaders(look.blank, shortlists):
-            if estimate := self._from(system, look.footing):
-                earlier = self.field.get(system.form, estimate)
-                self.field[system.form] = min(earlier, estimate, key=lambda each: each.score)
-                return estimate.score
-        return math.inf
+        """Refit the leading systems from the model-free footing, and return the best score."""
+        leaders = _leaders(look.blank, shortlists)
+        if not self.everything.chained:
+            leaders = leaders[:1]
+        estimates = list(filter(None, (self._from(system, look.footing) for system in leaders)))
+        if not estimates and not self.field:
+            estimates = list(filter(None, [self._from(look.blank, look.footing)]))
+        for estimate in estimates:
+            earlier = self.field.get(estimate.system.form, estimate)
+            self.field[estimate.system.form] = min(earlier, estimate, key=lambda e: e.score)
+        return min((estimate.score for estimate in estimates), default=math.inf)
 
     def enter(self, look: Look, shortlists: dict[int, list[Fit]]) -> None:
         """Race the shortlists of a search that knew nothing of the champion."""
         # A wrong champion drags a series' states after it, which would hamper its challengers.
-        if (
-            self.everything.chained
-            and next(_leaders(look.blank, shortlists)).form not in self.field
-        ):
+        if self.everything.chained and _leaders(look.blank, shortlists)[0].form not in self.field:
             self.start(look, shortlists)
-        self.challenge(shortlists)
+        self.challenge(shortlists, math.inf)
 
-    def challenge(self, shortlists: dict[int, list[Fit]]) -> None:
-        """Try other forms in one equation at a time, keeping each that wins."""
+    def challenge(self, shortlists: dict[int, list[Fit]], reach: float = FAR) -> None:
+        """Try the leading systems, then other forms in one equation at a time."""
+        for system in _leaders(self.ranking[0].system, shortlists):
+            self._try(system)
         for output, shortlist in shortlists.items():
-            for terms in _challengers(shortlist):
-                champion = self.ranking[0]
-                system = champion.system.with_sum(output, terms)
-                if system.form in self.field or self.clock.expired:
-                    continue
-                estimate = refit_beside(system, champion, champion.score + CLOSE)
-                if estimate and self._is_finite(estimate.system):
-                    self.field[system.form] = estimate
+            for terms in _challengers(shortlist, reach):
+                self._try(self.ranking[0].system.with_sum(output, terms))
 
     def settle(self) -> None:
         """Give the champion its own outliers, steps and noise, and clear the field."""
@@ -88,30 +86,44 @@ class Race:
                 break
         self.field = {champion.system.form: champion}
 
+    def _try(self, system: System) -> None:
+        if system.form not in self.field and not self.clock.expired:
+            champion = self.ranking[0]
+            estimate = refit_beside(system, champion, champion.score + CLOSE)
+            if estimate and self._is_finite(estimate):
+                inputs = estimate.solution.linear.prediction.middles
+                if not any(is_disguise(terms, inputs) for terms in estimate.system.sums):
+                    self.field[system.form] = estimate
+
     def _from(self, system: System, footing: Footing) -> Estimate | None:
         estimate = refit(system, refine(system, footing))
-        return estimate if estimate and self._is_finite(estimate.system) else None
+        return estimate if estimate and self._is_finite(estimate) else None
 
-    def _is_finite(self, system: System) -> bool:
-        # Row by row, since an outlier beyond a pole does not put the pole among the data.
-        return all(np.isfinite(system.evaluate(row[:, None])).all() for row in self.extremes)
+    def _is_finite(self, estimate: Estimate) -> bool:
+        values = estimate.system.evaluate(self.extremes.T)
+        return math.isfinite(estimate.score) and bool(np.isfinite(values).all())
 
 
-def _leaders(blank: System, shortlists: dict[int, list[Fit]]) -> Iterator[System]:
-    """The best forms, then the next best in case those blow up, and at last none."""
-    for rank in range(3):
-        sums = list(blank.sums)
+def _leaders(base: System, shortlists: dict[int, list[Fit]]) -> list[System]:
+    """Each equation's best form, and its best at higher prices.
+
+    Extra terms in two equations can prop each other up, so that neither can be dropped alone.
+    """
+    systems = {}
+    for markup in MARKUPS:
+        system = base
         for output, fits in shortlists.items():
-            sums[output] = fits[min(rank, len(fits) - 1)].terms
-        yield replace(blank, sums=tuple(sums))
-    yield blank
+            best = min(fits, key=lambda fit: fit.score + markup * fit.price)
+            system = system.with_sum(output, best.terms)
+        systems[system.form] = system
+    return list(systems.values())
 
 
-def _challengers(shortlist: list[Fit]) -> list[Sum]:
+def _challengers(shortlist: list[Fit], reach: float) -> list[Sum]:
     """The best few, and the best at a few other prices in case the search misjudged the noise."""
     best = shortlist[0]
     near = [fit for fit in shortlist if fit.score < best.score + FAR]
-    by_size = {len(fit.terms): fit for fit in reversed(shortlist) if fit.terms}
+    by_size = {len(fit.terms): fit for fit in reversed(shortlist) if fit.score < best.score + reach}
     sizes = sorted(by_size, key=lambda size: (abs(size - len(best.terms) + 0.9), size))
     return [fit.terms for fit in near[:BEST] + [by_size[size] for size in sizes[:ALONG_FRONT]]]
 

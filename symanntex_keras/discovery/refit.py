@@ -66,7 +66,7 @@ def refit(
     price = price_of(system, steps)
     footing = replace(footing, noise=footing.noise.opened(steps))
     try:
-        system, loose = _descend(system, footing, iterations, hope - price, learn=True)
+        system, loose = _descend(system, footing, iterations, hope - price)
     except FloatingPointError:
         return None
     columns = np.count_nonzero(loose.noise.levels[0, loose.noise.optional(steps)])
@@ -78,7 +78,7 @@ def refit(
         strict = learn_noise(Solution(loose.linear, loose.noise.closed(steps)), 4)
         if _deviance(strict) - strict.promise + price < min(estimate.score, hope):
             closed = replace(estimate.footing, noise=strict.noise)
-            system, strict = _descend(system, closed, iterations, hope - price, learn=True)
+            system, strict = _descend(system, closed, iterations, hope - price)
     except FloatingPointError:
         return estimate
     unexplained = _deviance(strict) - _deviance(loose)
@@ -91,18 +91,28 @@ def refit_beside(system: System, champion: Estimate, hope: float) -> Estimate | 
     footing = champion.footing
     if footing.steps.chained:
         return refit(system, footing, 8, hope)
-    # The determinant rewards slopes that shrink towards the noisy states, which is the bias that
-    # this likelihood is there to remove. Pairs therefore compete under one noise and one
-    # determinant.
-    price = price_of(system, footing.steps)
+    # On pairs, a wiggle too small to see can lend a form the slopes to blame any residual on the
+    # states' noise. A challenger is therefore judged with the champion's slopes and denoised
+    # states, and gets its own only by winning.
+    held = champion.solution.linear
+
+    def solve(system: System) -> Solution:
+        prediction = footing.steps.predict(system, footing.states)
+        prediction = prediction._replace(by_state=held.prediction.by_state)
+        return Solution(replace(held, prediction=prediction), footing.noise)
+
     try:
-        system, solution = _descend(system, footing, 8, math.inf, learn=False)
+        solution = solve(system)
+        for _ in range(3):
+            moved = system.with_constants(system.constants + solution.step)
+            if solution.promise < 0.1 or _deviance(trial := solve(moved)) > _deviance(solution):
+                break
+            system, solution = moved, trial
     except FloatingPointError:
         return None
-    own = champion.solution
-    rest = champion.score - price_of(champion.system, footing.steps) - _deviance(own)
-    score = _deviance(solution) - solution.log_determinant + own.log_determinant + rest + price
-    return Estimate(system, solution, score)
+    gain = _deviance(champion.solution) - _deviance(solution)
+    dearer = price_of(system, footing.steps) - price_of(champion.system, footing.steps)
+    return Estimate(system, solution, champion.score + dearer - gain)
 
 
 def price_of(system: System, steps: Steps) -> float:
@@ -119,14 +129,13 @@ def _deviance(solution: Solution) -> float:
 
 
 def _descend(
-    system: System, footing: Footing, iterations: int, hope: float, learn: bool
+    system: System, footing: Footing, iterations: int, hope: float
 ) -> tuple[System, Solution]:
     """Alternate Gauss-Newton steps with updates of the noise."""
     solution = footing.solve(system)
     before = math.inf
     for iteration in range(iterations + 1):
-        if learn:
-            solution = learn_noise(solution, 5)
+        solution = learn_noise(solution, 5)
         settled = solution.promise < 0.1 and abs(before - solution.deviance) < 0.5
         hopeless = _deviance(solution) - 2 * solution.promise > hope + (20 if iteration else 100)
         if settled or hopeless or iteration == iterations:

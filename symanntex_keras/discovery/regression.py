@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from symanntex_keras.discovery.evaluation import Walk
-from symanntex_keras.discovery.prices import Prices, deviance
+from symanntex_keras.discovery.prices import Prices, corrected, deviance
 from symanntex_keras.discovery.terms import (
     Number,
     Product,
@@ -30,12 +30,18 @@ CONVERGED = 0.05
 
 
 class Fit(NamedTuple):
-    """A form with its best constants. The score is deviance plus price: lower is better."""
+    """A form with its best constants.
+
+    Attributes:
+        score: Deviance plus price: lower is better.
+        savings: For each term, about how much the score would fall without it.
+    """
 
     terms: Sum
     squares: float
     price: float
     score: float
+    savings: tuple[float, ...]
 
 
 @dataclass
@@ -98,24 +104,25 @@ class Regression:
             columns += list(whitened[len(values) :])
         return np.array([*columns, self.target])
 
-    def fit(self, terms: Sum, hope: float = math.inf) -> Fit | None:
+    def fit(self, terms: Sum, hope: Callable[[float], float]) -> Fit | None:
         """Refit a form by Levenberg-Marquardt on its inner constants, solving for the outer ones.
 
-        Gives up early on a form whose score will not reach `hope`, and returns None for one that
+        Gives up early on a form whose score will not reach `hope(price)`, and returns None for one that
         is not finite or has a redundant term.
         """
-        price = self.prices.total(terms)
         own = [inner_constants(term.factors) for term in terms]
         owners = [place for place, values in enumerate(own) for _ in values]
         inner = np.array([value for values in own for value in values])
+        term_prices = [self.prices.sum((term,)) for term in terms]
+        price = corrected(sum(term_prices), len(terms) + len(inner), self.count)
         best = self._project(terms, inner, owners) if price < math.inf else None
         if best is None:
             return None
-        damping = 1e-4
+        damping, goal = 1e-4, hope(price)
         for iteration in range(ITERATIONS if owners else 0):
             step, promised = best.step(damping)
             now, then = self.deviance(best.squares), self.deviance(best.squares - promised)
-            if now - then < CONVERGED or (iteration > 2 and now - 5 * (now - then) + price > hope):
+            if now - then < CONVERGED or (iteration > 2 and now - 5 * (now - then) + price > goal):
                 break
             trial = self._project(terms, inner + step, owners)
             if trial is not None and trial.squares < best.squares:
@@ -127,7 +134,12 @@ class Regression:
             Term(with_constants((Term(term.factors, Number(0, False)),), values)[0].factors, outer)
             for term, outer in zip(terms, map(Number, best.outer.tolist()), strict=True)
         )
-        return Fit(fitted, best.squares, price, self.deviance(best.squares) + price)
+        misfit = self.deviance(best.squares)
+        savings = tuple(
+            term_price + misfit - self.deviance(best.squares + loss)
+            for term_price, loss in zip(term_prices, best.losses(), strict=True)
+        )
+        return Fit(fitted, best.squares, price, misfit + price, savings)
 
     def _project(self, terms: Sum, inner: np.ndarray, owners: list[int]) -> "_Projection | None":
         columns = self.jacobian(terms, inner.tolist())
@@ -142,7 +154,7 @@ class Regression:
         outer = lapack.dtrtrs(triangle[:size, :size], triangle[:size, -1])[0] if size else inner
         rest = triangle[size:, -1]
         slopes = triangle[size:, size:-1] * outer[owners]
-        return _Projection(outer, float(rest @ rest), slopes, rest)
+        return _Projection(outer, float(rest @ rest), slopes, rest, triangle[:-1, :-1])
 
 
 class Rates(NamedTuple):
@@ -159,6 +171,14 @@ class _Projection(NamedTuple):
     squares: float
     slopes: np.ndarray
     residual: np.ndarray
+    triangle: np.ndarray
+
+    def losses(self) -> list[float]:
+        """How much the sum of squares would rise without each term, by Wald's approximation."""
+        if not len(self.outer):
+            return []
+        inverse = lapack.dtrtri(self.triangle)[0][: len(self.outer)]
+        return (self.outer**2 / np.einsum("ij,ij->i", inverse, inverse)).tolist()
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
         """The damped step, and the fall in the sum of squares that it promises."""

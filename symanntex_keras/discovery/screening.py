@@ -7,13 +7,10 @@ import numpy as np
 
 from symanntex_keras.discovery.evaluation import evaluate_products
 from symanntex_keras.discovery.regression import Regression
-from symanntex_keras.discovery.terms import Product, Sum, Term, inner_constants
+from symanntex_keras.discovery.terms import Product, Sum, inner_constants
 
 # Below this, the squared share of a column outside a span is lost in rounding.
 RESOLUTION = 1e-12
-# Greedy choice fails among correlated columns; this many partial sums are kept instead.
-BEAM = 24
-LARGEST_SUBSET = 8
 
 
 class Columns(NamedTuple):
@@ -88,43 +85,9 @@ class Tangent:
                 lost, shared = self.explained @ self.released[place], inside @ self.released[place]
                 squares += lost @ lost
                 pull, room = toward + shared @ lost, outside + np.einsum("ij,ij->i", shared, shared)
-            scores = _scores(self.regression, squares, pull, room) + columns.prices
+            scores = foreseen_deviance(self.regression, squares, pull, room) + columns.prices
             forecasts.append(Forecast(scores, pull / room / columns.lengths))
         return forecasts
-
-
-def best_subsets(regression: Regression, columns: Columns, keep: int) -> list[Sum]:
-    """A beam search for sums of columns: the best few of each size, until size stops paying."""
-    unit, target = columns.unit, regression.target
-    chosen: list[tuple[int, ...]] = [()]
-    overlaps = np.zeros((1, 0, len(unit)))
-    pull, room = (unit @ target)[None], np.ones((1, len(unit)))
-    squares, prices = np.array([target @ target]), np.zeros(1)
-    found: list[Sum] = []
-    history = []
-    for _ in range(min(LARGEST_SUBSET, len(unit))):
-        totals = prices[:, None] + columns.prices + regression.prices.constant
-        scores = _scores(regression, squares[:, None], pull, room) + totals
-        grown: dict[tuple[int, ...], tuple[int, int]] = {}
-        for flat in smallest(scores.ravel(), 4 * BEAM):
-            parent, column = divmod(flat, len(unit))
-            if len(grown) < BEAM:
-                grown.setdefault(tuple(sorted((*chosen[parent], column))), (parent, column))
-        history.append(scores.min())
-        if not grown or min(history[-3:]) > min(history):
-            break
-        chosen = list(grown)
-        found += [tuple(Term(columns.products[c]) for c in subset) for subset in chosen[:keep]]
-        parents, added = np.array(list(grown.values())).T
-        length = np.sqrt(room[parents, added])[:, None]
-        earlier = np.einsum("bs,bsc->bc", overlaps[parents, :, added], overlaps[parents])
-        overlap = (unit[added] @ unit.T - earlier) / length
-        gain = pull[parents, added][:, None] / length
-        overlaps = np.concatenate([overlaps[parents], overlap[:, None]], axis=1)
-        pull, room = pull[parents] - gain * overlap, room[parents] - overlap**2
-        squares = np.maximum(squares[parents] - gain[:, 0] ** 2, RESOLUTION * (target @ target))
-        prices = totals[parents, added]
-    return found
 
 
 def smallest(scores: np.ndarray, count: int) -> list[int]:
@@ -133,7 +96,7 @@ def smallest(scores: np.ndarray, count: int) -> list[int]:
     return sorted((int(p) for p in places if scores[p] < np.inf), key=lambda p: (scores[p], p))
 
 
-def _scores(
+def foreseen_deviance(
     regression: Regression, squares: np.ndarray, pull: np.ndarray, room: np.ndarray
 ) -> np.ndarray:
     left = np.maximum(squares - pull**2 / room, RESOLUTION * squares) / regression.count

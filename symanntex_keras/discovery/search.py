@@ -3,21 +3,18 @@
 import math
 from collections.abc import Iterable
 
-from symanntex_keras.discovery.canonical import COS, canonical
+from symanntex_keras.discovery.canonical import canonical
 from symanntex_keras.discovery.clock import Clock
 from symanntex_keras.discovery.disguises import is_disguise
 from symanntex_keras.discovery.moves import Screen, rewrites, simplifications
 from symanntex_keras.discovery.regression import Fit, Regression
-from symanntex_keras.discovery.screening import best_subsets
+from symanntex_keras.discovery.subsets import seeds_from
 from symanntex_keras.discovery.terms import (
-    Factor,
-    Product,
     Sum,
     constants,
     depth,
     form,
-    inner_constants,
-    is_monomial,
+    replaced,
 )
 from symanntex_keras.discovery.vocabulary import Vocabulary
 
@@ -48,8 +45,7 @@ def search(
     screen = Screen(regression, vocabulary)
     archive = Archive(regression)
     archive.offer([(), *seeds])
-    for family in _families(vocabulary.terms):
-        archive.offer(best_subsets(regression, screen.terms.where(family), keep=2))
+    archive.offer(seeds_from(regression, screen.terms))
     for _ in range(effort):
         if clock.expired or (fit := archive.next_to_explore()) is None:
             break
@@ -66,30 +62,11 @@ def search(
     return archive.finalists()
 
 
-def _families(products: list[Product]) -> list[list[bool]]:
-    """Masks for polynomials, for terms with no constant inside, and for each kind of function.
-
-    Among all kinds at once, two kinks or two powers lose to a mixture that fits a little better.
-    """
-    kinds = [{_kind(f) for f in product if not is_monomial((f,))} for product in products]
-    present = sorted(set().union(*kinds))
-    families = [[own <= {kind} for own in kinds] for kind in ["polynomial", *present]]
-    if present:
-        families += [[not inner_constants(p) for p in products], [True] * len(products)]
-    return families
-
-
-def _kind(factor: Factor) -> str:
-    if factor.operator is None:
-        return "power" if isinstance(factor.base, int) else "bracket"
-    return "sin" if factor.operator is COS else factor.operator.name
-
-
 class Archive:
     """The best fit of every form tried."""
 
     def __init__(self, regression: Regression) -> None:
-        self.regression = regression
+        self.regression, self.inputs = regression, regression.inputs
         self.fits: dict[str, Fit] = {}
         self.starts: dict[str, int] = {}
         self.explored: dict[str, float] = {}
@@ -100,21 +77,13 @@ class Archive:
         return min(self.front, key=lambda fit: fit.score)
 
     def offer(self, proposals: Iterable[Sum], limit: float = math.inf) -> None:
-        """Refit the proposals that are new, up to a limit."""
-        for terms in map(canonical, proposals):
-            key = form(terms)
-            linear = len(constants(terms)) == len(terms)
-            if self.starts.get(key, 0) >= (1 if linear else STARTS):
-                continue
-            if len(constants(terms)) > MOST_CONSTANTS or depth(terms) > DEEPEST:
-                continue
-            self.starts[key] = self.starts.get(key, 0) + 1
-            fit = self.regression.fit(terms, self._hope(terms))
-            better = fit and (key not in self.fits or fit.score < self.fits[key].score)
-            if fit and better and not is_disguise(fit.terms, self.regression.inputs):
-                self.fits[key] = fit
-                self._admit(fit)
-            if (limit := limit - 1) <= 0:
+        """Refit the proposals that are new, up to a limit, and prune those with idle terms."""
+        for terms in proposals:
+            fit = self._refit(terms)
+            limit -= fit is not None
+            while fit and self._is_worth_pruning(fit):
+                fit = self._refit(replaced(fit.terms, fit.savings.index(max(fit.savings))))
+            if limit <= 0:
                 return
 
     def next_to_explore(self) -> Fit | None:
@@ -124,8 +93,8 @@ class Archive:
         long polynomials until the law is found.
         """
         best = self.best
-        reach = best.price + 2 * self.regression.prices.constant
-        for fit in [*(fit for fit in self._steps() if fit.price <= reach), *self._runners_up()]:
+        cheaper = [fit for fit in self._steps() if fit.terms and fit.price < best.price]
+        for fit in [*cheaper, best, *self._runners_up(best)]:
             if fit.score < self.explored.get(form(fit.terms), math.inf) - MARGIN:
                 self.explored[form(fit.terms)] = fit.score
                 return fit
@@ -137,8 +106,14 @@ class Archive:
             dict.fromkeys([*ranked[: 2 * RIVALS], *self.front]), key=lambda fit: fit.score
         )
 
-    def _runners_up(self) -> list[Fit]:
-        near = [fit for fit in self.fits.values() if fit.score < self.best.score + MARGIN]
+    def _runners_up(self, best: Fit) -> list[Fit]:
+        """The nearest rivals, leaving out those that are the best form with something added."""
+        parts = {form((term,)) for term in best.terms}
+        near = [
+            fit
+            for fit in self.fits.values()
+            if fit.score < best.score + MARGIN and not parts <= {form((t,)) for t in fit.terms}
+        ]
         return sorted(near, key=lambda fit: fit.score)[:RIVALS]
 
     def _steps(self) -> list[Fit]:
@@ -146,8 +121,29 @@ class Archive:
         bands = {int(fit.price / self.regression.prices.constant): fit for fit in self.front}
         return list(bands.values())
 
-    def _hope(self, terms: Sum) -> float:
-        price = self.regression.prices.total(terms)
+    def _refit(self, terms: Sum) -> Fit | None:
+        terms = canonical(terms)
+        key, size = form(terms), len(constants(terms))
+        if self.starts.get(key, 0) >= (1 if size == len(terms) else STARTS):
+            return None
+        if size > MOST_CONSTANTS or depth(terms) > DEEPEST:
+            return None
+        self.starts[key] = self.starts.get(key, 0) + 1
+        fit = self.regression.fit(terms, self._hope)
+        if fit is None or fit.score > self._hope(fit.price):
+            return fit
+        known = self.fits.get(key)
+        if (not known or fit.score < known.score) and not is_disguise(fit.terms, self.inputs):
+            self.fits[key] = fit
+            self._admit(fit)
+        return fit
+
+    def _is_worth_pruning(self, fit: Fit) -> bool:
+        saving = sum(saving for saving in fit.savings if saving > 0)
+        return saving > 0 and fit.score - saving < self._hope(fit.price - saving)
+
+    def _hope(self, price: float) -> float:
+        """The score that a form of this price must beat to be of any use."""
         cheaper = (fit.score for fit in self.front if fit.price <= price)
         return min(cheaper, default=math.inf) + MARGIN
 

@@ -151,10 +151,7 @@ def _parting(winner: Estimate, rival: Estimate) -> np.ndarray:
         margin = reach * (high - low)
         floor = np.where(low > 0, np.maximum(low - margin, low / (1 + 4 * reach)), low - margin)
         points = floor + draws * (high + margin - floor)
-        one, other = (
-            np.vstack([each.system.evaluate(point[:, None]) for point in points])
-            for each in (winner, rival)
-        )
+        one, other = (each.system.evaluate(points.T) for each in (winner, rival))
         gaps = np.nan_to_num(np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0)
         if gaps.max() > PARTED:
             break
