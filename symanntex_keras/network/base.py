@@ -61,8 +61,8 @@ class OperationalLayer(keras.layers.Layer):
 
     def call(self, inputs: Any) -> Any:
         weights = [ops.convert_to_tensor(weight) for weight in self.weights]
-        columns = ops.swapaxes(ops.cast(inputs, self.compute_dtype), -1, -2)
-        return ops.swapaxes(self.combine(columns, *weights), -1, -2)
+        columns = ops.expand_dims(ops.cast(inputs, self.compute_dtype), -1)
+        return ops.squeeze(self.combine(columns, *weights), -1)
 
     def combine(self, columns: Any, *weights: Any) -> Any:
         """The layer's formula, from (..., d, rows) to (..., units, rows).
@@ -94,6 +94,9 @@ class OperationalLayer(keras.layers.Layer):
 
 def weighted_sums(columns: Any, kernel: Any) -> Any:
     """Apply a kernel (..., d, units) to columns (..., d, rows), giving (..., units, rows)."""
+    if len(kernel.shape) == 2 and columns.shape[-1] == 1:
+        # A single network keeps its batch in front, where one plain product serves.
+        return ops.expand_dims(ops.matmul(ops.squeeze(columns, -1), kernel), -1)
     return ops.matmul(ops.swapaxes(kernel, -1, -2), columns)
 
 

@@ -8,7 +8,7 @@ import keras
 from keras import ops
 
 from symanntex_keras.network.base import PAPER, OperationalLayer, weighted_sums
-from symanntex_keras.network.initializers import near_zero, nearly_shut
+from symanntex_keras.network.initializers import near_zero, nearly_flat, nearly_shut
 from symanntex_keras.network.regularizers import OPERATOR_STRENGTH, LHalf, LPoly
 from symanntex_keras.operators import (
     OPERATORS,
@@ -73,6 +73,9 @@ class PolyComb(OperationalLayer):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "constant_index": self.constant_index}
+
+    def _initializer(self, seed: int | None) -> keras.Initializer:
+        return nearly_flat(self.stack, seed)
 
     def _regularizer(self) -> keras.Regularizer:
         return LPoly(constant_index=self.constant_index)

@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -27,7 +28,9 @@ MAX_BATCH_SIZE = 32
 # Two held-out rows for each fold.
 MIN_ROWS = 2 * FOLDS
 # Steps between two moves of the progress bar: a fraction of a second, in which Ctrl-C must wait.
-STEPS_PER_CALL = 4000
+STEPS_PER_CALL = 1000
+# Compiling takes seconds, so this many compiled networks are kept for later fits.
+KEPT_DESIGNS = 8
 # At a constant rate the weights never stop shaking, by more than the finest tolerances. The rate
 # falls to zero over this last share of the steps.
 COOLING_SHARE = 0.2
@@ -91,18 +94,18 @@ def fit_kfold(
     epochs = check_count(epochs, "epochs")
     if not 0 < learning_rate < math.inf:
         raise ValueError(f"learning_rate must be a number above 0, not {learning_rate!r}.")
-    loss = SummedAbsoluteError() if loss is None else keras.losses.get(loss)
+    design = _Design(
+        x.shape[1],
+        y.shape[1],
+        check_count(stacks, "stacks"),
+        check_count(layers, "layers"),
+        get_operators(operators),
+        None if loss is None else keras.losses.get(loss),
+        keras.regularizers.get(regularizer),
+    )
     rng = np.random.default_rng(seed)
-    options = {"num_outputs": y.shape[1], "operators": get_operators(operators)}
-    models = [
-        build_model(x.shape[1], stacks, layers, seed=int(fold_seed), **options)
-        for fold_seed in rng.integers(SEED_LIMIT, size=FOLDS)
-    ]
-    model = models[0]
-    if regularizer is not None:
-        _replace_regularizers(model, keras.regularizers.get(regularizer))
-
-    population = Population(model, lambda true, guess: keras.ops.mean(loss(true, guess)))
+    models = [design.build(int(fold_seed)) for fold_seed in rng.integers(SEED_LIMIT, size=FOLDS)]
+    model, population = models[0], _population(design)
     weights = [np.stack(group) for group in zip(*(m.get_weights() for m in models), strict=True)]
     weights = _train(population, weights, x, y, epochs, learning_rate, rng, verbose)
 
@@ -113,9 +116,44 @@ def fit_kfold(
     losses = np.array([total_loss(fold) for fold in range(FOLDS)])
     best = _best_fold(losses)
     model.set_weights([weight[best] for weight in weights])
-    model.compile(keras.optimizers.Adam(learning_rate), loss)
+    model.compile(keras.optimizers.Adam(learning_rate), design.loss or SummedAbsoluteError())
     candidates = score_roundings(model, x, y, names)
     return KFoldResult(model, choose(candidates).equations, candidates, losses)
+
+
+class _Design(NamedTuple):
+    """Everything that the compiled training loop depends on, but for the data's shape."""
+
+    inputs: int
+    outputs: int
+    stacks: int
+    layers: int
+    operators: tuple[Operator, ...]
+    loss: Any
+    regularizer: Any
+
+    def build(self, seed: int) -> keras.Model:
+        model = build_model(
+            self.inputs,
+            self.stacks,
+            self.layers,
+            num_outputs=self.outputs,
+            operators=self.operators,
+            seed=seed,
+        )
+        if self.regularizer is not None:
+            for layer in model.layers:
+                for weight in layer.weights:
+                    weight.regularizer = self.regularizer
+                    # The layer's own copy is the one that is saved.
+                    setattr(layer, f"{weight.name}_regularizer", self.regularizer)
+        return model
+
+
+@lru_cache(KEPT_DESIGNS)
+def _population(design: _Design) -> Population:
+    loss = design.loss or SummedAbsoluteError()
+    return Population(design.build(0), lambda true, guess: keras.ops.mean(loss(true, guess)))
 
 
 def _train(
@@ -135,15 +173,16 @@ def _train(
     batch_size = min(math.isqrt(rows), MAX_BATCH_SIZE)
     steps = epochs * math.ceil(rows / batch_size)
     calls = math.ceil(steps / STEPS_PER_CALL)
-    length = math.ceil(steps / calls)
     draw = _batches(rows, batch_size, rng)
 
     state, data = population.start(weights), (x[kept], y[kept])
+    penalties = np.ones((STEPS_PER_CALL, FOLDS))
     console = Console(stderr=True)
     for call in track(range(calls), "Training five folds", console=console, disable=not verbose):
-        remaining = 1 - (call * length + np.arange(length)) / steps
+        # Every call is equally long, so that one program serves. Spare steps have a rate of zero.
+        remaining = 1 - (call * STEPS_PER_CALL + np.arange(STEPS_PER_CALL)) / steps
         rates = learning_rate * np.clip(remaining / COOLING_SHARE, 0, 1)
-        state = population.advance(state, *data, draw(length), rates, np.ones((length, FOLDS)))
+        state = population.advance(state, *data, draw(STEPS_PER_CALL), rates, penalties)
     return list(state.weights)
 
 
@@ -157,14 +196,6 @@ def _batches(rows: int, batch_size: int, rng: np.random.Generator) -> Callable[[
 
     batches = stream()
     return lambda count: np.array([next(batches) for _ in range(count)])
-
-
-def _replace_regularizers(model: keras.Model, regularizer: keras.Regularizer) -> None:
-    for layer in model.layers:
-        for weight in layer.weights:
-            weight.regularizer = regularizer
-            # The layer's own copy is the one that is saved.
-            setattr(layer, f"{weight.name}_regularizer", regularizer)
 
 
 def _best_fold(losses: np.ndarray) -> int:

@@ -109,31 +109,45 @@ class Population:
 
     def _loop(self, start: Any, batches: Any, x: Any, y: Any, rates: Any, penalties: Any) -> Any:
         def step(index: Any, state: Any) -> Any:
-            batch = [ops.take(array, batches[index], axis=1) for array in (x, y)]
-
-            def objective(weights: Any) -> Any:
-                penalty = ops.vectorized_map(self._penalty, weights)
-                return ops.sum(self._losses(weights, *batch) + penalties[index] * penalty)
-
-            slopes = gradient(objective, state[0])
+            rate, rows, strengths = (
+                ops.take(a, index, axis=0) for a in (rates, batches, penalties)
+            )
+            batch = [ops.take(array, rows, axis=1) for array in (x, y)]
+            slopes = self._slopes(state[0], *batch, strengths)
             updates = [
-                _adam(rates[index], *parts)
-                for parts in zip(self._variables, slopes, *state, strict=True)
+                _adam(rate, *parts) for parts in zip(self._variables, slopes, *state, strict=True)
             ]
             return tuple(zip(*updates, strict=True))
 
         state = ops.fori_loop(0, batches.shape[0], step, start)
-        return tuple(state), self._losses(state[0], x, y)
+        pairs = y, self._predict(state[0], x)
+        return tuple(state), ops.vectorized_map(lambda pair: self.loss(*pair), pairs)
 
-    def _losses(self, weights: Any, x: Any, y: Any) -> Any:
+    def _slopes(self, weights: Any, x: Any, y: Any, strengths: Any) -> list:
+        # Every gradient is taken inside its map. One taken through a map makes TensorFlow treat
+        # the data as constants, and compile again whenever they change.
+        def loss_slope(pair: Any) -> Any:
+            return gradient(lambda guess: self.loss(pair[0], guess), pair[1])
+
+        def penalty_slopes(member: Any) -> Any:
+            return gradient(lambda own: member[0] * self._penalty(own), member[1])
+
+        def pulled_back(weights: Any) -> Any:
+            guess = self._predict(weights, x)
+            pull = ops.vectorized_map(loss_slope, (y, ops.stop_gradient(guess)))
+            return ops.sum(guess * ops.stop_gradient(pull))
+
+        priced = ops.vectorized_map(penalty_slopes, (strengths, weights))
+        return [a + b for a, b in zip(gradient(pulled_back, weights), priced, strict=True)]
+
+    def _predict(self, weights: Any, x: Any) -> Any:
         values = {id(old): new for old, new in zip(self._variables, weights, strict=True)}
 
         def apply(layer: Any, inputs: list) -> Any:
             return _on_columns(layer, inputs, [values.get(id(w), w.value) for w in layer.weights])
 
         (columns,) = propagate(self.model, [ops.swapaxes(x, 1, 2)], apply)
-        losses = ops.vectorized_map(lambda pair: self.loss(*pair), (y, ops.swapaxes(columns, 1, 2)))
-        return ops.cast(losses, x.dtype)
+        return ops.swapaxes(columns, 1, 2)
 
     def _penalty(self, weights: Any) -> Any:
         pairs = zip(self._variables, weights, strict=True)
