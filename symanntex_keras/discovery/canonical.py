@@ -13,12 +13,14 @@ from symanntex_keras.discovery.terms import (
     Term,
     base_form,
     inner_constants,
+    negated,
     product_form,
     replaced,
 )
-from symanntex_keras.operators import get_operators
+from symanntex_keras.operators import Operator, get_operators
 
 EXP, SIN, COS, ABS, SIGN, LOG = get_operators(("exp", "sin", "cos", "abs", "sign", "log"))
+TANH, SQRT, RECIPROCAL = get_operators(("tanh", "sqrt", "reciprocal"))
 
 
 def canonical(terms: Sum) -> Sum:
@@ -72,9 +74,8 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
     scale = 1.0
     if operator is EXP and offset:
         scale, base = float(np.exp(offset)), base[1:]
-    elif operator in (SIN, COS) and math.pi / 2 < abs(offset) < math.inf:
-        turns = round(offset / math.pi)
-        scale, base = (-1.0) ** turns, (Term((), Number(offset - turns * math.pi)), *base[1:])
+    elif operator in (SIN, COS, TANH):
+        scale, base = _forwards(operator, base)
     elif operator is None or operator.scale_free:
         scale, base = _normalized(base, keep_sign=operator not in (None, ABS, SIGN, LOG))
         if operator is not None:
@@ -84,6 +85,18 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
     if operator is None and len(base) == 1:
         return scale, tuple(_raised(inner, factor.power) for inner in base[0].factors)
     return scale, (Factor(base, factor.power, operator),)
+
+
+def _forwards(operator: Operator, base: Sum) -> tuple[float, Sum]:
+    """Use an operator's symmetries to make the first slope positive and the phase small."""
+    sign = 1.0
+    if next(term for term in base if term.factors).coefficient.value < 0:
+        sign, base = (1.0 if operator is COS else -1.0), negated(base)
+    phase = 0.0 if base[0].factors or operator is TANH else base[0].coefficient.value
+    if math.pi / 2 < abs(phase) < math.inf:
+        turns = round(phase / math.pi)
+        return sign * (-1) ** (turns % 2), (Term((), Number(phase - turns * math.pi)), *base[1:])
+    return sign, base
 
 
 def _normalized(base: Sum, keep_sign: bool) -> tuple[float, Sum]:

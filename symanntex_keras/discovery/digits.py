@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from symanntex_keras.discovery.refit import Footing
-from symanntex_keras.discovery.uncertainty import Uncertain
+from symanntex_keras.discovery.uncertainty import Uncertain, given
 
 # A simple value must lie within this many standard errors of the estimate.
 AGREEMENT = 2.5
@@ -78,7 +78,5 @@ def _in_turn(uncertain: Uncertain, rules: list[Rule]) -> list[sp.Expr]:
             error = max(float(np.linalg.norm(root[index])), least[index])
             if index not in numbers and (number := rule(values[index], error)) is not None:
                 numbers[index] = number
-                direction = root[index] / (error or 1.0)
-                values = values + root @ direction * (float(number) - values[index]) / (error or 1)
-                root = root - np.outer(root @ direction, direction)
+                values, root = given(values, root, index, float(number))
     return [numbers[index] for index in range(len(values))]

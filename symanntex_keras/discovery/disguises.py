@@ -4,7 +4,7 @@ import numpy as np
 
 from symanntex_keras.discovery.canonical import COS, SIN
 from symanntex_keras.discovery.evaluation import evaluate
-from symanntex_keras.discovery.terms import ONE, Factor, Sum, Term, sites
+from symanntex_keras.discovery.terms import ONE, Factor, Sum, Term, inner_constants, sites
 
 # A higher power than this has run off to imitate an exponential.
 HIGHEST_POWER = 14
@@ -14,10 +14,22 @@ FLATTEST = 0.03
 STEEPEST = 30.0
 # A kink with less than this share of the rows on one side is a line.
 FEWEST_BEYOND = 0.02
+MANY_ROWS = 200
 
 
 def is_disguise(terms: Sum, inputs: np.ndarray) -> bool:
-    return any(_is_disguised(site.factor, inputs) for term in terms for site in sites(term))
+    return any(
+        _is_patch(term, inputs) or any(_is_disguised(site.factor, inputs) for site in sites(term))
+        for term in terms
+    )
+
+
+def _is_patch(term: Term, inputs: np.ndarray) -> bool:
+    """Whether a term has spent constants of its own on one or two rows among many."""
+    if not inner_constants(term.factors) or inputs.shape[1] < MANY_ROWS:
+        return False
+    squares = evaluate((term,), inputs) ** 2
+    return bool(squares.max() > 0.7 * squares.sum())
 
 
 def _is_disguised(factor: Factor, inputs: np.ndarray) -> bool:

@@ -116,7 +116,7 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
 
         validate_data(self, x[0] if is_list_of_runs(x, t) else x, skip_check_array=True)
         self.n_features_in_ = len(observations.names)
-        self._flat = y is not None and np.ndim(y[0] if is_list_of_runs(x, t) else y) == 1
+        self._flat = y is not None and np.asarray(y[0] if is_list_of_runs(x, t) else y).ndim == 1
         self.equations_ = findings.candidates[0].equations
         self.candidates_, self.constants_ = findings.candidates, findings.constants
         self.verdict_, self.noise_, self.starts_ = findings.verdict, findings.noise, findings.starts
@@ -127,7 +127,7 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
     def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
         """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
         check_is_fitted(self)
-        if np.ndim(x) == 1 and self.n_features_in_ == 1:
+        if self.n_features_in_ == 1 and np.asarray(x).ndim == 1:
             x = np.asarray(x)[:, None]
         if not set(self.equations_.names) <= set(getattr(x, "columns", ())):
             x = validate_data(self, x, reset=False, dtype=np.float64)

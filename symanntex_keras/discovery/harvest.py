@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from symanntex_keras.discovery.canonical import canonical
+from symanntex_keras.discovery.canonical import RECIPROCAL, SQRT, canonical
 from symanntex_keras.discovery.evaluation import evaluate_products
 from symanntex_keras.discovery.terms import ONE, Factor, Number, Product, Sum, Term, fixed
-from symanntex_keras.discovery.vocabulary import RECIPROCAL, SQRT, polynomials
+from symanntex_keras.discovery.vocabulary import polynomials
 from symanntex_keras.operators import Operator
 
 # An argument is described once this share of its variance is left, by this many products at most.

@@ -7,7 +7,8 @@ of the formula, so that the best of many tries does not pass for a discovery.
 import math
 from dataclasses import dataclass
 
-from symanntex_keras.discovery.terms import Factor, Product, Sum
+from symanntex_keras.discovery.canonical import COS
+from symanntex_keras.discovery.terms import Factor, Product, Sum, fixed
 
 # Added to BIC's log(rows) for each free constant.
 CONSTANT = 2.0
@@ -19,6 +20,8 @@ DEGREE = 1.5
 NEGATIVE, FRACTIONAL = 4.0, 5.0
 # An operator, or a bracket raised to a power.
 FUNCTION = 4.0
+# Enough to choose between two spellings of one function.
+PREFERENCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,17 @@ class Prices:
         )
 
     def product(self, factors: Product) -> float:
-        return sum(map(self._factor, factors))
+        price = sum(map(self._factor, factors))
+        for factor in factors:
+            if isinstance(factor.base, int) or factor.base[0].factors:
+                continue
+            # Beside a constant, x/(c + x) is also 1/(c + x), and a cosine with a phase a sine.
+            # The first of each is what people write.
+            price += PREFERENCE * (factor.operator is COS)
+            above = factor.base[-1].factors
+            if factor.power == fixed(-1) and len(factor.base) == 2 and set(above) <= set(factors):
+                price -= self.product(above) + PREFERENCE
+        return price
 
     def _factor(self, factor: Factor) -> float:
         power = factor.power.value

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from symanntex_keras.discovery.canonical import ABS, COS, SIGN, SIN
-from symanntex_keras.discovery.evaluation import evaluate
+from symanntex_keras.discovery.canonical import ABS, COS, RECIPROCAL, SIGN, SIN
+from symanntex_keras.discovery.evaluation import evaluate, evaluate_products
 from symanntex_keras.discovery.harvest import Harvest, Weights
 from symanntex_keras.discovery.regression import Fit, Rates
-from symanntex_keras.discovery.terms import Product
-from symanntex_keras.discovery.vocabulary import RECIPROCAL
+from symanntex_keras.discovery.terms import Product, monomial
+from symanntex_keras.discovery.vocabulary import monomials, polynomials
 from symanntex_keras.network.builder import build_model
 from symanntex_keras.operators import Operator
 from symanntex_keras.training.population import Population
 
 # The shapes are the same for any data, so that a process compiles each network once.
-MEMBERS, ROWS, BATCH, STEPS = 64, 512, 32, 1200
-MOST_INPUTS = 4
+MEMBERS, INPUTS, ROWS, BATCH, STEPS = 64, 4, 512, 32, 1200
 # (stacks, units of each kind in a stack)
 ARCHITECTURES = ((1, 2), (2, 1))
 # The rate falls so that the weights settle, and the penalty rises so that they first explore.
@@ -50,17 +49,17 @@ def propose(
     y = (goals - goals.mean(axis=1, keepdims=True)) / (goals.std(axis=1, keepdims=True) + 1e-300)
     harvest = Harvest(inputs, usable, operators)
     for stacks, units in ARCHITECTURES:
-        x = np.array([_view(inputs, usable, random) for _ in range(MEMBERS)])
-        network = _network(x.shape[-1], stacks, units, _trainable(operators))
+        x = _views(inputs, usable, random)
+        network = _network(stacks, units, _trainable(operators))
         weights = _train(network, x, y[..., None], random)
         harvest.gather(weights, x, _first_stack(network, weights, x), _trainable(operators))
     return harvest.products
 
 
-@lru_cache(maxsize=2 * MOST_INPUTS * len(ARCHITECTURES))
-def _network(width: int, stacks: int, units: int, operators: tuple[Operator, ...]) -> Population:
+@lru_cache(maxsize=4 * len(ARCHITECTURES))
+def _network(stacks: int, units: int, operators: tuple[Operator, ...]) -> Population:
     model = build_model(
-        width, stacks, units, num_outputs=1, operators=operators, seed=0, dtype="float32"
+        INPUTS, stacks, units, num_outputs=1, operators=operators, seed=0, dtype="float32"
     )
     return Population(model, _loss)
 
@@ -86,11 +85,23 @@ def _trainable(operators: tuple[Operator, ...]) -> tuple[Operator, ...]:
     return tuple(op for op in operators if not op.positive and op not in covered) or (ABS,)
 
 
-def _view(inputs: np.ndarray, usable: Sequence[int], random: Random) -> np.ndarray:
-    """(rows, inputs) for one member: scaled, which keeps powers, or centred too."""
-    chosen = inputs[np.sort(random.permutation(usable)[:MOST_INPUTS])].T
-    chosen = chosen - chosen.mean(axis=0) * random.integers(2)
-    return (chosen / (np.sqrt(np.mean(chosen**2, axis=0)) + 1e-300)).astype("float32")
+def _views(inputs: np.ndarray, usable: Sequence[int], random: Random) -> np.ndarray:
+    """(members, rows, INPUTS): some inputs for each member, and their products in the room left."""
+    plain = polynomials(inputs, usable)
+    extras = evaluate_products(
+        [p for p in monomials(usable, 2) + plain.factors if p and p != monomial([p[0].base])],
+        inputs,
+    )
+    views = []
+    for _ in range(MEMBERS):
+        chosen = inputs[random.permutation(usable)[: INPUTS - (random.random() < 0.25)]]
+        view = np.vstack(
+            [chosen, extras[random.integers(len(extras), size=INPUTS - len(chosen))]]
+        ).T
+        # Scaling alone keeps powers, and centring lets an argument turn within the data.
+        view = view - view.mean(axis=0) * random.integers(2)
+        views.append(view / (np.sqrt(np.mean(view**2, axis=0)) + 1e-300))
+    return np.array(views, "float32")
 
 
 def _train(network: Population, x: np.ndarray, y: np.ndarray, random: Random) -> Weights:

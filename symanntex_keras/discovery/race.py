@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from symanntex_keras.discovery.canonical import canonical
 from symanntex_keras.discovery.clock import Clock
 from symanntex_keras.discovery.disguises import is_disguise
 from symanntex_keras.discovery.grid import refine
@@ -76,9 +78,10 @@ class Race:
         """Give the champion its own outliers, steps and noise, and clear the field."""
         champion = self.ranking[0]
         for _ in range(2):
-            footing = trimmed(champion.system, champion.footing, self.everything)
+            system = replace(champion.system, sums=tuple(map(canonical, champion.system.sums)))
+            footing = trimmed(system, champion.footing, self.everything)
             unchanged = footing.steps.count == champion.footing.steps.count
-            settled = self._from(champion.system, footing)
+            settled = self._from(system, footing)
             # A refit that has not converged is worse than none.
             if settled and settled.solution.promise < max(champion.solution.promise, 5):
                 champion = settled

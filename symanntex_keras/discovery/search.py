@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from symanntex_keras.discovery.canonical import canonical
 from symanntex_keras.discovery.clock import Clock
 from symanntex_keras.discovery.disguises import is_disguise
-from symanntex_keras.discovery.moves import Screen, rewrites, simplifications
+from symanntex_keras.discovery.moves import Screen
 from symanntex_keras.discovery.regression import Fit, Regression
+from symanntex_keras.discovery.rewrites import rewrites, simplifications
 from symanntex_keras.discovery.subsets import seeds_from
 from symanntex_keras.discovery.terms import (
     Sum,

@@ -115,6 +115,10 @@ def _number_form(number: Number) -> str:
     return "c" if number.free else f"{number.value:g}"
 
 
+def negated(terms: Sum) -> Sum:
+    return tuple(Term(t.factors, Number(-t.coefficient.value, t.coefficient.free)) for t in terms)
+
+
 def depth(terms: Sum) -> int:
     """How many sums are nested, this one included."""
     inner = [f.base for term in terms for f in term.factors if not isinstance(f.base, int)]

@@ -14,9 +14,12 @@ from symanntex_keras.discovery.refit import Estimate, Footing
 from symanntex_keras.discovery.sampling import Pieces
 from symanntex_keras.discovery.steps import Steps
 from symanntex_keras.discovery.system import System
+from symanntex_keras.discovery.terms import constants, inner_constants, replaced
 
 # Rows times states in one banded solve, which bounds the memory of a refit on all rows.
 CHUNK_CELLS = 40_000
+# On all rows, a coefficient within this many standard errors of zero would not have been chosen.
+IDLE = 3.0
 
 
 class Uncertain(NamedTuple):
@@ -55,7 +58,33 @@ def on_all_rows(estimate: Estimate, pieces: Pieces) -> Uncertain:
     moved = system.with_constants(system.constants + root @ (root.T @ (effects @ misses)))
     # Pieces dealt from one stretch of time share whatever the equations leave out of it.
     shared = pieces.stride if estimate.solution.noise.is_open(estimate.footing.steps) else 1
-    return Uncertain(moved, root * np.sqrt(shared * persistence(estimate.solution)))
+    root = root * np.sqrt(shared * persistence(estimate.solution))
+    return _without_idle_terms(Uncertain(moved, root))
+
+
+def _without_idle_terms(uncertain: Uncertain) -> Uncertain:
+    """Drop the terms that the sample favoured by chance, and that all the rows do not."""
+    system = uncertain.system
+    for output, terms in enumerate(system.sums):
+        for place, term in enumerate(terms):
+            slot = system.slots(output).start + len(constants(terms[:place]))
+            idle = abs(system.constants[slot]) < IDLE * uncertain.errors[slot]
+            if idle and not inner_constants(term.factors):
+                values, root = given(system.constants, uncertain.root, slot, 0.0)
+                shorter = system.with_sum(output, replaced(terms, place))
+                shorter = shorter.with_constants(np.delete(values, slot))
+                return _without_idle_terms(Uncertain(shorter, np.delete(root, slot, axis=0)))
+    return uncertain
+
+
+def given(
+    values: np.ndarray, root: np.ndarray, slot: int, value: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The constants and their covariance's root, once one of them is set to a value."""
+    error = np.linalg.norm(root[slot]) or np.inf
+    direction = root[slot] / error
+    shared = root @ direction
+    return values + shared * (value - values[slot]) / error, root - np.outer(shared, direction)
 
 
 def persistence(solution: Solution) -> float:

@@ -47,13 +47,12 @@ def judge(
 ) -> Verdict:
     winner = ranking[0]
     size = len(winner.system.constants)
-    rivals = [
-        other
-        for other in ranking[1:]
-        if other.score - winner.score
-        < (TIE_IF_LARGER if len(other.system.constants) > size else TIE)
-    ]
-    parting = _parting(winner, rivals[0]) if rivals else None
+    rivals, parting = [], None
+    for other in ranking[1:]:
+        tie = TIE_IF_LARGER if len(other.system.constants) > size else TIE
+        if other.score - winner.score < tie and (start := _parting(winner, other)) is not None:
+            rivals.append(other)
+            parting = start if parting is None else parting
     if observations.kind is Kind.PAIRS:
         patterned = any(_agreement(winner, i) > AGREEMENT for i in range(len(winner.system.sums)))
         misfit = patterned and not held_out < MISS / 3
@@ -141,18 +140,21 @@ def _swings(winner: Estimate) -> bool:
     return bool(np.any(turns & (np.sum(missed**2, axis=0) > 0.5 * np.sum(moved**2, axis=0))))
 
 
-def _parting(winner: Estimate, rival: Estimate) -> np.ndarray:
-    """Inputs at which two systems differ most, in the smallest box where they clearly do."""
+def _parting(winner: Estimate, rival: Estimate) -> np.ndarray | None:
+    """Inputs at which two systems differ most, in the smallest box where they clearly do.
+
+    None means that they never part, and so are two spellings of one law.
+    """
     inputs = winner.solution.linear.prediction.middles
     low, high = inputs.min(axis=1), inputs.max(axis=1)
     typical = np.sqrt(np.mean(winner.system.evaluate(inputs) ** 2, axis=0)) + 1e-300
     draws = np.random.default_rng(0).uniform(size=(200, len(inputs)))
-    for reach in (0, 0.25, 0.5, 1, 2, 4, 8, 16, 32):
+    for reach in (0, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 100):
         margin = reach * (high - low)
         floor = np.where(low > 0, np.maximum(low - margin, low / (1 + 4 * reach)), low - margin)
         points = floor + draws * (high + margin - floor)
         one, other = (each.system.evaluate(points.T) for each in (winner, rival))
         gaps = np.nan_to_num(np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0)
         if gaps.max() > PARTED:
-            break
-    return points[gaps.max(axis=1).argmax()]
+            return points[gaps.max(axis=1).argmax()]
+    return None

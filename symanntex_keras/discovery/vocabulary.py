@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symanntex_keras.discovery.canonical import ABS, COS, EXP, SIN, canonical
+from symanntex_keras.discovery.canonical import ABS, COS, EXP, RECIPROCAL, SIN, SQRT, canonical
 from symanntex_keras.discovery.evaluation import evaluate_products
 from symanntex_keras.discovery.terms import (
     ONE,
@@ -21,9 +21,8 @@ from symanntex_keras.discovery.terms import (
     monomial,
     product_form,
 )
-from symanntex_keras.operators import Operator, get_operators
+from symanntex_keras.operators import Operator
 
-RECIPROCAL, SQRT = get_operators(("reciprocal", "sqrt"))
 DEFAULT_OPERATORS = ("exp", "sin", "cos", "tanh", "log", "sqrt", "abs", "sign", "reciprocal")
 
 # Beyond this many inputs, products of unlike things are left for the moves to build.
@@ -160,11 +159,10 @@ def _functions_of(
     if SQRT in operators:
         yield Factor(index, fixed(0.5))
     if RECIPROCAL in operators:
-        for half in (0.1 * size, 0.5 * size, 2 * size):
-            if positive:
-                yield Factor(_line(index, ONE, half), fixed(-1))
-            square = Term(monomial([index, index]), ONE)
-            yield Factor((Term((), Number(half**2)), square), fixed(-1))
+        for half in (0.15 * size, 0.5 * size, 1.5 * size):
+            for power in (1, 2, 3) if positive else (2,):
+                below = (Term((), Number(half**power)), Term(monomial([index] * power), ONE))
+                yield Factor(below, fixed(-1))
     for operator in operators:
         if operator not in (RECIPROCAL, SQRT):
             for argument in _arguments(operator, index, column, positive):

@@ -1,0 +1,154 @@
+"""The neighbours of a fitted sum that no linearization foresees, and so are all refitted."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from symanntex_keras.discovery.canonical import ABS, COS, EXP, RECIPROCAL, SIGN, SIN, SQRT
+from symanntex_keras.discovery.evaluation import evaluate, evaluate_products
+from symanntex_keras.discovery.terms import (
+    ONE,
+    Factor,
+    Number,
+    Product,
+    Sum,
+    Term,
+    fixed,
+    is_monomial,
+    monomial,
+    negated,
+    product_form,
+    replaced,
+    sites,
+)
+from symanntex_keras.discovery.vocabulary import Vocabulary, monomials
+
+
+def simplifications(terms: Sum, vocabulary: Vocabulary) -> Iterator[Sum]:
+    """Drop a term, a factor or part of an argument, or pin a constant."""
+    for place, term in enumerate(terms):
+        yield replaced(terms, place)
+        for site in sites(term):
+            for factors in _simpler(site.factor, vocabulary):
+                yield replaced(terms, place, site.rebuild(*factors))
+
+
+def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Sum]:
+    """Changes that no linearization foresees: another operator, power or argument."""
+    for place, term in enumerate(terms):
+        for site in sites(term):
+            for factors in _alternatives(site.factor, vocabulary, inputs):
+                yield replaced(terms, place, site.rebuild(*factors))
+        for others in (*_series(term), *_split(term, inputs)):
+            yield replaced(terms, place, *others)
+        # Two terms of one form that nearly cancel are that form times an input.
+        twin = place and product_form(terms[place - 1].factors) == product_form(term.factors)
+        for index in _variables(term.factors) if twin else ():
+            yield (*terms[: place - 1], Term(term.factors + monomial([index])), *terms[place + 1 :])
+
+
+def _series(term: Term) -> Iterator[Sum]:
+    """A function may be standing in for a few terms of its own series."""
+    for index, factor in enumerate(term.factors):
+        used = _variables((factor,))
+        if not is_monomial((factor,)) and len(used) <= 2:
+            stem = replaced(term.factors, index)
+            yield tuple(Term(stem + more) for more in monomials(used, 4 - len(used)))
+
+
+def _split(term: Term, inputs: np.ndarray) -> Iterator[Sum]:
+    """An input times an exponential may be standing in for the difference of two."""
+    for index, factor in enumerate(term.factors):
+        rest = replaced(term.factors, index)
+        if factor == Factor(factor.base) and any(f.operator is EXP for f in rest):
+            rate = 0.3 / np.std(evaluate((Term((factor,)),), inputs))
+            tilts = (Factor((Term((factor,), Number(r)),), ONE, EXP) for r in (rate, -rate))
+            yield tuple(Term((*rest, tilt)) for tilt in tilts)
+
+
+def _variables(product: Product) -> list[int]:
+    bases = (site.factor.base for site in sites(Term(product)))
+    return sorted({base for base in bases if isinstance(base, int)})
+
+
+def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
+    yield ()
+    if factor.power.free:
+        power = factor.power.value
+        for pinned in {round(power), round(2 * power) / 2}:
+            if 0 < abs(pinned) < 10:
+                yield (factor._replace(power=fixed(pinned)),)
+        if isinstance(factor.base, int) and round(power) == 1 and ABS in vocabulary.operators:
+            yield (Factor((Term(monomial([factor.base]), ONE),), ONE, ABS),)
+    if isinstance(factor.base, int):
+        return
+    base = factor.base
+    shorter = [replaced(base, index) for index in range(len(base))] if len(base) > 1 else []
+    yield from ((factor._replace(base=each),) for each in shorter)
+    other = {SIN: COS, COS: SIN}.get(factor.operator) if factor.operator else None
+    if other in vocabulary.operators and not base[0].factors:
+        turn = Term((), Number(math.pi / 2 * (1 if other is SIN else -1)))
+        yield from ((Factor(each, factor.power, other),) for each in (base[1:], (*base, turn)))
+    if factor.operator is not None and not factor.operator.scale_free:
+        pinned_base = tuple(
+            Term(inner.factors, fixed(np.sign(inner.coefficient.value)))
+            if inner.factors and 0.6 < abs(inner.coefficient.value) < 1.6
+            else inner
+            for inner in base
+        )
+        yield (factor._replace(base=pinned_base),)
+        if SIGN in vocabulary.operators and factor.operator not in (SIN, COS, EXP):
+            yield (factor._replace(operator=SIGN),)
+
+
+def _alternatives(factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Product]:
+    operators = vocabulary.operators
+    if factor.operator is None and not factor.power.free:
+        yield (factor._replace(power=Number(factor.power.value)),)
+    if isinstance(factor.base, int):
+        column = inputs[factor.base]
+        if factor.whole and factor.power.value % 2 and column.min() < 0 < column.max():
+            yield Factor(factor.base), Factor(factor.base, Number(factor.power.value - 1.1))
+        if factor.power.value < 0 and RECIPROCAL in operators:
+            below = Term(
+                (factor._replace(power=factor.power._replace(value=-factor.power.value)),), ONE
+            )
+            offset = 0.3 * float(np.median(evaluate((below,), inputs)))
+            yield (Factor((Term((), Number(offset)), below), fixed(-1)),)
+        return
+    freed = tuple(Term(inner.factors, Number(inner.coefficient.value)) for inner in factor.base)
+    if factor.operator is not None and not factor.operator.scale_free:
+        yield (factor._replace(base=freed),)
+        for operator in operators:
+            if operator is not factor.operator and not operator.scale_free:
+                yield (Factor(freed, factor.power, operator),)
+    if factor.operator is EXP and RECIPROCAL in operators:
+        inverse = Factor(negated(freed), ONE, EXP)
+        typical = float(np.median(evaluate((Term((inverse,)),), inputs))) or 1.0
+        yield (Factor((Term((), ONE), Term((inverse,), Number(1 / typical))), fixed(-1)),)
+    if factor.operator is ABS and SQRT in operators and len(factor.base) == 1:
+        square = Term(factor.base[0].factors * 2, ONE)
+        offset = 0.3 * float(np.mean(evaluate((square,), inputs)))
+        yield (Factor((Term((), Number(offset)), square), fixed(0.5)),)
+    yield from _other_arguments(factor, vocabulary, inputs)
+
+
+def _other_arguments(
+    factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray
+) -> Iterator[Product]:
+    """Raise, lower or invert the input in one part of an argument, keeping that part's spread."""
+    assert not isinstance(factor.base, int)
+    for index, inner in enumerate(factor.base):
+        if len(inner.factors) != 1 or not isinstance(inner.factors[0].base, int):
+            continue
+        (part,) = inner.factors
+        old = evaluate((inner,), inputs)
+        for power in sorted({part.power.value + 1, part.power.value - 1, -1} - {0}):
+            product = (Factor(part.base, fixed(power)),)
+            offered = product in vocabulary.arguments or 0 < power < 6
+            if offered and part.whole and product != inner.factors:
+                new = evaluate_products([product], inputs)[0]
+                slope = np.std(old) / np.std(new) * np.sign(np.cov(old, new)[0, 1])
+                changed = Term(product, Number(float(slope)))
+                yield (factor._replace(base=replaced(factor.base, index, changed)),)
