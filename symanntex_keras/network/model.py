@@ -16,6 +16,9 @@ from symanntex_keras.network.base import check_count
 
 # What Keras takes when `batch_size` is None.
 DEFAULT_BATCH_SIZE = 32
+# A call into XLA costs as much as a dozen steps, so one call takes about this many rows, in whole
+# epochs, when nothing looks at the model between epochs.
+ROWS_PER_CALL = 32_000
 
 _BATCH_HOOKS = [
     f"on_{phase}batch_{edge}" for phase in ("", "train_", "test_") for edge in ("begin", "end")
@@ -50,6 +53,10 @@ class FastModel(keras.Model):
             if passes is not None:
                 return self._run_epochs(passes, options)
         return super().fit(*args, **kwargs)
+
+    def _aggregate_additional_loss(self, loss: Any) -> Any:
+        # Keras keeps the loss in `floatx`, and cannot add a float64 layer's penalty to it.
+        return keras.ops.cast(super()._aggregate_additional_loss(loss), keras.config.floatx())
 
     def _as_arrays(self, x: Any = None, y: Any = None, weights: Any = None) -> tuple | None:
         """Checked arrays, or None for any other kind of data."""
@@ -111,14 +118,16 @@ class FastModel(keras.Model):
         epochs = getattr(self, "_epochs", None)
         if epochs is None or epochs.train_function is not self.train_function:
             epochs = self._epochs = CompiledEpochs(self)
-        passes = SimpleNamespace(rows=len(data[0]), batch_size=size, validate=None)
+        watched = held_out is not None or options.verbose != 0 or _watch_epochs(options.callbacks)
+        block = 1 if watched else max(1, ROWS_PER_CALL // len(data[0]))
+        passes = SimpleNamespace(rows=len(data[0]), batch_size=size, block=block, validate=None)
         try:
-            passes.train = epochs.prepare(self.train_step, data, size)
+            passes.train = epochs.prepare(self.train_step, data, size, block)
             if held_out is not None:
                 test = epochs.prepare(
                     self.test_step, held_out, options.validation_batch_size or size
                 )
-                passes.validate = lambda: test(np.arange(len(held_out[0])))
+                passes.validate = lambda: test([np.arange(len(held_out[0]))])[0]
         except tf.errors.OpError:
             return None
         return passes
@@ -138,10 +147,14 @@ class FastModel(keras.Model):
         order: Callable = rng.permutation if options.shuffle else np.arange
         self.stop_training = False
         logs = None
+        ahead: list[dict] = []
         callbacks.on_train_begin()
         for epoch in range(self._initial_epoch or options.initial_epoch, options.epochs):
             callbacks.on_epoch_begin(epoch)
-            logs = passes.train(order(passes.rows))
+            if not ahead:
+                count = min(passes.block, options.epochs - epoch)
+                ahead = passes.train([order(passes.rows) for _ in range(count)])
+            logs = ahead.pop(0)
             if passes.validate and self._should_eval(epoch, options.validation_freq):
                 callbacks.on_test_begin()
                 results = passes.validate()
@@ -154,6 +167,15 @@ class FastModel(keras.Model):
             self.optimizer.finalize_variable_values(self.trainable_weights)
         callbacks.on_train_end(logs)
         return self.history
+
+
+def _watch_epochs(callbacks: Any) -> bool:
+    """Whether any of the callbacks needs to run between epochs."""
+    return any(
+        getattr(getattr(callback, hook), "__func__", None) is not getattr(stock.Callback, hook)
+        for callback in keras.tree.flatten(callbacks or [])
+        for hook in ("on_epoch_begin", "on_epoch_end")
+    )
 
 
 def _watches_batches(callback: stock.Callback) -> bool:

@@ -71,7 +71,7 @@ def count_parameters(expressions: Sequence[sp.Expr]) -> int:
             return inside(expr.base) + (not expr.exp.is_Integer)
         if expr.is_Add:
             return count_parameters([expr])
-        return 0 if expr.is_number else count_parameters(expr.args)
+        return count_parameters([] if expr.is_number else [a for a in expr.args if not a.is_Symbol])
 
     terms = [term for expr in expressions for term in sp.Add.make_args(expr) if term != 0]
     return len(terms) + sum(map(inside, terms))

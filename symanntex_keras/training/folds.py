@@ -1,4 +1,4 @@
-"""The paper's whole method: five folds, the best of them, and the AIC's choice."""
+"""The paper's whole method: five folds, their roundings, and the AIC's choice."""
 
 import math
 import warnings
@@ -41,7 +41,7 @@ class KFoldResult:
     """What `fit_kfold` found.
 
     Attributes:
-        model: The network of the best fold, compiled, so that it can train further.
+        model: The network of the fold with the lowest AIC, compiled, so that it can train further.
         equations: Its rounding with the lowest AIC.
         candidates: Its roundings at every tolerance.
         losses: Each fold's loss on all rows, penalties included (folds,); NaN if it diverged.
@@ -68,7 +68,7 @@ def fit_kfold(
     seed: int | None = None,
     verbose: int = 1,
 ) -> KFoldResult:
-    """Train five networks, each without a fifth of the rows, and round the best one.
+    """Train five networks, each without a fifth of the rows, and keep the best rounding.
 
     Args:
         x: The states (rows, inputs). As in the paper, they are not scaled.
@@ -109,16 +109,20 @@ def fit_kfold(
     weights = [np.stack(group) for group in zip(*(m.get_weights() for m in models), strict=True)]
     weights = _train(population, weights, x, y, epochs, learning_rate, rng, verbose)
 
-    def total_loss(fold: int) -> float:
+    def load(fold: int) -> keras.Model:
         model.set_weights([weight[fold] for weight in weights])
-        return float(population.loss(y.astype(model.compute_dtype), model(x)) + sum(model.losses))
+        return model
+
+    def total_loss(fold: int) -> float:
+        error = population.loss(y.astype(model.compute_dtype), load(fold)(x))
+        return float(error + sum(model.losses))
 
     losses = np.array([total_loss(fold) for fold in range(FOLDS)])
-    best = _best_fold(losses)
-    model.set_weights([weight[best] for weight in weights])
-    model.compile(keras.optimizers.Adam(learning_rate), design.loss or SummedAbsoluteError())
-    candidates = score_roundings(model, x, y, names)
-    return KFoldResult(model, choose(candidates).equations, candidates, losses)
+    tables = {fold: score_roundings(load(fold), x, y, names) for fold in _survivors(losses)}
+    # The lowest loss can belong to a cheap imitation, such as abs(z) for z, which fits worse.
+    best = min(tables, key=lambda fold: min((c.aic for c in tables[fold]), default=math.inf))
+    load(best).compile(keras.optimizers.Adam(learning_rate), design.loss or SummedAbsoluteError())
+    return KFoldResult(model, choose(tables[best]).equations, tables[best], losses)
 
 
 class _Design(NamedTuple):
@@ -198,7 +202,7 @@ def _batches(rows: int, batch_size: int, rng: np.random.Generator) -> Callable[[
     return lambda count: np.array([next(batches) for _ in range(count)])
 
 
-def _best_fold(losses: np.ndarray) -> int:
+def _survivors(losses: np.ndarray) -> list[int]:
     diverged = ~np.isfinite(losses)
     if diverged.all():
         raise ValueError(
@@ -208,4 +212,4 @@ def _best_fold(losses: np.ndarray) -> int:
     if diverged.any():
         message = f"Dropped {diverged.sum()} of {FOLDS} folds, which diverged."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return int(np.argmin(np.where(diverged, np.inf, losses)))
+    return np.flatnonzero(~diverged).tolist()

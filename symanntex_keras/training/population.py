@@ -109,9 +109,7 @@ class Population:
 
     def _loop(self, start: Any, batches: Any, x: Any, y: Any, rates: Any, penalties: Any) -> Any:
         def step(index: Any, state: Any) -> Any:
-            rate, rows, strengths = (
-                ops.take(a, index, axis=0) for a in (rates, batches, penalties)
-            )
+            rate, rows, strengths = rates[index], batches[index], penalties[index]
             batch = [ops.take(array, rows, axis=1) for array in (x, y)]
             slopes = self._slopes(state[0], *batch, strengths)
             updates = [
