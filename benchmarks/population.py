@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import symanntex_keras as sx
 from symanntex_keras.training.population import Population
 
-ROWS, BATCH_SIZE, STEPS = 800, 32, 500
+ROWS, BATCH_SIZE, STEPS = 800, 32, 200
 # Inputs, outputs, stacks and layers: the paper's Lorenz network, and two of the estimator's size.
 NETWORKS = [(3, 3, 1, 10), (3, 1, 1, 3), (2, 1, 2, 2)]
 # A multiply and an add for each weight and row: once forward, and twice more for the gradients.
@@ -22,7 +22,7 @@ FUNCTIONS_PER_LAYER = 4
 
 
 def step_seconds(population: Population, members: int) -> float:
-    """The time of one step for each member, without compiling."""
+    """The processor time of one step for each member, without compiling."""
     rng = np.random.default_rng(0)
     model = population.model
     weights = [np.stack([weight] * members) for weight in model.get_weights()]
@@ -30,9 +30,9 @@ def step_seconds(population: Population, members: int) -> float:
     plan = rng.integers(ROWS, size=(STEPS, BATCH_SIZE)), np.full(STEPS, 0.01)
     times = []
     for _ in range(4):
-        start = time.perf_counter()
+        start = time.process_time()
         population.train(weights, x, y, *plan, np.ones((STEPS, members)))
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times) / STEPS / members
 
 

@@ -209,7 +209,8 @@ def sample(
 
     def draw_run() -> np.ndarray:
         for _ in range(MAX_ATTEMPTS):
-            if (run := _follow(slope, rng.uniform(low, high), times, bound)) is not None:
+            start = rng.uniform(low, high, len(low))
+            if (run := _follow(slope, start, times, bound)) is not None:
                 return run
         raise ValueError(
             f"From {MAX_ATTEMPTS} starts, no run stayed finite and within {bound:g}. "

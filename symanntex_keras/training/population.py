@@ -110,8 +110,8 @@ class Population:
     def _loop(self, start: Any, batches: Any, x: Any, y: Any, rates: Any, penalties: Any) -> Any:
         def step(index: Any, state: Any) -> Any:
             rate, rows, strengths = rates[index], batches[index], penalties[index]
-            batch = [ops.take(array, rows, axis=1) for array in (x, y)]
-            slopes = self._slopes(state[0], *batch, strengths)
+            inputs, targets = (ops.take(array, rows, axis=1) for array in (x, y))
+            slopes = self._slopes(state[0], inputs, targets, strengths)
             updates = [
                 _adam(rate, *parts) for parts in zip(self._variables, slopes, *state, strict=True)
             ]
@@ -167,7 +167,7 @@ def _on_columns(layer: Any, inputs: list, weights: list) -> Any:
         return ops.concatenate(inputs, axis=1)
     if isinstance(layer, keras.layers.Dense) and layer.activation is keras.activations.linear:
         kernel, *bias = weights
-        return sum((ops.expand_dims(b, -1) for b in bias), weighted_sums(*inputs, kernel))
+        return sum((ops.expand_dims(b, -1) for b in bias), weighted_sums(inputs[0], kernel))
     raise ValueError(
         f"A population cannot train the layer {layer.name!r}. Use this library's layers, "
         "`Concatenate`, and `Dense` without an activation."
