@@ -16,6 +16,8 @@ CONSTANT = 2.0
 PINNED = 1.0
 # Each further unit of a whole power, and of the degree of a product.
 DEGREE = 1.5
+# On top of that, each degree above the second: laws of nature seldom have them.
+HIGH_DEGREE = 1.5
 # A power that is negative, and one that is not whole.
 NEGATIVE, FRACTIONAL = 4.0, 5.0
 # An operator, or a bracket raised to a power.
@@ -42,7 +44,8 @@ class Prices:
         )
 
     def product(self, factors: Product) -> float:
-        price = sum(map(self._factor, factors))
+        degree = sum(abs(f.power.value) for f in factors if isinstance(f.base, int) and f.whole)
+        price = sum(map(self._factor, factors)) + HIGH_DEGREE * max(degree - 2, 0)
         for factor in factors:
             if isinstance(factor.base, int) or factor.base[0].factors:
                 continue
@@ -69,7 +72,7 @@ class Prices:
 
 def corrected(price: float, free: int, count: int) -> float:
     """Raise a price, as the corrected AIC does, when the free constants leave few values over."""
-    spare = count - free - 1
+    spare = count - free
     return price * count / spare if spare > 0 else math.inf if price else 0.0
 
 

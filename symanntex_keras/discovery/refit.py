@@ -13,11 +13,11 @@ from symanntex_keras.discovery.system import System
 
 # Whitened residuals should have variance 1. Far below that, they are rounding errors.
 LEAST_VARIANCE = 0.1
-# The price of the optional part of the noise: once, and for each of its columns.
-OPEN_PRICE, OPEN_PRICE_EACH = 4.0, 2.0
 # Equations that leave part of a series unexplained are imperfect, and enough rows make any patch
-# on them significant. Their terms are judged as if there were no more values than this.
+# on them significant. Their prices therefore grow with each further this many values: a little
+# for a coefficient, and more for what lets a term bend to the imperfection.
 IMPERFECT_COUNT = 120
+IMPERFECT_COEFFICIENT, IMPERFECT_SHAPE = 0.5, 2.0
 HALVINGS = 3
 
 
@@ -69,10 +69,7 @@ def refit(
         system, loose = _descend(system, footing, iterations, hope - price)
     except FloatingPointError:
         return None
-    columns = np.count_nonzero(loose.noise.levels[0, loose.noise.optional(steps)])
-    surcharge = OPEN_PRICE + OPEN_PRICE_EACH * columns
-    if steps.chained:
-        surcharge += price * max(steps.count / IMPERFECT_COUNT - 1, 0)
+    surcharge = _surcharge(system, steps, loose.noise)
     estimate = Estimate(system, loose, _deviance(loose) + price + surcharge, math.inf)
     try:
         strict = learn_noise(Solution(loose.linear, loose.noise.closed(steps)), 4)
@@ -116,10 +113,28 @@ def refit_beside(system: System, champion: Estimate, hope: float) -> Estimate | 
 
 
 def price_of(system: System, steps: Steps) -> float:
-    outputs = len(system.sums)
-    prices = Prices(max(steps.count // outputs, 1), steps.measured.shape[1] + steps.drives.shape[1])
+    prices = _prices(system, steps)
     plain = sum(map(prices.sum, system.sums)) + len(system.named) * prices.constant
     return corrected(plain, len(system.constants), steps.count)
+
+
+def _surcharge(system: System, steps: Steps, noise: Noise) -> float:
+    """The price of the noise's optional part."""
+    levels = np.count_nonzero(noise.levels[0, noise.optional(steps)]) * math.log(steps.count) / 2
+    if not steps.chained:
+        return levels
+    prices = _prices(system, steps)
+    imperfect = sum(
+        IMPERFECT_COEFFICIENT * prices.constant + IMPERFECT_SHAPE * prices.product(term.factors)
+        for terms in system.sums
+        for term in terms
+    )
+    return levels + imperfect * max(steps.count / IMPERFECT_COUNT - 1, 0)
+
+
+def _prices(system: System, steps: Steps) -> Prices:
+    inputs = steps.measured.shape[1] + steps.drives.shape[1]
+    return Prices(max(steps.count // len(system.sums), 1), inputs)
 
 
 def _deviance(solution: Solution) -> float:

@@ -64,7 +64,8 @@ def _others(findings: Findings) -> Iterator[str]:
         for rival in findings.rivals:
             yield from _differences(rival, winner)
         start = ", ".join(f"{name} = {value:.4g}" for name, value in findings.parting.items())
-        yield f"To tell the first from the choice, start a run from {start}."
+        action = "measure at" if findings.kind is Kind.PAIRS else "start a run from"
+        yield f"To tell the first from the choice, {action} {start}."
     if runners_up := [other for other in rest if other not in findings.rivals][:RUNNERS_UP]:
         yield "Runners-up, where they differ:"
         for other in runners_up:

@@ -11,6 +11,8 @@ from symanntex_keras.discovery.system import System
 FOLDS = 4
 # A held-out segment of a series has at most this many measured rows.
 SEGMENT_ROWS = 25
+# In chaos it is shorter, so that the error of its first state does not swamp that of the law.
+MOST_GROWTH = 10.0
 
 
 def held_out_error(estimate: Estimate) -> float:
@@ -21,7 +23,7 @@ def held_out_error(estimate: Estimate) -> float:
     """
     footing, system = estimate.footing, estimate.system
     steps = footing.steps
-    segments, _ = _segments(steps)
+    segments, places = _segments(estimate)
     ends = np.empty(steps.goals(footing.states).shape)
     for fold in range(FOLDS):
         held = segments % FOLDS == fold
@@ -30,21 +32,25 @@ def held_out_error(estimate: Estimate) -> float:
             step = replace(footing, steps=steps.where(~held), slack=slack).solve(system).step
         except FloatingPointError:
             return np.nan
-        ends[held] = _simulate(system.with_constants(system.constants + step), footing, held)
+        ends[held] = _simulate(
+            system.with_constants(system.constants + step), footing, places, held
+        )
     return _relative_error(steps, ends)
 
 
 def fitted_error(estimate: Estimate) -> float:
     """The same measure with nothing held out."""
     steps = estimate.footing.steps
+    _, places = _segments(estimate)
     every = np.ones(len(steps.first), bool)
-    return _relative_error(steps, _simulate(estimate.system, estimate.footing, every))
+    return _relative_error(steps, _simulate(estimate.system, estimate.footing, places, every))
 
 
-def _simulate(system: System, footing: Footing, chosen: np.ndarray) -> np.ndarray:
+def _simulate(
+    system: System, footing: Footing, places: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
     """The ends of the chosen steps, with all of their segments advancing together."""
     steps = footing.steps
-    _, places = _segments(steps)
     origins = footing.states if steps.chained else steps.measured
     ends = np.empty(steps.goals(origins).shape)
     for place in range(places[chosen].max(initial=-1) + 1):
@@ -63,12 +69,26 @@ def _relative_error(steps: Steps, ends: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors.compressed() ** 2))) if errors.count() else 0.0
 
 
-def _segments(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+def _segments(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """For each step, the segment that it belongs to and its place in it."""
+    steps = estimate.footing.steps
     measured = ~steps.missing[steps.first].all(axis=1)
     length = int(np.clip(measured.sum() // FOLDS, 1, SEGMENT_ROWS))
-    opens = np.append(True, ~steps.linked) | (
-        measured & (np.cumsum(measured) % length == 1 % length)
-    )
-    segments = np.cumsum(opens) - 1
-    return segments, np.arange(len(opens)) - np.flatnonzero(opens)[segments]
+    while True:
+        due = measured & ((np.cumsum(measured) - 1) % length == 0)
+        opens = np.append(True, ~steps.linked) | due
+        segments = np.cumsum(opens) - 1
+        places = np.arange(len(opens)) - np.flatnonzero(opens)[segments]
+        if not steps.chained or length == 1 or _growth(estimate, segments, places) < MOST_GROWTH:
+            return segments, places
+        length //= 2
+
+
+def _growth(estimate: Estimate, segments: np.ndarray, places: np.ndarray) -> float:
+    """By how much a typical segment magnifies an error in its first state."""
+    by_state = estimate.solution.linear.prediction.by_state
+    carried = np.tile(np.eye(by_state.shape[1]), (segments[-1] + 1, 1, 1))
+    for place in range(places.max() + 1):
+        now = places == place
+        carried[segments[now]] = by_state[now] @ carried[segments[now]]
+    return float(np.median(np.abs(np.linalg.eigvals(np.nan_to_num(carried))).max(axis=1)))

@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from symanntex_keras.discovery.observations import Kind, Observations
 from symanntex_keras.discovery.refit import LEAST_VARIANCE, Estimate
-from symanntex_keras.discovery.terms import constants, is_monomial
+from symanntex_keras.discovery.terms import Sum, constants, form, inner_constants, is_monomial
+from symanntex_keras.discovery.system import System
 from symanntex_keras.discovery.uncertainty import Uncertain
 
 # A form within this much of the winner's score does as well: odds of about 50 to 1.
@@ -21,12 +22,16 @@ UNEXPLAINED = 25.0
 # Such residuals are a misfit when simulations miss by this share of the spread, and by this many
 # times the noise.
 MISS, MISS_IN_NOISES = 0.1, 2.0
+# Equations that leave this share of the spread explain next to nothing.
+NOTHING = 0.7
 # Neighbouring rows' residuals agree by more than chance at this many standard deviations.
 AGREEMENT = 6.0
 # Predictions have parted when they differ by this share.
 PARTED = 0.2
 # With more constants than these, an equation may be standing in for a nested term.
 SHORT_POLYNOMIAL, SHORT_FORMULA = 4, 3
+# Several terms with more inner constants than this between them can fit almost any curve.
+PATCHWORK = 4
 
 
 class Verdict(NamedTuple):
@@ -46,28 +51,32 @@ def judge(
     finished: bool,
 ) -> Verdict:
     winner = ranking[0]
-    size = len(winner.system.constants)
     rivals, parting = [], None
     for other in ranking[1:]:
-        tie = TIE_IF_LARGER if len(other.system.constants) > size else TIE
+        tie = TIE_IF_LARGER if _extends(other.system, winner.system) else TIE
         if other.score - winner.score < tie and (start := _parting(winner, other)) is not None:
             rivals.append(other)
             parting = start if parting is None else parting
+    noise = _noise_share(winner)
     if observations.kind is Kind.PAIRS:
         patterned = any(_agreement(winner, i) > AGREEMENT for i in range(len(winner.system.sums)))
         misfit = patterned and not held_out < MISS / 3
     else:
-        patterned = winner.unexplained > UNEXPLAINED
-        misfit = patterned and not held_out < max(MISS, MISS_IN_NOISES * _noise_share(winner))
+        patterned = winner.unexplained > (UNEXPLAINED if held_out < NOTHING else UNEXPLAINED / 4)
+        misfit = patterned and not held_out < min(max(MISS, MISS_IN_NOISES * noise), NOTHING)
     if not finished:
         return Verdict("ambiguous", "The search was stopped before its end.", rivals, parting)
     if misfit:
         reason = f"No candidate explains the data. {_likely_cause(winner, observations)}"
         return Verdict("misfit", reason, rivals, parting)
-    if rivals:
+    if noise > NOTHING:
+        reason = "Most of the variation looks like noise, under which any law could hide."
+    elif rivals:
         reason = "Other forms explain the data about as well."
     elif np.any(uncertain.errors > LOOSE * np.abs(uncertain.system.constants)):
         reason = "The data cannot pin the constants down."
+    elif any(map(_is_patchwork, winner.system.sums)):
+        reason = "With so many constants inside its terms, this may only approximate the law."
     elif patterned:
         reason = (
             "The equations follow the data closely, but the residuals are correlated: "
@@ -77,6 +86,20 @@ def judge(
         reason = "One form explains the data down to the noise, and clearly beats its rivals."
         return Verdict("determined", reason, [])
     return Verdict("ambiguous", reason, rivals, parting)
+
+
+def _extends(larger: System, system: System) -> bool:
+    """Whether a system is another with constants added, as new terms or inside one term."""
+    lost = sum(
+        len({form((term,)) for term in own} - {form((term,)) for term in other})
+        for own, other in zip(system.sums, larger.sums, strict=True)
+    )
+    return len(larger.constants) > len(system.constants) and lost <= 1
+
+
+def _is_patchwork(terms: Sum) -> bool:
+    counts = [count for term in terms if (count := len(inner_constants(term.factors)))]
+    return len(counts) > 1 and sum(counts) > PATCHWORK
 
 
 def is_unsettled(estimate: Estimate, output: int) -> bool:
@@ -112,10 +135,17 @@ def _agreement(estimate: Estimate, output: int) -> float:
 
 
 def _noise_share(winner: Estimate) -> float:
-    footing = winner.footing
-    measured = slice(footing.noise.states - footing.noise.latent)
-    shares = footing.noise.typical[measured] / footing.states.var(axis=0)[measured]
-    return float(np.sqrt(np.mean(np.nan_to_num(shares, posinf=0.0))))
+    """The noise in what the equations predict, as a share of its spread."""
+    steps, noise = winner.footing.steps, winner.solution.noise
+    variances = noise.levels.sum(axis=0)[
+        slice(noise.states) if steps.chained else slice(noise.states, None)
+    ]
+    spreads = np.ma.masked_invalid(steps.goals(steps.measured)).var(axis=0).filled(0.0)
+    return (
+        float(np.sqrt(np.mean(variances[spreads > 0] / spreads[spreads > 0])))
+        if spreads.any()
+        else 0.0
+    )
 
 
 def _likely_cause(winner: Estimate, observations: Observations) -> str:

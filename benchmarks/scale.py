@@ -1,0 +1,109 @@
+"""How a fit's time and memory grow with rows, with states, and with the age of the process."""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import sympy as sp
+from scipy.integrate import solve_ivp
+
+import symanntex_keras as sx
+
+NOISE = 0.01
+
+
+def noisy(values, random):
+    size = np.sqrt(np.mean(values**2, axis=0))
+    return values + NOISE * size * random.standard_normal(values.shape)
+
+
+def timed_fit(*data, **options):
+    start = time.perf_counter()
+    estimator = sx.SymANNTEx(verbose=0).fit(*data, **options)
+    return estimator, time.perf_counter() - start
+
+
+def megabytes():
+    """The memory in use now. Linux only."""
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+
+
+def lorenz(_, s):
+    return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+
+def fit_rows(count):
+    t = np.linspace(0, 100, count)
+    clean = solve_ivp(lorenz, (0, 100), [-8, 7, 27], "DOP853", t, rtol=1e-10, atol=1e-10).y.T
+    x, before = noisy(clean, np.random.default_rng(0)), megabytes()
+    estimator, seconds = timed_fit(x, t=t)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    error = np.median([abs(c.error / c.value) for c in estimator.constants_])
+    return (
+        f"{count:>9} rows: {seconds:5.1f} s, {peak - before:4.0f} MB added, {peak:4.0f} MB peak, "
+        f"{estimator.candidates_[0].size} terms of 7, median relative standard error {error:.1e}"
+    )
+
+
+def rows():
+    """Lorenz over 100 time units from times alone, each size in a process of its own."""
+    for count in (10**4, 10**5, 10**6):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            print(process.submit(fit_rows, count).result(), flush=True)
+
+
+def lorenz96(_, s):
+    return (np.roll(s, -1, 0) - np.roll(s, 2, 0)) * np.roll(s, 1, 0) - s + 8
+
+
+def states():
+    """Lorenz-96 on two runs of 500 rows, with derivatives and from times alone."""
+    t = np.linspace(0, 10, 500)
+    for derivatives in (True, False):
+        for count in (5, 20):
+            random = np.random.default_rng(0)
+            starts = random.uniform(-2, 8, (2, count))
+            clean = [solve_ivp(lorenz96, (0, 10), s, "DOP853", t, rtol=1e-9).y.T for s in starts]
+            x = noisy(np.vstack(clean), random)
+            if derivatives:
+                estimator, seconds = timed_fit(x, noisy(lorenz96(0, np.vstack(clean).T).T, random))
+            else:
+                estimator, seconds = timed_fit(np.split(x, 2), t=[t, t])
+            symbols = np.array([sp.Symbol(name, real=True) for name in estimator.equations_.names])
+            pairs = list(zip(estimator.equations_.sympy(), lorenz96(0, symbols), strict=True))
+            terms = sum(_terms(found) == _terms(true) for found, true in pairs)
+            exact = sum(sp.expand(found - true) == 0 for found, true in pairs)
+            data = "derivatives" if derivatives else "times alone"
+            print(
+                f"{count:2} states, {data}: {seconds:5.1f} s, {terms} equations with the true "
+                f"terms, {exact} with the exact constants too",
+                flush=True,
+            )
+
+
+def _terms(expression):
+    return set(sp.expand(expression).as_coefficients_dict())
+
+
+def lifetime():
+    """Two hundred fits of varying shapes, a tenth of which train networks."""
+    random = np.random.default_rng(0)
+    for fit in range(1, 201):
+        x = random.uniform(-2, 2, (random.integers(30, 400), random.integers(1, 5)))
+        y = np.sin(x.sum(axis=1) * 2.3 + 0.4) if fit % 10 == 1 else x[:, 0] - x[:, -1] ** 2
+        timed_fit(x, noisy(y, random))
+        if fit % 40 == 0:
+            print(f"after {fit:3} fits: {megabytes():.0f} MB", flush=True)
+
+
+if __name__ == "__main__":
+    measures = {"rows": rows, "states": states, "lifetime": lifetime}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("measure", choices=measures)
+    warnings.simplefilter("ignore")
+    measures[parser.parse_args().measure]()
