@@ -10,6 +10,10 @@ import numpy as np
 MAX_NAME_LENGTH = 200
 
 
+class NotNumbers(ValueError, TypeError):
+    """A cell is not a number. scikit-learn expects a TypeError of this one mistake."""
+
+
 def check_array(
     values: Any, what: str, *, columns: int | None = None, allow_nan: bool = False
 ) -> np.ndarray:
@@ -18,7 +22,10 @@ def check_array(
     if array.ndim not in (1, 2):
         raise ValueError(f"{what} must have shape (rows, columns), but has shape {array.shape}.")
     if array.size == 0:
-        raise ValueError(f"{what} is empty: it has shape {array.shape}.")
+        lacking = "feature(s)" if len(array) else "sample(s)"
+        raise ValueError(
+            f"{what} is empty: 0 {lacking} (shape={array.shape}) while a minimum of 1 is required."
+        )
     array = array.reshape(len(array), -1)
     if columns is not None and array.shape[1] != columns:
         raise ValueError(
@@ -100,7 +107,10 @@ def as_floats(values: Any, what: str) -> np.ndarray:
     try:
         floats = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{what} must hold only numbers{_first_stranger(array)}.") from error
+        raise NotNumbers(
+            f"{what} must hold only numbers{_first_stranger(array)}. "
+            "Each cell of the argument must be a number, or a string that spells a number."
+        ) from error
     return np.where(values.mask, np.nan, floats) if np.ma.is_masked(values) else floats
 
 

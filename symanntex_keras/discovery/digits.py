@@ -9,10 +9,9 @@ import sympy as sp
 from symanntex_keras.discovery.refit import Footing
 from symanntex_keras.discovery.uncertainty import Uncertain, given
 
-# A simple value must lie within this many standard errors of the estimate.
-AGREEMENT = 2.5
-# It must also be unlikely to lie there by chance: this is the most that the chance may be.
-COINCIDENCE = 0.25
+# A simple value must lie within so many standard errors of the estimate, and have at most such a
+# chance of lying there by coincidence.
+AGREEMENTS = ((2.5, 0.25), (3.5, 0.04))
 # Digits are dropped while that moves a constant by less than this many standard errors.
 NEGLIGIBLE = 0.5
 
@@ -26,7 +25,7 @@ def rounded(uncertain: Uncertain, footing: Footing) -> list[sp.Expr]:
     moved = system.with_constants(np.array(numbers, float))
     try:
         before, after = (footing.solve(each).misses for each in (system, moved))
-        if after @ after <= before @ before + AGREEMENT**2 * len(numbers):
+        if after @ after <= before @ before + AGREEMENTS[-1][0] ** 2 * len(numbers):
             return numbers
     except FloatingPointError:
         pass
@@ -39,9 +38,10 @@ def rounded(uncertain: Uncertain, footing: Footing) -> list[sp.Expr]:
 def simple_value(value: float, error: float) -> sp.Expr | None:
     """An integer, a simple fraction or a multiple of pi, if the estimate points to one."""
     for candidate, spacing in _candidates(value):
-        reach = AGREEMENT * error
-        if candidate and abs(float(candidate) - value) <= reach <= COINCIDENCE * spacing / 2:
-            return candidate
+        for deviations, chance in AGREEMENTS:
+            reach = deviations * error
+            if candidate and abs(float(candidate) - value) <= reach <= chance * spacing / 2:
+                return candidate
     return None
 
 

@@ -12,6 +12,8 @@ HIGHEST_POWER = 14
 FLATTEST = 0.03
 # A smooth function whose argument spreads wider than this is a jump.
 STEEPEST = 30.0
+# One whose fitted argument covers less than this is a line.
+STRAIGHT = 0.3
 # A kink with less than this share of the rows on one side is a line.
 FEWEST_BEYOND = 0.02
 MANY_ROWS = 200
@@ -46,9 +48,11 @@ def _is_disguised(factor: Factor, inputs: np.ndarray) -> bool:
     values = evaluate((Term((factor,)),), inputs)
     if np.ptp(values) < FLATTEST * np.abs(values).max():
         return True
-    if operator.positive or operator in (SIN, COS):
+    if operator.positive:
         return False
     argument = evaluate(factor.base, inputs)
     if operator.scale_free:
         return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
-    return bool(np.std(argument) > STEEPEST)
+    if np.ptp(argument) < STRAIGHT and any(t.factors and t.coefficient.free for t in factor.base):
+        return True
+    return operator not in (SIN, COS) and bool(np.std(argument) > STEEPEST)

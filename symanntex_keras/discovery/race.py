@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from symanntex_keras.discovery.refit import Estimate, Footing, refit, refit_besi
 from symanntex_keras.discovery.regression import Fit
 from symanntex_keras.discovery.steps import Steps
 from symanntex_keras.discovery.system import System
-from symanntex_keras.discovery.terms import Sum
+from symanntex_keras.discovery.terms import form
 from symanntex_keras.discovery.windows import Look
 
 # From each shortlist, this many of the best forms are raced, and this many from along the front.
@@ -25,6 +26,11 @@ BEST, ALONG_FRONT = 4, 3
 CLOSE = 15.0
 # No shortlisted form this far behind its search's best has been seen to win.
 FAR = 60.0
+# Multiplications that one round of single challengers may cost, which limits those of many states.
+WORK = 12_000_000
+# A gain in deviance of this much a row cuts some equation's variance by a factor of e.
+DECISIVE = 1.0
+# The leaders are chosen with these shares added to the prices.
 MARKUPS = (0, 1.5, 5)
 
 
@@ -61,18 +67,30 @@ class Race:
 
     def enter(self, look: Look, shortlists: dict[int, list[Fit]]) -> None:
         """Race the shortlists of a search that knew nothing of the champion."""
-        # A wrong champion drags a series' states after it, which would hamper its challengers.
-        if self.everything.chained and _leaders(look.blank, shortlists)[0].form not in self.field:
-            self.start(look, shortlists)
+        # A wrong champion drags the states after it, which would hamper its challengers.
+        if _leaders(look.blank, shortlists)[0].form not in self.field:
+            before, best = dict(self.field), self.ranking[0].score
+            score = self.start(look, shortlists)
+            if not self.everything.chained:
+                # With noise of its own, a form can gain a little by chasing that of the states.
+                decisive = score < best - DECISIVE * len(self.everything.first)
+                self.field = {self.ranking[0].system.form: self.ranking[0]} if decisive else before
         self.challenge(shortlists, math.inf)
 
     def challenge(self, shortlists: dict[int, list[Fit]], reach: float = FAR) -> None:
         """Try the leading systems, then other forms in one equation at a time."""
-        for system in _leaders(self.ranking[0].system, shortlists):
+        champion = self.ranking[0]
+        for system in _leaders(champion.system, shortlists):
             self._try(system)
-        for output, shortlist in shortlists.items():
-            for terms in _challengers(shortlist, reach):
-                self._try(self.ranking[0].system.with_sum(output, terms))
+        challengers = [
+            (fit.score - fits[0].score, output, fit.terms)
+            for output, fits in shortlists.items()
+            for fit in _challengers(fits, reach)
+            if form(fit.terms) != self.ranking[0].system.form[output]
+        ]
+        work = champion.solution.factor.size * (len(champion.system.constants) + 10)
+        for _, output, terms in sorted(challengers, key=itemgetter(0))[: max(WORK // work, 2)]:
+            self._try(self.ranking[0].system.with_sum(output, terms))
 
     def settle(self) -> None:
         """Give the champion its own outliers, steps and noise, and clear the field."""
@@ -122,13 +140,13 @@ def _leaders(base: System, shortlists: dict[int, list[Fit]]) -> list[System]:
     return list(systems.values())
 
 
-def _challengers(shortlist: list[Fit], reach: float) -> list[Sum]:
+def _challengers(shortlist: list[Fit], reach: float) -> list[Fit]:
     """The best few, and the best at a few other prices in case the search misjudged the noise."""
     best = shortlist[0]
     near = [fit for fit in shortlist if fit.score < best.score + FAR]
     by_size = {len(fit.terms): fit for fit in reversed(shortlist) if fit.score < best.score + reach}
     sizes = sorted(by_size, key=lambda size: (abs(size - len(best.terms) + 0.9), size))
-    return [fit.terms for fit in near[:BEST] + [by_size[size] for size in sizes[:ALONG_FRONT]]]
+    return near[:BEST] + [by_size[size] for size in sizes[:ALONG_FRONT]]
 
 
 def _extremes(observations: Observations) -> np.ndarray:

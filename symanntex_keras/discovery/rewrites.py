@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symanntex_keras.discovery.canonical import ABS, COS, EXP, RECIPROCAL, SIGN, SIN, SQRT
+from symanntex_keras.discovery.canonical import ABS, COS, EXP, LOG, RECIPROCAL, SIGN, SIN, SQRT
 from symanntex_keras.discovery.evaluation import evaluate, evaluate_products
 from symanntex_keras.discovery.terms import (
     ONE,
@@ -42,6 +42,8 @@ def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
                 yield replaced(terms, place, site.rebuild(*factors))
         for others in (*_series(term), *_split(term, inputs)):
             yield replaced(terms, place, *others)
+        if vocabulary.nesting and term.factors:
+            yield from (replaced(terms, place, new) for new in _wrapped(term, vocabulary, inputs))
         # Two terms of one form that nearly cancel are that form times an input.
         twin = place and product_form(terms[place - 1].factors) == product_form(term.factors)
         for index in _variables(term.factors) if twin else ():
@@ -65,6 +67,23 @@ def _split(term: Term, inputs: np.ndarray) -> Iterator[Sum]:
             rate = 0.3 / np.std(evaluate((Term((factor,)),), inputs))
             tilts = (Factor((Term((factor,), Number(r)),), ONE, EXP) for r in (rate, -rate))
             yield tuple(Term((*rest, tilt)) for tilt in tilts)
+
+
+def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Term]:
+    """A term may be the nearly straight part of a function of it, and one curve another."""
+    smooth = [op for op in vocabulary.operators if not op.scale_free and op is not COS]
+    inner = (Term(term.factors, Number(1 / np.std(evaluate((Term(term.factors),), inputs)))),)
+    yield from (Term((Factor(inner, ONE, operator),)) for operator in smooth)
+    powers = [0.5] * (SQRT in vocabulary.operators) + [-1] * (RECIPROCAL in vocabulary.operators)
+    for site in sites(term):
+        if site.factor.operator is None or isinstance(site.factor.base, int):
+            continue
+        for base in (site.factor.base, negated(site.factor.base)):
+            values = evaluate(base, inputs)
+            lifted = (*base, Term((), Number(0.3 * np.ptp(values) - values.min())))
+            yield from (site.rebuild(Factor(lifted, fixed(power))) for power in powers)
+            if LOG in vocabulary.operators:
+                yield site.rebuild(Factor(lifted, ONE, LOG))
 
 
 def _variables(product: Product) -> list[int]:

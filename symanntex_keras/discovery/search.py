@@ -95,7 +95,7 @@ class Archive:
         """
         best = self.best
         cheaper = [fit for fit in self._steps() if fit.terms and fit.price < best.price]
-        for fit in [*cheaper, best, *self._runners_up(best)]:
+        for fit in [*(cheaper if self.explored else []), best, *self._runners_up(best)]:
             if fit.score < self.explored.get(form(fit.terms), math.inf) - MARGIN:
                 self.explored[form(fit.terms)] = fit.score
                 return fit

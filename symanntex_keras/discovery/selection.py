@@ -35,9 +35,9 @@ from symanntex_keras.operators import Operator
 FIRST_EFFORT, NETWORK_EFFORT, DENOISED_EFFORT = 12, 30, 8
 ROUNDS = 3
 # Above this much work to whiten one column, a denoised search keeps to terms already in play.
-HEAVY = 15_000
+HEAVY, HEAVY_EFFORT = 15_000, 2
 # Compiling the networks cannot be interrupted, and may take this many seconds.
-COMPILE_SECONDS = 5.0
+COMPILE_SECONDS = 15.0
 
 
 class Progress(NamedTuple):
@@ -70,25 +70,28 @@ class Selection:
         vocabulary = stock(look.inputs, self.observations.usable, self.operators)
         if self.observations.time:
             vocabulary = with_waves(vocabulary, look.rates.values(), self.observations.usable)
-        self._search(look.regressions, dict.fromkeys(look.rates, vocabulary), FIRST_EFFORT)
+        vocabularies = dict.fromkeys(look.rates, vocabulary)
+        self._search(look.regressions, vocabularies, FIRST_EFFORT)
         race.enter(look, self.shortlists)
         race.settle()
 
         hard = [output for output in look.rates if is_unsettled(race.ranking[0], output)]
         if hard and self.observations.usable and self.clock.remaining > COMPILE_SECONDS:
             yield Progress("Training networks", 0.3, race.ranking)
-            self._search(look.regressions, self._grow(vocabulary, look, hard), NETWORK_EFFORT)
+            grown = self._grow(vocabulary, look, hard)
+            self._search(look.regressions, grown, NETWORK_EFFORT)
             race.enter(look, self.shortlists)
             race.settle()
+            vocabularies |= grown
 
         for turn in range(ROUNDS):
             yield Progress("Refitting", 0.6 + 0.4 * turn / ROUNDS, race.ranking)
             if turn:
                 race.settle()
             champion = race.ranking[0]
-            self._search_denoised(champion, vocabulary)
+            self._search_denoised(champion, vocabularies)
             race.challenge(self.shortlists)
-            if race.ranking[0].system.form == champion.system.form:
+            if race.ranking[0].score > champion.score - 1:
                 break
         yield Progress("Reporting", 1.0, race.ranking)
 
@@ -112,15 +115,23 @@ class Selection:
             for output in hard
         ]
         grown = zip(hard, self._each(propose, tasks), strict=True)
-        return {output: extended(vocabulary, nested + units, usable) for output, units in grown}
+        return {
+            output: extended(vocabulary._replace(nesting=True), nested + units, usable)
+            for output, units in grown
+        }
 
-    def _search_denoised(self, champion: Estimate, vocabulary: Vocabulary) -> None:
-        regressions = {output: regression_about(champion, output) for output in self.shortlists}
-        vocabularies = dict.fromkeys(regressions, vocabulary)
-        if champion.solution.factor.size > HEAVY and champion.footing.steps.chained:
-            for output, fits in self.shortlists.items():
-                vocabularies[output] = narrowed(vocabulary, [fit.terms for fit in fits])
-        self._search(regressions, vocabularies, DENOISED_EFFORT, champion.system)
+    def _search_denoised(self, champion: Estimate, vocabularies: dict[int, Vocabulary]) -> None:
+        heavy = champion.footing.steps.chained and champion.solution.factor.size > HEAVY
+        # A rate that leaves one state often enters another.
+        shared = [term.factors for terms in champion.system.sums for term in terms]
+        regressions, offered = {}, {}
+        for output, vocabulary in vocabularies.items():
+            if heavy:
+                vocabulary = narrowed(vocabulary, [fit.terms for fit in self.shortlists[output]])
+            offered[output] = extended(vocabulary, shared, [])
+            regressions[output] = regression_about(champion, output)
+        effort = HEAVY_EFFORT if heavy else DENOISED_EFFORT
+        self._search(regressions, offered, effort, champion.system)
 
     def _search(
         self,

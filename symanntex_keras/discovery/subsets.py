@@ -94,5 +94,5 @@ def _is_linear(product: Product) -> bool:
 
 def _kind(factor: Factor) -> str:
     if factor.operator is None:
-        return "power" if isinstance(factor.base, int) else "bracket"
+        return "power" if isinstance(factor.base, int) else f"^{factor.power.value}"
     return "sin" if factor.operator is COS else factor.operator.name

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from symanntex_keras.discovery.observations import Kind, Observations
 from symanntex_keras.discovery.refit import LEAST_VARIANCE, Estimate
-from symanntex_keras.discovery.terms import Sum, constants, form, inner_constants, is_monomial
 from symanntex_keras.discovery.system import System
+from symanntex_keras.discovery.terms import Sum, constants, form, inner_constants, is_monomial
 from symanntex_keras.discovery.uncertainty import Uncertain
 
 # A form within this much of the winner's score does as well: odds of about 50 to 1.

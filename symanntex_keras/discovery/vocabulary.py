@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symanntex_keras.discovery.canonical import ABS, COS, EXP, RECIPROCAL, SIN, SQRT, canonical
+from symanntex_keras.discovery.canonical import ABS, COS, EXP, LOG, RECIPROCAL, SIN, SQRT, canonical
 from symanntex_keras.discovery.evaluation import evaluate_products
 from symanntex_keras.discovery.terms import (
     ONE,
@@ -42,12 +42,14 @@ class Vocabulary(NamedTuple):
         terms: What it may add to an equation.
         factors: What it may multiply a term by.
         arguments: What it may add inside a function.
+        nesting: Whether it may wrap a term in a function.
     """
 
     operators: tuple[Operator, ...]
     terms: list[Product]
     factors: list[Product]
     arguments: list[Product]
+    nesting: bool = False
 
 
 def polynomials(inputs: np.ndarray, usable: Sequence[int]) -> Vocabulary:
@@ -99,10 +101,16 @@ def compositions(
                 argument = (Term(product, Number(spread / np.std(column))),)
                 factors.append(Factor(argument, ONE, operator))
     powers = [0.5, -0.5, -1.5] * (SQRT in operators) + [-1] * (RECIPROCAL in operators)
-    for group in (*combinations(usable, 2), *combinations(usable, 3)):
+    for group in (group for size in (1, 2, 3) for group in combinations(usable, size)):
         squares = tuple(Term(monomial([i, i]), Number(1 / np.mean(inputs[i] ** 2))) for i in group)
-        for offset in ((), (Term((), Number(0.5)),)):
-            factors += [Factor(offset + squares, fixed(power)) for power in powers]
+        for core in (0.1, 0.4, 1.5) if len(group) == 1 else (0, 0.5):
+            below = (Term((), Number(core)), *squares) if core else squares
+            factors += [Factor(below, fixed(power)) for power in powers]
+            factors += [Factor(below, ONE, LOG)] * (LOG in operators)
+    for index in usable if RECIPROCAL in operators else ():
+        for half in np.quantile(np.abs(inputs[index]), [0.2, 0.45, 0.7]).tolist():
+            rising = Term((Factor(index, Number(2.5)),), ONE)
+            factors.append(Factor((Term((), Number(half**2.5)), rising), fixed(-1)))
     return list(map(_tidy, factors))
 
 

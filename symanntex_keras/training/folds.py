@@ -20,7 +20,7 @@ from symanntex_keras.network.losses import SummedAbsoluteError
 from symanntex_keras.operators import Operator, get_operators
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.training.population import Population
-from symanntex_keras.training.selection import Candidate, check_pairs, choose, score_roundings
+from symanntex_keras.training.selection import Rounding, check_pairs, choose, score_roundings
 
 FOLDS = 5
 # The paper's batch is the square root of the training rows, up to this.
@@ -49,7 +49,7 @@ class KFoldResult:
 
     model: keras.Model
     equations: Equations
-    candidates: list[Candidate]
+    candidates: list[Rounding]
     losses: np.ndarray
 
 

@@ -18,7 +18,7 @@ MIN_ROWS = 4
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Rounding:
     """The network rounded at one tolerance, with its size, its error and its score."""
 
     tolerance: float
@@ -41,7 +41,7 @@ class AICSelection(keras.callbacks.Callback):
 
     Attributes:
         equations: The winner, once training has ended.
-        candidates: One `Candidate` for each tolerance whose rounding is finite.
+        candidates: One `Rounding` for each tolerance whose rounding is finite.
 
     Example:
         >>> x = np.linspace(-1, 1, 32)[:, None]
@@ -68,7 +68,7 @@ class AICSelection(keras.callbacks.Callback):
         if min(self.tolerances) <= 0:
             raise ValueError(f"Tolerances must be above 0, but one is {min(self.tolerances)}.")
         self.equations: Equations | None = None
-        self.candidates: list[Candidate] = []
+        self.candidates: list[Rounding] = []
 
     def on_train_begin(self, logs: dict | None = None) -> None:
         # A model that cannot be read out should be refused before it has trained for an hour.
@@ -87,7 +87,7 @@ def score_roundings(
     y: np.ndarray,
     names: Sequence[str],
     tolerances: Iterable[float] = rounding.TOLERANCES,
-) -> list[Candidate]:
+) -> list[Rounding]:
     """Round a model at each tolerance, and score the result on the data."""
     expanded = rounding.expand(read_out(model, names))
     candidates = []
@@ -101,11 +101,11 @@ def score_roundings(
             mse = float(np.mean(np.sum((equations(x) - y) ** 2, axis=1)))
         parameters = rounding.count_parameters(expressions)
         aic = rounding.corrected_aic(mse, parameters, len(x))
-        candidates.append(Candidate(tolerance, parameters, mse, aic, equations))
+        candidates.append(Rounding(tolerance, parameters, mse, aic, equations))
     return candidates
 
 
-def choose(candidates: Sequence[Candidate]) -> Candidate:
+def choose(candidates: Sequence[Rounding]) -> Rounding:
     """The candidate with the lowest AIC."""
     if not any(math.isfinite(candidate.aic) for candidate in candidates):
         raise ValueError(

@@ -1,0 +1,70 @@
+"""Imports point one way, and importing the package disturbs nothing."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+from pathlib import Path
+
+import symanntex_keras
+
+ROOT = Path(symanntex_keras.__file__).parent
+TIERS = [
+    {"operators", "checks"},
+    {"symbolic"},
+    {"network"},
+    {"training"},
+    {"discovery"},
+    {"tables", "plots", "datasets"},
+]
+# `Equations.to_keras` must build a model, and does so by an import inside the method.
+ALLOWED = {("symbolic.equations", "network.formula")}
+
+
+def imports():
+    """Each module of the package, with those of the package that it imports."""
+    paths = [path for path in ROOT.rglob("*.py") if path.name != "__init__.py"]
+    modules = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in paths}
+    for module, path in modules.items():
+        names = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{module} has a relative import"
+                names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+            elif isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+        own = {
+            name.removeprefix("symanntex_keras.") for name in names if "symanntex_keras." in name
+        }
+        yield module, {name for name in own & set(modules) if (module, name) not in ALLOWED}
+
+
+def tier(module):
+    return next(index for index, names in enumerate(TIERS) if module.split(".")[0] in names)
+
+
+def test_imports_point_down_the_tiers():
+    upward = [(m, other) for m, others in imports() for other in others if tier(other) > tier(m)]
+    assert not upward
+
+
+def test_no_modules_import_each_other():
+    order = list(graphlib.TopologicalSorter(dict(imports())).static_order())
+    assert order.index("discovery.terms") < order.index("discovery.estimator")
+
+
+def test_importing_changes_no_global_setting_and_prints_nothing():
+    script = """
+import os, keras, matplotlib, numpy, tensorflow
+def settings():
+    return dict(os.environ), keras.config.floatx(), numpy.geterr(), dict(dict.items(matplotlib.rcParams))
+before = settings()
+import symanntex_keras
+after = settings()
+# scikit-learn sets two KMP_ variables of its own.
+changed = {name for name in after[0] if after[0][name] != before[0].get(name)}
+assert after[1:] == before[1:] and all(name.startswith("KMP_") for name in changed), changed
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout == ""
