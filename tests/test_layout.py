@@ -57,7 +57,8 @@ def test_importing_changes_no_global_setting_and_prints_nothing():
     script = """
 import os, keras, matplotlib, numpy, tensorflow
 def settings():
-    return dict(os.environ), keras.config.floatx(), numpy.geterr(), dict(dict.items(matplotlib.rcParams))
+    style = dict(dict.items(matplotlib.rcParams))
+    return dict(os.environ), keras.config.floatx(), numpy.geterr(), style
 before = settings()
 import symanntex_keras
 after = settings()

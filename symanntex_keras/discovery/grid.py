@@ -20,7 +20,7 @@ def refine(system: System, footing: Footing) -> Footing:
     if footing.steps.kind is not Kind.FLOW:
         return footing
     steps, states, noise = footing.steps, footing.states, footing.noise
-    measured = np.count_nonzero(~steps.missing.all(axis=1))
+    measured = int(np.sum(~steps.missing.all(axis=1)))
     budget = measured + max(int(EXTRA_SHARE * measured), EXTRA_NODES)
     for halving in range(HALVINGS + 1):
         starts, goals = states[steps.first], steps.goals(states)

@@ -17,7 +17,7 @@ def fit_named(known: Known, rates: dict[int, Rates]) -> tuple[float, ...]:
 
     def misses(named: np.ndarray) -> np.ndarray:
         parts = [
-            (r.target - _whitened(r, [known.value(output, r.inputs, named)])[0])
+            (r.target - _whitened(r, [known.value(output, r.inputs, named.tolist())])[0])
             / (np.linalg.norm(r.target) or 1.0)
             for output, r in regressions.items()
         ]

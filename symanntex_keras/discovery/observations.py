@@ -30,7 +30,10 @@ class Run(NamedTuple):
     number: int = 0  # among the runs that the user gave
 
     def rows(self, chosen: np.ndarray) -> "Run":
-        return Run(*(values[chosen] for values in self[:-1]), self.number)
+        return self._replace(**{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+
+_COLUMNS = Run._fields[:-1]
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,9 @@ def observe(
         )
     ]
     if kind is Kind.PAIRS:
-        runs = [Run(*map(np.concatenate, zip(*(run[:-1] for run in runs), strict=True)))]
+        runs = [
+            runs[0]._replace(**{c: np.concatenate([getattr(r, c) for r in runs]) for c in _COLUMNS})
+        ]
     _check_enough(runs, kind, state_names[:width], order)
     return Observations(
         kind,

@@ -11,7 +11,7 @@ from symanntex_keras.discovery.canonical import ABS, COS, RECIPROCAL, SIGN, SIN
 from symanntex_keras.discovery.evaluation import evaluate, evaluate_products
 from symanntex_keras.discovery.harvest import Harvest, Weights
 from symanntex_keras.discovery.regression import Fit, Rates
-from symanntex_keras.discovery.terms import Product, monomial
+from symanntex_keras.discovery.terms import Product, is_linear
 from symanntex_keras.discovery.vocabulary import monomials, polynomials
 from symanntex_keras.network.builder import build_model
 from symanntex_keras.operators import Operator
@@ -89,7 +89,7 @@ def _views(inputs: np.ndarray, usable: Sequence[int], random: Random) -> np.ndar
     """(members, rows, INPUTS): some inputs for each member, and their products in the room left."""
     plain = polynomials(inputs, usable)
     extras = evaluate_products(
-        [p for p in monomials(usable, 2) + plain.factors if p and p != monomial([p[0].base])],
+        [p for p in monomials(usable, 2) + plain.factors if not is_linear(p)],
         inputs,
     )
     views = []
@@ -133,4 +133,4 @@ def _initial(name: str, shape: tuple[int, ...], random: Random) -> np.ndarray:
 
 
 def _log_uniform(limits: tuple[float, float], shape: Any, random: Random) -> Any:
-    return np.exp(random.uniform(*np.log(limits), shape))
+    return np.exp(random.uniform(np.log(limits[0]), np.log(limits[1]), shape))

@@ -107,8 +107,8 @@ class Regression:
     def fit(self, terms: Sum, hope: Callable[[float], float]) -> Fit | None:
         """Refit a form by Levenberg-Marquardt on its inner constants, solving for the outer ones.
 
-        Gives up early on a form whose score will not reach `hope(price)`, and returns None for one that
-        is not finite or has a redundant term.
+        Gives up early on a form whose score will not reach `hope(price)`, and returns None for
+        one that is not finite or has a redundant term.
         """
         own = [inner_constants(term.factors) for term in terms]
         owners = [place for place, values in enumerate(own) for _ in values]

@@ -22,7 +22,7 @@ class Columns(NamedTuple):
     lengths: np.ndarray
 
     def where(self, kept: Sequence[bool]) -> "Columns":
-        rows = np.flatnonzero(kept)
+        rows = np.flatnonzero(kept).tolist()
         products = [self.products[row] for row in rows]
         return Columns(products, self.prices[rows], self.unit[rows], self.lengths[rows])
 

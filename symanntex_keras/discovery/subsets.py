@@ -19,6 +19,7 @@ from symanntex_keras.discovery.terms import (
     Sum,
     Term,
     inner_constants,
+    is_linear,
     is_monomial,
 )
 from symanntex_keras.discovery.vocabulary import FEW_INPUTS
@@ -42,7 +43,7 @@ def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
         return
     # Two kinks or two powers are of use only together and beside a line, and among all kinds they
     # lose to a mixture that fits a little better. So each kind also has a turn alone.
-    linear = columns.where([_is_linear(product) for product in products])
+    linear = columns.where([is_linear(product) for product in products])
     basis = inverse_root(linear.unit).T @ linear.unit
     for kind in sorted(set().union(*kinds)):
         own = columns.where([each == {kind} for each in kinds])
@@ -86,10 +87,6 @@ def _best_subsets(
         squares = np.maximum(squares[parents] - gain[:, 0] ** 2, RESOLUTION * (target @ target))
         prices = totals[parents, added]
     return found
-
-
-def _is_linear(product: Product) -> bool:
-    return is_monomial(product) and sum(factor.power.value for factor in product) <= 1
 
 
 def _kind(factor: Factor) -> str:

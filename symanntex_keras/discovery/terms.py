@@ -60,6 +60,11 @@ def is_monomial(product: Product) -> bool:
     return all(isinstance(f.base, int) and f.whole and f.power.value > 0 for f in product)
 
 
+def is_linear(product: Product) -> bool:
+    """Whether a product is one input or a constant."""
+    return is_monomial(product) and sum(factor.power.value for factor in product) <= 1
+
+
 def constants(terms: Sum) -> list[float]:
     """The free constants, in the order that every function in this package uses."""
     found = []

@@ -17,6 +17,7 @@ from symanntex_keras.discovery.terms import (
     Term,
     fixed,
     inner_constants,
+    is_linear,
     is_monomial,
     monomial,
     product_form,
@@ -93,7 +94,7 @@ def compositions(
         return []
     plain = polynomials(inputs, usable)
     inner = plain.arguments if len(usable) > 3 else monomials(usable, 3) + plain.factors
-    inner = [p for p in dict.fromkeys(inner) if p and p != monomial([p[0].base])]
+    inner = [p for p in dict.fromkeys(inner) if not is_linear(p)]
     factors = []
     for product, column in zip(inner, evaluate_products(inner, inputs), strict=True):
         for operator in (op for op in operators if not op.scale_free):

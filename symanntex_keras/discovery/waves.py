@@ -19,7 +19,9 @@ def with_waves(vocabulary: Vocabulary, rates: Iterable[Rates], usable: Sequence[
     """Add the waves in time, the last input, that best explain what polynomials leave."""
     operator = next((op for op in (SIN, COS) if op in vocabulary.operators), None)
     found: list[Product] = []
-    for each in rates if operator else ():
+    if operator is None:
+        return vocabulary
+    for each in rates:
         time = len(each.regression.inputs) - 1
         others = [index for index in usable if index != time]
         for rate, phase in _peaks(each.regression, [monomials(others, d) for d in (1, 3)]):

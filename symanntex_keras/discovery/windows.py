@@ -101,7 +101,7 @@ def _of_flow(
         )
 
     spread = np.array([np.sqrt(curve.variances.mean()) for curve in curves] + [0.0] * positions)
-    blur = np.mean([curve.noise_share**2 for curve in curves])
+    blur = sum(curve.noise_share**2 for curve in curves) / len(curves)
     rates = {
         positions + state: _integrals(curve, order, inputs_at, blur)
         for state, curve in enumerate(curves)
