@@ -22,12 +22,14 @@ ALLOWED = {("symbolic.equations", "network.formula")}
 
 
 def imports():
-    """Each module of the package, with those of the package that it imports."""
+    """Each module of the package, with those of the package that it imports when it runs."""
     paths = [path for path in ROOT.rglob("*.py") if path.name != "__init__.py"]
     modules = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in paths}
     for module, path in modules.items():
         names = set()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        source = ast.parse(path.read_text(encoding="utf-8"))
+        source.body = [s for s in source.body if not ast.unparse(s).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(source):
             if isinstance(node, ast.ImportFrom):
                 assert node.level == 0, f"{module} has a relative import"
                 names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
