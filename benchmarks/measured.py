@@ -8,8 +8,8 @@ from sklearn.metrics import r2_score
 
 import symanntex_keras as sx
 
-# Only the first columns of these two have no heading to go by.
-MOTION = {"time": 2, "states": [3, 4]}
+# A trial number, the time, a position and its velocity.
+MOTION = {"time": "2", "states": ["3", "4"]}
 FILES = {
     "hudson-bay-lynx-hare.csv": {},
     "real_pend_h_1.txt": MOTION,

@@ -14,7 +14,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from symanntex_keras.discovery.clock import Clock
-from symanntex_keras.discovery.findings import conclude
+from symanntex_keras.discovery.findings import Findings, conclude
 from symanntex_keras.discovery.known import Known
 from symanntex_keras.discovery.observations import is_list_of_runs, observe
 from symanntex_keras.discovery.refit import Estimate
@@ -108,15 +108,15 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         form = {key: getattr(self, key) for key in ("order", "discrete", "time_dependent")}
         observations = observe(x, y, t, u, names, targets, **form)
         known = Known(self.known, observations)
+        several = is_list_of_runs(x, t)
+        validate_data(self, x[0] if several else x, skip_check_array=True)
         with steady():
             pieces = cut(observations)
             selection = Selection(observations, pieces, known, operators, seed, self.n_jobs, clock)
-            ranking, finished = self._follow(selection)
-            self._findings = findings = conclude(ranking, observations, pieces, finished)
+            self._findings = findings = self._follow(selection)
 
-        validate_data(self, x[0] if is_list_of_runs(x, t) else x, skip_check_array=True)
         self.n_features_in_ = len(observations.names)
-        self._flat = y is not None and np.asarray(y[0] if is_list_of_runs(x, t) else y).ndim == 1
+        self._flat = y is not None and np.asarray(y[0] if several else y).ndim == 1
         self.equations_ = findings.candidates[0].equations
         self.candidates_, self.constants_ = findings.candidates, findings.constants
         self.verdict_, self.noise_, self.starts_ = findings.verdict, findings.noise, findings.starts
@@ -139,6 +139,9 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return write_report(self._findings)
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "equations_")
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -154,9 +157,10 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
                 f"n_jobs must be a number of workers, -1 or None, not {self.n_jobs!r}."
             )
 
-    def _follow(self, selection: Selection) -> tuple[list[Estimate], bool]:
-        """The last ranking, and whether the selection ran to its end."""
+    def _follow(self, selection: Selection) -> Findings:
+        """Show the selection's progress, and conclude from as much of it as time allows."""
         ranking: list[Estimate] = []
+        data = selection.observations, selection.pieces
         columns = ("{task.description:18}", BarColumn(), TimeElapsedColumn())
         console = Console(stderr=True)
         with Progress(*columns, console=console, transient=True, disable=not self.verbose) as bar:
@@ -165,13 +169,14 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
                 for stage in selection:
                     ranking = stage.ranking
                     if selection.clock.expired:
-                        return ranking, False
+                        break
                     bar.update(task, description=stage.next, completed=stage.done)
                     if self.verbose and not (console.is_terminal or console.is_jupyter):
                         console.print(f"{stage.next}...")
+                else:
+                    return conclude(ranking, *data, finished=True)
             except KeyboardInterrupt:
                 if not ranking:
                     raise
                 warnings.warn("Interrupted: these are the best equations so far.", stacklevel=3)
-                return ranking, False
-        return ranking, True
+        return conclude(ranking, *data, finished=False)

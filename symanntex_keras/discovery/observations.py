@@ -156,7 +156,7 @@ def is_list_of_runs(x: Any, t: Any = None) -> bool:
         return False
     one_time_each = isinstance(t, list | tuple) and len(t) > 0 and np.ndim(t[0]) == 1
     long_arrays = hasattr(x[0], "shape") and len(x[0]) > len(x)
-    return one_time_each or long_arrays
+    return one_time_each or long_arrays or (t is not None and len(set(map(len, x))) > 1)
 
 
 def _head(values: Any) -> Sequence:

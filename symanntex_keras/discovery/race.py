@@ -24,7 +24,7 @@ from symanntex_keras.discovery.windows import Look
 BEST, ALONG_FRONT = 4, 3
 # A challenger is refitted to the end if it may come this close, to be listed as a runner-up.
 CLOSE = 15.0
-# No shortlisted form this far behind its search's best has been seen to win.
+# A form this far behind the best of a denoised search is not worth a refit.
 FAR = 60.0
 # Multiplications that one round of single challengers may cost, which limits those of many states.
 WORK = 12_000_000
@@ -113,7 +113,8 @@ class Race:
             estimate = refit_beside(system, champion, champion.score + CLOSE)
             if estimate and self._is_finite(estimate):
                 inputs = estimate.solution.linear.prediction.middles
-                if not any(is_disguise(terms, inputs) for terms in estimate.system.sums):
+                pairs = zip(estimate.system.sums, champion.system.form, strict=True)
+                if not any(form(new) != old and is_disguise(new, inputs) for new, old in pairs):
                     self.field[system.form] = estimate
 
     def _from(self, system: System, footing: Footing) -> Estimate | None:
@@ -145,7 +146,8 @@ def _challengers(shortlist: list[Fit], reach: float) -> list[Fit]:
     best = shortlist[0]
     near = [fit for fit in shortlist if fit.score < best.score + FAR]
     by_size = {len(fit.terms): fit for fit in reversed(shortlist) if fit.score < best.score + reach}
-    sizes = sorted(by_size, key=lambda size: (abs(size - len(best.terms) + 0.9), size))
+    # One term fewer than the best comes first, since searches err towards too many.
+    sizes = sorted(by_size, key=lambda size: abs(size - len(best.terms) + 0.9))
     return near[:BEST] + [by_size[size] for size in sizes[:ALONG_FRONT]]
 
 

@@ -76,7 +76,7 @@ class Selection:
         race.settle()
 
         hard = [output for output in look.rates if is_unsettled(race.ranking[0], output)]
-        if hard and self.observations.usable and self.clock.remaining > COMPILE_SECONDS:
+        if hard and self.observations.usable:
             yield Progress("Training networks", 0.3, race.ranking)
             grown = self._grow(vocabulary, look, hard)
             self._search(look.regressions, grown, NETWORK_EFFORT)
@@ -114,7 +114,8 @@ class Selection:
             (look.rates[output], self.shortlists[output], usable, operators, [self.seed, output])
             for output in hard
         ]
-        grown = zip(hard, self._each(propose, tasks), strict=True)
+        in_time = self.clock.remaining > COMPILE_SECONDS
+        grown = zip(hard, self._each(propose, tasks) if in_time else [[]] * len(hard), strict=True)
         return {
             output: extended(vocabulary._replace(nesting=True), nested + units, usable)
             for output, units in grown

@@ -30,6 +30,8 @@ AGREEMENT = 6.0
 PARTED = 0.2
 # With more constants than these, an equation may be standing in for a nested term.
 SHORT_POLYNOMIAL, SHORT_FORMULA = 4, 3
+# So may one that leaves this share of its target's variance.
+MUCH_LEFT = 0.02
 # Several terms with more inner constants than this between them can fit almost any curve.
 PATCHWORK = 4
 
@@ -113,10 +115,10 @@ def is_unsettled(estimate: Estimate, output: int) -> bool:
         drift = noise.levels[0, noise.states + output] * linear.steps.durations.sum()
         return estimate.unexplained > UNEXPLAINED and drift > noise.typical[output]
     # Neighbours are too far apart to show a quick wave in many variables.
-    much_left = np.var(linear.columns[-1, :, output]) > 0.02 * np.var(
-        linear.prediction.ends[:, output]
+    misses, ends = linear.columns[-1, :, output], linear.prediction.ends[:, output]
+    return bool(
+        misses.var() > MUCH_LEFT * ends.var() or _agreement(estimate, output) > AGREEMENT / 2
     )
-    return bool(much_left or _agreement(estimate, output) > AGREEMENT / 2)
 
 
 def _agreement(estimate: Estimate, output: int) -> float:
@@ -137,15 +139,11 @@ def _agreement(estimate: Estimate, output: int) -> float:
 def _noise_share(winner: Estimate) -> float:
     """The noise in what the equations predict, as a share of its spread."""
     steps, noise = winner.footing.steps, winner.solution.noise
-    variances = noise.levels.sum(axis=0)[
-        slice(noise.states) if steps.chained else slice(noise.states, None)
-    ]
-    spreads = np.ma.masked_invalid(steps.goals(steps.measured)).var(axis=0).filled(0.0)
-    return (
-        float(np.sqrt(np.mean(variances[spreads > 0] / spreads[spreads > 0])))
-        if spreads.any()
-        else 0.0
-    )
+    predicted = slice(noise.states) if steps.chained else slice(noise.states, None)
+    spreads = np.ma.masked_invalid(steps.goals(steps.measured)).var(axis=0)
+    # Masked division leaves out the states that are constant or not measured.
+    shares = (noise.levels.sum(axis=0)[predicted] / spreads).compressed()
+    return float(np.sqrt(shares.mean())) if len(shares) else 0.0
 
 
 def _likely_cause(winner: Estimate, observations: Observations) -> str:
