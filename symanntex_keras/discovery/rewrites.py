@@ -40,7 +40,7 @@ def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
         for site in sites(term):
             for factors in _alternatives(site.factor, vocabulary, inputs):
                 yield replaced(terms, place, site.rebuild(*factors))
-        for others in (*_series(term), *_split(term, inputs)):
+        for others in _series(term):
             yield replaced(terms, place, *others)
         if vocabulary.nesting and term.factors:
             yield from (replaced(terms, place, new) for new in _wrapped(term, vocabulary, inputs))
@@ -57,16 +57,6 @@ def _series(term: Term) -> Iterator[Sum]:
         if not is_monomial((factor,)) and len(used) <= 2:
             stem = replaced(term.factors, index)
             yield tuple(Term(stem + more) for more in monomials(used, 4 - len(used)))
-
-
-def _split(term: Term, inputs: np.ndarray) -> Iterator[Sum]:
-    """An input times an exponential may be standing in for the difference of two."""
-    for index, factor in enumerate(term.factors):
-        rest = replaced(term.factors, index)
-        if factor == Factor(factor.base) and any(f.operator is EXP for f in rest):
-            rate = 0.3 / np.std(evaluate((Term((factor,)),), inputs))
-            tilts = (Factor((Term((factor,), Number(r)),), ONE, EXP) for r in (rate, -rate))
-            yield tuple(Term((*rest, tilt)) for tilt in tilts)
 
 
 def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Term]:

@@ -26,9 +26,8 @@ DEEPEST = 3
 REFITS = (6, 4, 3)
 # A form can have several optima, so it is refitted from this many starts at most.
 STARTS = 2
-# Forms within this much of the best score are explored even when they are not on the front.
-RIVALS = 4
-MARGIN = 25.0
+# This many forms, within this much of the best score, are explored even when off the front.
+RIVALS, MARGIN = 4, 25.0
 
 
 def search(
@@ -90,8 +89,8 @@ class Archive:
     def next_to_explore(self) -> Fit | None:
         """The cheapest unexplored form on the front, or failing that the best runner-up.
 
-        A short law is a neighbour of short forms, so those go first: the best score belongs to
-        long polynomials until the law is found.
+        After one look around the best, short forms go first: a short law is their neighbour, and
+        the best score belongs to long polynomials until it is found.
         """
         best = self.best
         cheaper = [fit for fit in self._steps() if fit.terms and fit.price < best.price]

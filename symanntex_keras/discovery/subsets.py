@@ -15,7 +15,6 @@ from symanntex_keras.discovery.screening import (
 )
 from symanntex_keras.discovery.terms import (
     Factor,
-    Product,
     Sum,
     Term,
     inner_constants,
