@@ -34,6 +34,10 @@ KEPT_DESIGNS = 8
 # At a constant rate the weights never stop shaking, by more than the finest tolerances. The rate
 # falls to zero over this last share of the steps.
 COOLING_SHARE = 0.2
+# The paper's tolerances are absolute, and so ruin a small coefficient on a large term. A network
+# whose squared error is this many times below that of every rounding gets finer ones too.
+RUINED = 4.0
+FINER_TOLERANCES = (1e-5, 1e-4, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,10 @@ def fit_kfold(
 
     losses = np.array([total_loss(fold) for fold in range(FOLDS)])
     tables = {fold: score_roundings(load(fold), x, y, names) for fold in _survivors(losses)}
+    rounded = min((each.mse for table in tables.values() for each in table), default=math.inf)
+    for fold, table in tables.items():
+        if RUINED * np.mean(np.sum((np.asarray(load(fold)(x)) - y) ** 2, axis=1)) < rounded:
+            table[:0] = score_roundings(load(fold), x, y, names, FINER_TOLERANCES)
     # The lowest loss can belong to a cheap imitation, such as abs(z) for z, which fits worse.
     best = min(tables, key=lambda fold: min((c.aic for c in tables[fold]), default=math.inf))
     load(best).compile(keras.optimizers.Adam(learning_rate), design.loss or SummedAbsoluteError())

@@ -55,3 +55,9 @@ def test_if_all_folds_diverge_the_error_says_what_to_try():
 def test_bad_input_names_its_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
         sx.fit_kfold(**{"x": DATA.x, "y": DATA.y, **options})
+
+
+def test_a_small_coefficient_on_a_large_term_survives_the_rounding():
+    x = np.linspace(-400, 400, 100)
+    result = sx.fit_kfold(x, 0.004 * x, layers=1, epochs=1500, operators=["sin"], seed=0, verbose=0)
+    np.testing.assert_allclose(result.equations(x)[:, 0], 0.004 * x, atol=0.1)
