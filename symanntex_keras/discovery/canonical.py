@@ -76,6 +76,8 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
         scale, base = float(np.exp(offset)), base[1:]
     elif operator in (SIN, COS, TANH):
         scale, base = _forwards(operator, base)
+    elif operator is LOG and base[0] == Term((), ONE):
+        pass  # log(1 + c x) is zero at zero, and so spares the term that log(c + x) would need.
     elif operator is None or operator.scale_free:
         scale, base = _normalized(base, keep_sign=operator not in (None, ABS, SIGN, LOG))
         if operator is not None:

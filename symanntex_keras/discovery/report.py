@@ -73,7 +73,8 @@ def _others(findings: Findings) -> Iterator[str]:
 
 
 def _differences(other: Candidate, winner: Candidate) -> Iterator[str]:
-    yield f"  score +{other.score:.1f}, {other.size} terms, error {_percent(other.error)}"
+    size = "1 term" if other.size == 1 else f"{other.size} terms"
+    yield f"  score +{other.score:.1f}, {size}, error {_percent(other.error)}"
     pairs = list(zip(*(str(each.equations).splitlines() for each in (other, winner)), strict=True))
     changed = [line for line, chosen in pairs if _form(line) != _form(chosen)]
     yield from (f"    {line}" for line in changed or [a for a, b in pairs if a != b])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
         for site in sites(term):
             for factors in _alternatives(site.factor, vocabulary, inputs):
                 yield replaced(terms, place, site.rebuild(*factors))
-        for others in _series(term):
+        for others in (*_series(term), *_beats(term)):
             yield replaced(terms, place, *others)
         if vocabulary.nesting and term.factors:
             yield from (replaced(terms, place, new) for new in _wrapped(term, vocabulary, inputs))
@@ -57,6 +58,19 @@ def _series(term: Term) -> Iterator[Sum]:
         if not is_monomial((factor,)) and len(used) <= 2:
             stem = replaced(term.factors, index)
             yield tuple(Term(stem + more) for more in monomials(used, 4 - len(used)))
+
+
+def _beats(term: Term) -> Iterator[Sum]:
+    """A product of two waves may hide the wave of their sum or difference, and a constant."""
+    waves = [f for f in term.factors if f.operator in (SIN, COS) and f.power == ONE]
+    if len(waves) != 2:
+        return
+    stem = tuple(factor for factor in term.factors if factor not in waves)
+    first, second = (cast(Sum, wave.base) for wave in waves)
+    phases = [-math.pi / 2 * (wave.operator is SIN) for wave in waves]
+    for sign, other in ((1, second), (-1, negated(second))):
+        phase = Term((), Number(phases[0] + sign * phases[1] + math.pi / 2))
+        yield (Term((*stem, Factor((phase, *first, *other), ONE, SIN))), Term(stem))
 
 
 def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Term]:
@@ -136,6 +150,9 @@ def _alternatives(factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray) ->
         inverse = Factor(negated(freed), ONE, EXP)
         typical = float(np.median(evaluate((Term((inverse,)),), inputs))) or 1.0
         yield (Factor((Term((), ONE), Term((inverse,), Number(1 / typical))), fixed(-1)),)
+    if factor.operator is LOG and not freed[0].factors and (lift := freed[0].coefficient.value) > 0:
+        rest = (Term(inner.factors, Number(inner.coefficient.value / lift)) for inner in freed[1:])
+        yield (factor._replace(base=(Term((), ONE), *rest)),)
     if factor.operator is ABS and SQRT in operators and len(factor.base) == 1:
         square = Term(factor.base[0].factors * 2, ONE)
         offset = 0.3 * float(np.mean(evaluate((square,), inputs)))

@@ -102,9 +102,10 @@ class Archive:
 
     def finalists(self) -> list[Fit]:
         ranked = sorted(self.fits.values(), key=lambda fit: fit.score)
-        return sorted(
-            dict.fromkeys([*ranked[: 2 * RIVALS], *self.front]), key=lambda fit: fit.score
-        )
+        chosen = dict.fromkeys([*ranked[: 2 * RIVALS], *self.front])
+        # A refit may have carried a phase through several turns.
+        tidy = (fit._replace(terms=canonical(fit.terms)) for fit in chosen)
+        return sorted(tidy, key=lambda fit: fit.score)
 
     def _runners_up(self, best: Fit) -> list[Fit]:
         """The nearest rivals, leaving out those that are the best form with something added."""
