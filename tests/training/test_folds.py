@@ -5,7 +5,8 @@ import sympy as sp
 import symanntex_keras as sx
 from symanntex_keras.training.population import Population
 
-DATA = sx.datasets.load("takens-bogdanov", seed=0)
+# At the paper's noise, finer roundings tie with the true one in AIC, and the processor decides.
+DATA = sx.datasets.load("takens-bogdanov", state_noise=0, derivative_noise=0.002, seed=0)
 
 
 def fit(epochs, **options):
