@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 from cases import load
+from joblib import Parallel, delayed
 from methods import symanntex
 from score import laws
 
@@ -21,19 +22,26 @@ VARIANTS = {
     "none": lambda: mock.patch.object(selection, "propose", lambda *_: []),
 }
 
+
+def finds(variant, case, seed):
+    warnings.simplefilter("ignore")
+    with VARIANTS[variant]():
+        return all(laws(case, symanntex(case, seed)[0]))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="+", type=Path)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
     cases = [
         (case, seed)
         for seed in options.seeds
         for suite in options.suites
         for case in load(suite, seed, NOISE)
     ]
-    for name, variant in VARIANTS.items():
-        with variant():
-            lost = [c.name for c, seed in cases if not all(laws(c, symanntex(c, seed)[0]))]
+    for name in VARIANTS:
+        found = Parallel(options.jobs)(delayed(finds)(name, *each) for each in cases)
+        lost = [case.name for (case, _), law in zip(cases, found, strict=True) if not law]
         print(f"{name:9} {len(cases) - len(lost)} of {len(cases)}; lost:", *lost, flush=True)
