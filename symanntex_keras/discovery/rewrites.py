@@ -61,16 +61,18 @@ def _series(term: Term) -> Iterator[Sum]:
 
 
 def _beats(term: Term) -> Iterator[Sum]:
-    """A product of two waves may hide the wave of their sum or difference, and a constant."""
+    """A product of two waves is the waves of their sum and difference, of which one may be flat."""
     waves = [f for f in term.factors if f.operator in (SIN, COS) and f.power == ONE]
     if len(waves) != 2:
         return
     stem = tuple(factor for factor in term.factors if factor not in waves)
     first, second = (cast(Sum, wave.base) for wave in waves)
-    phases = [-math.pi / 2 * (wave.operator is SIN) for wave in waves]
+    lags = [math.pi / 2 * (wave.operator is SIN) for wave in waves]
+    beats = []
     for sign, other in ((1, second), (-1, negated(second))):
-        phase = Term((), Number(phases[0] + sign * phases[1] + math.pi / 2))
-        yield (Term((*stem, Factor((phase, *first, *other), ONE, SIN))), Term(stem))
+        phase = Term((), Number(math.pi / 2 - lags[0] - sign * lags[1]))
+        beats.append(Term((*stem, Factor((phase, *first, *other), ONE, SIN))))
+    yield from (tuple(beats), *((beat, Term(stem)) for beat in beats))
 
 
 def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Term]:
