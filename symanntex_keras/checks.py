@@ -66,6 +66,8 @@ def check_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
 
 def check_times(t: Any, run: int | str | None = None) -> np.ndarray:
     """Return finite times that never go backwards, as a float64 array (rows,)."""
+    if np.isscalar(t):
+        raise ValueError(f"t must list the times, as np.linspace(0, 10, 101) does, but is {t!r}.")
     times = check_array(t, "t" if run is None else f"t of run {run}", columns=1)[:, 0]
     backwards = np.flatnonzero(np.diff(times) < 0)
     if backwards.size:
@@ -119,5 +121,7 @@ def _first_stranger(array: np.ndarray) -> str:
         try:
             float(cell)
         except (TypeError, ValueError, OverflowError):
-            return f", but has {cell!r:.60} at row {index[0]}"
+            return f", but has {cell!r:.60} at row {index[0]}" + "".join(
+                f", column {column}" for column in index[1:2]
+            )
     return ""

@@ -109,7 +109,7 @@ class Equations:
                 f"These equations give {', '.join(self.targets)}, not the change of the states, "
                 "so there is nothing to simulate. Evaluate them with equations(x)."
             )
-        start = as_floats(x0, "x0").reshape(1, -1)
+        start = as_floats(_by_name(x0, self.names), "x0").reshape(1, -1)
         if start.size != len(self.names):
             raise ValueError(
                 f"x0 must have one value for each of {', '.join(self.names)}, but has {start.size}."
@@ -234,11 +234,15 @@ class Equations:
         return inputs
 
 
+def _by_name(values: Any, names: tuple[str, ...]) -> Any:
+    """Order a DataFrame's columns, or the cells of one of its rows, if it has all the names."""
+    labelled = hasattr(values, "loc") and set(names) <= set(values.keys())
+    return values[list(names)] if labelled else values
+
+
 def _columns(values: Any, what: str, names: tuple[str, ...], allow_nan: bool = False) -> np.ndarray:
-    """Take a DataFrame's columns by name where it has them all, and a lone row as a row."""
-    if set(names) <= set(getattr(values, "columns", ())):
-        values = values[list(names)]
-    array = np.atleast_1d(as_floats(values, what))
+    """A table (rows, names), in which a lone row is one row."""
+    array = np.atleast_1d(as_floats(_by_name(values, names), what))
     if array.shape == (len(names),):
         array = array[None]
     return check_array(array, what, columns=len(names), allow_nan=allow_nan)

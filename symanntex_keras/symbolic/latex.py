@@ -5,6 +5,7 @@ import unicodedata
 
 import sympy as sp
 
+from symanntex_keras.symbolic.parser import spelling
 from symanntex_keras.symbolic.printing import Printer
 
 # The letters that LaTeX has commands for. Unicode spells lambda without its b.
@@ -39,7 +40,7 @@ class LatexPrinter(Printer):
         if _is_letter(name):
             return rf"{{\{name}}}" if name in _GREEK.values() else _escape(name)
         text = rf"\mathrm{{{''.join(map(_escape, name))}}}"
-        return text if name.isidentifier() else rf"\left[{text}\right]"
+        return text if name.isidentifier() or spelling(name) == name else rf"\left[{text}\right]"
 
     def number(self, value: sp.Expr) -> str:
         if value is sp.pi:

@@ -45,8 +45,8 @@ def parse(text: str, names: Iterable[str] = ()) -> sp.Expr:
 
 
 def spelling(name: str) -> str:
-    """A name as it stands in a formula: in square brackets, unless it is a plain word."""
-    if re.fullmatch(_WORD, name) and name not in OPERATORS:
+    """A name as it stands in a formula: in square brackets, unless it is like `word` or `[A]`."""
+    if re.fullmatch(rf"{_WORD}|\[{_WORD}\]", name) and name.strip("[]") not in OPERATORS:
         return name
     return f"[{''.join(c if c.isprintable() else repr(c)[1:-1] for c in name)}]"
 

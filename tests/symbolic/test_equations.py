@@ -107,3 +107,16 @@ DRIVEN = Equations("u - t x", "x", inputs="u", time="t")
 def test_a_mistake_is_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_a_labelled_state_is_read_by_name():
+    spring = Equations(["v", "-4*x"], ["x", "v"])
+    start = pd.Series({"t": 9.0, "v": 0.0, "x": 1.0})
+    assert spring(start).tolist() == [[0, -4]]
+    assert spring.simulate(start, [0, 1])[0].tolist() == [1, 0]
+
+
+def test_a_concentration_keeps_its_one_pair_of_brackets():
+    decay = Equations(["-2 [A] A", "[A]"], ["[A]", "A"])
+    assert str(decay) == "d[A]/dt = -2 [A] A\ndA/dt = [A]"
+    assert r"\left[" not in decay.latex()
