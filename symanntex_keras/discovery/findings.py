@@ -11,9 +11,15 @@ from symanntex_keras.discovery.observations import Kind, Observations
 from symanntex_keras.discovery.refit import Estimate
 from symanntex_keras.discovery.sampling import Pieces
 from symanntex_keras.discovery.terms import constants
-from symanntex_keras.discovery.uncertainty import Uncertain, filled, on_all_rows, on_sample
+from symanntex_keras.discovery.uncertainty import (
+    Uncertain,
+    filled,
+    on_all_rows,
+    on_sample,
+    with_blind_spots,
+)
 from symanntex_keras.discovery.validation import fitted_error, held_out_error
-from symanntex_keras.discovery.verdict import judge
+from symanntex_keras.discovery.verdict import judge, simplest_first
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import format_expression
@@ -30,7 +36,8 @@ class Candidate:
         size: Its number of terms.
         error: Its RMS error as a share of the outputs' spread: of the targets, or of short
             simulations along a series.
-        score: -2 log likelihood plus the price of its form, counted from the winner's.
+        score: -2 log likelihood plus the price of its form, counted from the choice's. It is
+            slightly negative for a longer form that ties with the choice.
 
     Example:
         >>> runner_up = estimator.candidates_[1].equations
@@ -51,7 +58,7 @@ class Constant:
         equation: The output whose equation holds it.
         term: Its term with a letter in its place, or its name if it came from `known`.
         value: The estimate.
-        error: The standard error.
+        error: The standard error, which is infinite if the data cannot tell it from another.
 
     Example:
         >>> estimator.constants_[0]
@@ -87,10 +94,12 @@ class Findings:
 def conclude(
     ranking: list[Estimate], observations: Observations, pieces: Pieces, finished: bool
 ) -> Findings:
+    ranking = simplest_first(ranking)
     winner, writer = ranking[0], Writer(observations)
     uncertain = on_all_rows(winner, pieces) if finished else on_sample(winner)
     held_out = held_out_error(winner)
-    verdict = judge(ranking, uncertain, held_out, observations, finished)
+    reported = with_blind_spots(uncertain, winner.solution)
+    verdict = judge(ranking, reported, held_out, observations, finished)
     candidates: dict[Equations, Candidate] = {}
     rivals = []
     for estimate in ranking[:MOST_CANDIDATES]:
@@ -108,7 +117,7 @@ def conclude(
     noise, growing = _noise(winner, observations)
     return Findings(
         list(candidates.values()),
-        _constants(uncertain, writer),
+        _constants(reported, writer),
         verdict.word,
         verdict.reason,
         rivals,

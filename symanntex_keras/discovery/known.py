@@ -37,6 +37,11 @@ class Known:
                 self.searched.remove(output)
         mentioned = set().union(*(expression.free_symbols for expression in self.expressions))
         self.symbols: list[sp.Symbol] = sorted(mentioned - set(variables), key=str)
+        if any(symbol.name == "t" for symbol in self.symbols):
+            raise ValueError(
+                "`known` uses t, which is not a variable here. If it is time, set "
+                "time_dependent=True. If it is a constant, give it another name."
+            )
         self._origin = observations.origins[:, None]
         arguments = variables + self.symbols
         unknowns = variables[: len(observations.names)] + self.symbols

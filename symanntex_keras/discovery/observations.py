@@ -1,5 +1,6 @@
 """Check what the user passed to `fit`, and put it in one shape."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -97,6 +98,8 @@ def observe(
 ) -> Observations:
     """Raise a ValueError that names the cause, or return the data as `Observations`."""
     kind = Kind.PAIRS if y is not None else Kind.MAP if discrete else Kind.FLOW
+    if isinstance(x, str | os.PathLike):
+        raise ValueError("x must hold the states, not a path. Read a file with sx.read_table.")
     _check_form(kind, t, order, discrete, time_dependent)
     several = is_list_of_runs(x, t)
     given = list(x) if several else [x]
@@ -104,6 +107,12 @@ def observe(
     lengths, width = [len(run) for run in states], states[0].shape[1]
     times = _times(t, lengths, several, 1.0 if kind is not Kind.FLOW else None)
     inputs, goals = _beside(u, "u", lengths, several), _beside(y, "y", lengths, several)
+    if t is None and targets is None and _counts(goals[0]) and not _counts(states[0]):
+        warnings.warn(
+            "y rises in equal steps, as times do, but is taken for derivatives or targets. "
+            "If it holds the times, call fit(x, t=times).",
+            stacklevel=3,
+        )
 
     all_names = _names(names, given[0], u, width, inputs[0].shape[1])
     state_names, input_names = all_names[:width], all_names[width:]
@@ -163,9 +172,21 @@ def _head(values: Any) -> Sequence:
     return values[:1] if isinstance(values, list | tuple) else ()
 
 
+def _counts(table: np.ndarray) -> bool:
+    """Whether some column goes in equal steps."""
+    steps = np.diff(table, axis=0)
+    even = np.ptp(steps, axis=0) < 1e-3 * np.abs(steps[0]) if len(steps) > 2 else False
+    return bool(np.any(even))
+
+
 def _check_form(kind: Kind, t: Any, order: int, discrete: bool, time_dependent: bool) -> None:
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    for name, value in (("discrete", discrete), ("time_dependent", time_dependent)):
+        if value not in (True, False):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
+    if isinstance(t, str):
+        raise ValueError(f"t must hold the times, not a name. Pass the column, as in table[{t!r}].")
     if kind is Kind.FLOW and t is None:
         raise ValueError(
             "Without times, the fit requires y to be passed, but the target y is None. "

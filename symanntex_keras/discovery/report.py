@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from symanntex_keras.discovery.findings import Candidate, Constant, Findings
 from symanntex_keras.discovery.observations import Kind
@@ -66,23 +66,29 @@ def _others(findings: Findings) -> Iterator[str]:
         start = ", ".join(f"{name} = {value:.4g}" for name, value in findings.parting.items())
         action = "measure at" if findings.kind is Kind.PAIRS else "start a run from"
         yield f"To tell the first from the choice, {action} {start}."
-    if runners_up := [other for other in rest if other not in findings.rivals][:RUNNERS_UP]:
-        yield "Runners-up, where they differ:"
-        for other in runners_up:
+    runners_up = [
+        other for other in rest if other not in findings.rivals and _changed(other, winner)
+    ]
+    if runners_up:
+        yield f"Runners-up, where they differ (the choice's error is {_percent(winner.error)}):"
+        for other in runners_up[:RUNNERS_UP]:
             yield from _differences(other, winner)
 
 
 def _differences(other: Candidate, winner: Candidate) -> Iterator[str]:
     size = "1 term" if other.size == 1 else f"{other.size} terms"
-    yield f"  score +{other.score:.1f}, {size}, error {_percent(other.error)}"
-    pairs = list(zip(*(str(each.equations).splitlines() for each in (other, winner)), strict=True))
-    changed = [line for line, chosen in pairs if _form(line) != _form(chosen)]
-    yield from (f"    {line}" for line in changed or [a for a, b in pairs if a != b])
+    yield f"  score {other.score:+.1f}, {size}, error {_percent(other.error)}"
+    yield from (f"    {line}" for line in _changed(other, winner) or _changed(other, winner, str))
 
 
 def _form(line: str) -> str:
     """A printed equation without its coefficients, which every refit moves a little."""
     return re.sub(r"(?<![\w^])[\d.]+(e-?\d+|/\d+)? ?", "", line)
+
+
+def _changed(other: Candidate, winner: Candidate, by: Callable = _form) -> list[str]:
+    pairs = zip(*(str(each.equations).splitlines() for each in (other, winner)), strict=True)
+    return [line for line, chosen in pairs if by(line) != by(chosen)]
 
 
 def _percent(share: float) -> str:

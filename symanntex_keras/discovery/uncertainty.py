@@ -20,6 +20,8 @@ from symanntex_keras.discovery.terms import constants, inner_constants, replaced
 CHUNK_CELLS = 40_000
 # On all rows, a coefficient within this many standard errors of zero would not have been chosen.
 IDLE = 3.0
+# A fit recovers all of a change to a constant that stands alone, and less for one that does not.
+SEEN = 0.99
 
 
 class Uncertain(NamedTuple):
@@ -75,6 +77,19 @@ def _without_idle_terms(uncertain: Uncertain) -> Uncertain:
                 shorter = shorter.with_constants(np.delete(values, slot))
                 return _without_idle_terms(Uncertain(shorter, np.delete(root, slot, axis=0)))
     return uncertain
+
+
+def with_blind_spots(uncertain: Uncertain, solution: Solution) -> Uncertain:
+    """Give an infinite error to named constants that only act together, as in a*b*x.
+
+    The root leaves out the directions that change no prediction, so it alone calls them exact.
+    """
+    named = len(uncertain.system.known.symbols)
+    root = inverse_root(solution.effects)
+    seen = np.sum((root @ (root.T @ solution.effects)) * solution.effects, axis=1)
+    blind = np.zeros(len(uncertain.root))
+    blind[:named] = np.where(seen[:named] < SEEN, np.inf, 0.0)
+    return uncertain._replace(root=np.column_stack([uncertain.root, blind]))
 
 
 def given(

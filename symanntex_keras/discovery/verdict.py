@@ -15,6 +15,8 @@ from symanntex_keras.discovery.uncertainty import Uncertain
 TIE = 8.0
 # A form that only adds constants to the winner fits at least as well by construction.
 TIE_IF_LARGER = 3.0
+# Added constants that gain less than this, odds of under 3 to 1, are left out of the choice.
+DRAW = 2.0
 # A constant is not pinned when its standard error is above this share of it.
 LOOSE = 0.3
 # A series' residuals are more than noise when allowing for drift saves this much deviance.
@@ -45,6 +47,14 @@ class Verdict(NamedTuple):
     parting: np.ndarray | None = None
 
 
+def simplest_first(ranking: list[Estimate]) -> list[Estimate]:
+    """Put first the shortest system that the best one extends to no clear gain."""
+    best = ranking[0]
+    level = [e for e in ranking if e.score < best.score + DRAW and _extends(best.system, e.system)]
+    choice = min([best, *level], key=lambda estimate: len(estimate.system.constants))
+    return [choice, *(estimate for estimate in ranking if estimate is not choice)]
+
+
 def judge(
     ranking: list[Estimate],
     uncertain: Uncertain,
@@ -67,7 +77,12 @@ def judge(
         patterned = winner.unexplained > (UNEXPLAINED if held_out < NOTHING else UNEXPLAINED / 4)
         misfit = patterned and not held_out < min(max(MISS, MISS_IN_NOISES * noise), NOTHING)
     if not finished:
-        return Verdict("ambiguous", "The search was stopped before its end.", rivals, parting)
+        reason = "The search was stopped before its end."
+        if misfit:
+            reason += (
+                f" So far, no candidate explains the data. {_likely_cause(winner, observations)}"
+            )
+        return Verdict("ambiguous", reason, rivals, parting)
     if misfit:
         reason = f"No candidate explains the data. {_likely_cause(winner, observations)}"
         return Verdict("misfit", reason, rivals, parting)
@@ -147,6 +162,11 @@ def _noise_share(winner: Estimate) -> float:
 
 
 def _likely_cause(winner: Estimate, observations: Observations) -> str:
+    if len(winner.system.known.searched) + observations.positions < len(observations.outputs):
+        return (
+            "An equation that is given as known may be wrong or incomplete. Check its names "
+            "against the constants that were fitted, or end it with + ... to search for more."
+        )
     if observations.kind is Kind.PAIRS:
         return "The law may need other operators, or a variable that is not among the columns."
     hidden = "a hidden state, which no column measures"

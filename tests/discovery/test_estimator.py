@@ -109,6 +109,11 @@ def test_a_constant_or_duplicated_column_is_named_and_passed_over(column, proble
     assert_law(estimator, "2*a - a*b")
 
 
+def test_times_in_the_place_of_y_get_a_warning(fit):
+    with pytest.warns(UserWarning, match=r"fit\(x, t=times\)"):
+        fit(DECAY, T)
+
+
 def test_a_constant_state_stays_constant(fit):
     with pytest.warns(UserWarning, match="constant"):
         estimator = fit(np.column_stack([DECAY, np.full(50, 3.0), np.zeros(50)]), t=T)
@@ -124,6 +129,11 @@ def test_a_constant_state_stays_constant(fit):
         ({"x": X, "y": Y, "operators": ["sinc"]}, "Unknown operator 'sinc'"),
         ({"x": X, "y": Y, "max_time": -1}, "max_time"),
         ({"x": X, "y": Y, "order": 2}, "order=2"),
+        ({"x": "run.csv"}, "read_table"),
+        ({"x": DECAY, "t": "time"}, "not a name"),
+        ({"x": DECAY, "t": T, "discrete": "False"}, "True or False"),
+        ({"x": DECAY, "t": T, "known": {"x0": "-k*t"}}, "time_dependent=True"),
+        ({"x": pd.DataFrame({"x": DECAY, "label": "a"}), "t": T}, "'a' at row 0, column 1"),
         ({"x": X}, "Pass derivatives"),
         ({"x": DECAY[:3], "t": T[:3]}, "Too few rows"),
         ({"x": np.column_stack([DECAY, np.full(50, np.nan)]), "t": T}, "'x1' is measured in 0"),

@@ -56,3 +56,32 @@ def test_two_standard_errors_cover_the_truth(memory, least, fit, solve, random):
         scores += [(c.value - true) / c.error for c, true in zip(found, (2.3, 0.37), strict=True)]
     assert np.mean(np.abs(scores) < 2) >= least
     assert np.std(scores) > 0.5
+
+
+def test_constants_that_only_act_together_are_not_pinned(fit, noisy):
+    estimator = fit(noisy(1 + np.exp(-T / 2)), t=T, known={"x0": "c - a*b*x0"})
+    assert estimator.verdict_ == "ambiguous"
+    assert {c.term: np.isinf(c.error) for c in estimator.constants_} == {
+        "a": True,
+        "b": True,
+        "c": False,
+    }
+    assert "± inf" in estimator.report()
+
+
+def test_a_wrong_given_equation_is_blamed_for_the_misfit(fit, noisy):
+    with pytest.warns(UserWarning, match="given as known"):
+        fit(noisy(np.exp(-T / 5)), t=T, known={"x0": "-0.9*x0"})
+
+
+def test_a_term_that_barely_pays_its_price_is_a_rival_and_not_the_choice(fit, random):
+    x = random.uniform(-1, 1, (400, 1))
+    columns = np.column_stack([np.ones(400), x])
+    noise = random.standard_normal(400)
+    noise -= columns @ np.linalg.lstsq(columns, noise)[0]
+    # An offset of d standard deviations gains rows * d^2, and costs log(rows) + 2, here about 8.
+    offset = np.sqrt(9.3 / 400)
+    estimator = fit(x, 3 * x[:, 0] + 0.01 * (noise / noise.std() + offset), operators=())
+    choice, longer, *_ = estimator.candidates_
+    assert (choice.size, longer.size) == (1, 2)
+    assert longer.score < 0
