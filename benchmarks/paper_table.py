@@ -62,18 +62,22 @@ def measure(name: str, variant: str, seed: int) -> bool:
     row = PAPER[name]
     x, y, truth = load(name, variant, seed)
     start = time.perf_counter()
-    found = sx.fit_kfold(
-        x,
-        y,
-        row.stacks,
-        row.layers,
-        epochs=row.epochs,
-        learning_rate=row.learning_rate,
-        names=truth.names,
-        seed=seed,
-        verbose=0,
-        **(L1_MSE if variant == "l1-mse" else {}),
-    ).equations
+    try:
+        found = sx.fit_kfold(
+            x,
+            y,
+            row.stacks,
+            row.layers,
+            epochs=row.epochs,
+            learning_rate=row.learning_rate,
+            names=truth.names,
+            seed=seed,
+            verbose=0,
+            **(L1_MSE if variant == "l1-mse" else {}),
+        ).equations
+    except ValueError as failure:  # Squared errors can overflow in every fold.
+        print(f"{variant:7} seed {seed} {name:16} {failure}", flush=True)
+        return False
     seconds = time.perf_counter() - start
     error, least = (np.linalg.norm(f(x) - y) / np.linalg.norm(y) for f in (found, truth))
     limit = ALLOWANCE * max(1.0, row.error / row.true_error)
