@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from symanntex_keras.discovery.canonical import ABS, COS, EXP, LOG, RECIPROCAL, SIGN, SIN, SQRT
+from symanntex_keras.discovery.canonical import COS, LOG, RECIPROCAL, SIN, SQRT
 from symanntex_keras.discovery.evaluation import evaluate, evaluate_products
 from symanntex_keras.discovery.terms import (
     ONE,
@@ -104,8 +104,6 @@ def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
         for pinned in {round(power), round(2 * power) / 2}:
             if 0 < abs(pinned) < 10:
                 yield (factor._replace(power=fixed(pinned)),)
-        if isinstance(factor.base, int) and round(power) == 1 and ABS in vocabulary.operators:
-            yield (Factor((Term(monomial([factor.base]), ONE),), ONE, ABS),)
     if isinstance(factor.base, int):
         return
     base = factor.base
@@ -123,8 +121,6 @@ def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
             for inner in base
         )
         yield (factor._replace(base=pinned_base),)
-        if SIGN in vocabulary.operators and factor.operator not in (SIN, COS, EXP):
-            yield (factor._replace(operator=SIGN),)
 
 
 def _alternatives(factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Product]:
@@ -148,17 +144,9 @@ def _alternatives(factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray) ->
         for operator in operators:
             if operator is not factor.operator and not operator.scale_free:
                 yield (Factor(freed, factor.power, operator),)
-    if factor.operator is EXP and RECIPROCAL in operators:
-        inverse = Factor(negated(freed), ONE, EXP)
-        typical = float(np.median(evaluate((Term((inverse,)),), inputs))) or 1.0
-        yield (Factor((Term((), ONE), Term((inverse,), Number(1 / typical))), fixed(-1)),)
     if factor.operator is LOG and not freed[0].factors and (lift := freed[0].coefficient.value) > 0:
         rest = (Term(inner.factors, Number(inner.coefficient.value / lift)) for inner in freed[1:])
         yield (factor._replace(base=(Term((), ONE), *rest)),)
-    if factor.operator is ABS and SQRT in operators and len(factor.base) == 1:
-        square = Term(factor.base[0].factors * 2, ONE)
-        offset = 0.3 * float(np.mean(evaluate((square,), inputs)))
-        yield (Factor((Term((), Number(offset)), square), fixed(0.5)),)
     yield from _other_arguments(factor, vocabulary, inputs)
 
 
