@@ -137,9 +137,10 @@ def observe(
         )
     ]
     if kind is Kind.PAIRS:
-        runs = [
-            runs[0]._replace(**{c: np.concatenate([getattr(r, c) for r in runs]) for c in _COLUMNS})
-        ]
+        joined: dict[str, Any] = {
+            c: np.concatenate([getattr(r, c) for r in runs]) for c in _COLUMNS
+        }
+        runs = [Run(**joined)]
     _check_enough(runs, kind, state_names[:width], order)
     return Observations(
         kind,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from symanntex_keras.discovery.observations import Kind, Observations
-from symanntex_keras.discovery.refit import LEAST_VARIANCE, Estimate
+from symanntex_keras.discovery.refit import LEAST_VARIANCE, Estimate, price_of
 from symanntex_keras.discovery.system import System
 from symanntex_keras.discovery.terms import Sum, constants, form, inner_constants, is_monomial
 from symanntex_keras.discovery.uncertainty import Uncertain
@@ -48,10 +48,12 @@ class Verdict(NamedTuple):
 
 
 def simplest_first(ranking: list[Estimate]) -> list[Estimate]:
-    """Put first the shortest system that the best one extends to no clear gain."""
-    best = ranking[0]
-    level = [e for e in ranking if e.score < best.score + DRAW and _extends(best.system, e.system)]
-    choice = min([best, *level], key=lambda estimate: len(estimate.system.constants))
+    """Put first a clearly cheaper system that the best one extends to no clear gain."""
+    best = choice = ranking[0]
+    for other in ranking[1:]:
+        if other.score < best.score + DRAW and _extends(best.system, other.system):
+            prices = [price_of(each.system, each.footing.steps) for each in (other, choice)]
+            choice = other if prices[0] < prices[1] - DRAW else choice
     return [choice, *(estimate for estimate in ranking if estimate is not choice)]
 
 
