@@ -32,6 +32,8 @@ WORK = 12_000_000
 DECISIVE = 1.0
 # The leaders are chosen with these shares added to the prices.
 MARKUPS = (0, 1.5, 5)
+# On pairs, a start's prices grow by this share a row: each term must about halve the variance.
+SPARING = 0.05
 
 
 class Race:
@@ -54,9 +56,7 @@ class Race:
 
     def start(self, look: Look, shortlists: dict[int, list[Fit]]) -> float:
         """Refit the leading systems from the model-free footing, and return the best score."""
-        leaders = _leaders(look.blank, shortlists)
-        if not self.everything.chained:
-            leaders = leaders[:1]
+        leaders = self._starters(look, shortlists)
         estimates = list(filter(None, (self._from(system, look.footing) for system in leaders)))
         if not estimates and not self.field:
             estimates = list(filter(None, [self._from(look.blank, look.footing)]))
@@ -68,7 +68,7 @@ class Race:
     def enter(self, look: Look, shortlists: dict[int, list[Fit]]) -> None:
         """Race the shortlists of a search that knew nothing of the champion."""
         # A wrong champion drags the states after it, which would hamper its challengers.
-        if _leaders(look.blank, shortlists)[0].form not in self.field:
+        if self._starters(look, shortlists)[0].form not in self.field:
             before, best = dict(self.field), self.ranking[0].score
             score = self.start(look, shortlists)
             if not self.everything.chained:
@@ -92,6 +92,11 @@ class Race:
         for _, output, terms in sorted(challengers, key=itemgetter(0))[: max(WORK // work, 2)]:
             self._try(self.ranking[0].system.with_sum(output, terms))
 
+    def mend(self, shortlists: dict[int, list[Fit]]) -> None:
+        """Give a sparing start the terms that it clearly lacks, and no more."""
+        self._try(_leaders(self.ranking[0].system, shortlists)[-1])
+        self.settle()
+
     def settle(self) -> None:
         """Give the champion its own outliers, steps and noise, and clear the field."""
         champion = self.ranking[0]
@@ -106,6 +111,13 @@ class Race:
             if unchanged:
                 break
         self.field = {champion.system.form: champion}
+
+    def _starters(self, look: Look, shortlists: dict[int, list[Fit]]) -> list[System]:
+        if self.everything.chained:
+            return _leaders(look.blank, shortlists)
+        # Where the states keep near a curve or a surface, needless terms gain on every row by
+        # averaging the states' noise. Only a start without them can show that up.
+        return _leaders(look.blank, shortlists, [SPARING * len(self.everything.first)])
 
     def _try(self, system: System) -> None:
         if system.form not in self.field and not self.clock.expired:
@@ -126,13 +138,15 @@ class Race:
         return math.isfinite(estimate.score) and bool(np.isfinite(values).all())
 
 
-def _leaders(base: System, shortlists: dict[int, list[Fit]]) -> list[System]:
+def _leaders(
+    base: System, shortlists: dict[int, list[Fit]], markups: Sequence[float] = MARKUPS
+) -> list[System]:
     """Each equation's best form, and its best at higher prices.
 
     Extra terms in two equations can prop each other up, so that neither can be dropped alone.
     """
     systems = {}
-    for markup in MARKUPS:
+    for markup in markups:
         system = base
         for output, fits in shortlists.items():
             best = min(fits, key=lambda fit: fit.score + markup * fit.price)

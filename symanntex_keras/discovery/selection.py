@@ -8,7 +8,7 @@ from joblib import Parallel, delayed
 
 from symanntex_keras.discovery.clock import Clock
 from symanntex_keras.discovery.known import Known
-from symanntex_keras.discovery.observations import Observations
+from symanntex_keras.discovery.observations import Kind, Observations
 from symanntex_keras.discovery.projection import regression_about
 from symanntex_keras.discovery.proposals import propose
 from symanntex_keras.discovery.race import Race
@@ -67,6 +67,11 @@ class Selection:
         look = self._begin(race)
         yield Progress("Searching", 0.1, race.ranking)
 
+        if self.observations.kind is Kind.PAIRS:
+            plain = polynomials(look.inputs, self.observations.usable)
+            self._search_denoised(race.ranking[0], dict.fromkeys(look.rates, plain), 0)
+            race.mend(self.shortlists)
+
         vocabulary = stock(look.inputs, self.observations.usable, self.operators)
         if self.observations.time:
             vocabulary = with_waves(vocabulary, look.rates.values(), self.observations.usable)
@@ -89,7 +94,7 @@ class Selection:
             if turn:
                 race.settle()
             champion = race.ranking[0]
-            self._search_denoised(champion, vocabularies)
+            self._search_denoised(champion, vocabularies, DENOISED_EFFORT)
             race.challenge(self.shortlists)
             if race.ranking[0].score > champion.score - 1:
                 break
@@ -121,7 +126,9 @@ class Selection:
             for output, units in grown
         }
 
-    def _search_denoised(self, champion: Estimate, vocabularies: dict[int, Vocabulary]) -> None:
+    def _search_denoised(
+        self, champion: Estimate, vocabularies: dict[int, Vocabulary], effort: int
+    ) -> None:
         heavy = champion.footing.steps.chained and champion.solution.factor.size > HEAVY
         # A rate that leaves one state often enters another.
         shared = [term.factors for terms in champion.system.sums for term in terms]
@@ -131,8 +138,7 @@ class Selection:
                 vocabulary = narrowed(vocabulary, [fit.terms for fit in self.shortlists[output]])
             offered[output] = extended(vocabulary, shared, [])
             regressions[output] = regression_about(champion, output)
-        effort = HEAVY_EFFORT if heavy else DENOISED_EFFORT
-        self._search(regressions, offered, effort, champion.system)
+        self._search(regressions, offered, HEAVY_EFFORT if heavy else effort, champion.system)
 
     def _search(
         self,

@@ -18,6 +18,13 @@ def test_noise_in_the_states_adds_no_terms(fit, solve, noisy, assert_law):
     assert estimator.noise_["z"] == pytest.approx(0.02 * np.sqrt(np.mean(x[:, 2] ** 2)), rel=0.2)
 
 
+def test_a_run_that_keeps_to_a_surface_adds_no_terms(fit, solve, noisy, assert_law):
+    one_wing = solve(lorenz, [-6.5, -6.5, 25], np.linspace(0, 8, 600))
+    estimator = fit(noisy(one_wing), noisy(lorenz(0, one_wing.T).T), names=["x", "y", "z"])
+    assert one_wing[:, 0].max() < 0
+    assert_law(estimator, "10*y - 10*x", "28*x - y - x*z", "x*y - 8/3*z", within=0.2)
+
+
 def test_a_small_true_term_stays_and_a_useless_column_goes(fit, random, noisy, assert_law):
     x = random.uniform(-1, 1, (1000, 3))
     y = noisy(100 * x[:, 0] + 0.3 * x[:, 1] ** 2, 0.002)
