@@ -15,7 +15,7 @@ EXAMPLES = {
     "composed_model": ([], r"dx/dt = v\ndv/dt = -2 x \+ x v"),
     "lorenz": ([], r"dy/dt = 28 x - y - x z"),
     "measured_file": (["pelts.csv"], r"simulated from its start: (0\.99|1\.00)"),
-    "paper_method": (["200"], r"dz/dt = .*x y"),
+    "paper_method": (["3200"], r"dz/dt = .*x y"),
     "saved_model": ([], r"SavedModel: (.*)\nEquations:  \1"),
 }
 
