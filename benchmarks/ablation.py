@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from methods import symanntex
 from score import laws
 
-from symanntex_keras.discovery import proposals, selection
+from symanntex_keras.discovery.networks import proposals
 
 NOISE = 0.001
 VARIANTS = {
@@ -19,7 +19,7 @@ VARIANTS = {
     "untrained": lambda: mock.patch.object(
         proposals, "LEARNING_RATES", 0 * proposals.LEARNING_RATES
     ),
-    "none": lambda: mock.patch.object(selection, "propose", lambda *_: []),
+    "none": lambda: mock.patch.object(proposals, "propose", lambda *_: []),
 }
 
 

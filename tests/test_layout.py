@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import symanntex_keras
@@ -16,6 +17,18 @@ TIERS = [
     {"training"},
     {"discovery"},
     {"tables", "plots", "datasets"},
+]
+# Parts of the estimator on one line do not know each other.
+PARTS = [
+    {"clock", "numerics", "observations"},
+    {"findings", "data"},
+    {"terms"},
+    {"model"},
+    {"search", "refit"},
+    {"networks"},
+    {"pipeline"},
+    {"results"},
+    {"estimator"},
 ]
 # `Equations.to_keras` must build a model, and does so by an import inside the method.
 ALLOWED = {("symbolic.equations", "network.formula")}
@@ -50,9 +63,28 @@ def test_imports_point_down_the_tiers():
     assert not upward
 
 
+def test_the_estimators_imports_point_down_its_parts():
+    def part(module):
+        return next(i for i, names in enumerate(PARTS) if module.split(".")[1] in names)
+
+    wrong = [
+        (module, other)
+        for module, others in imports()
+        for other in others
+        if module.startswith("discovery.") and other.startswith("discovery.")
+        if module.split(".")[1] != other.split(".")[1] and part(other) >= part(module)
+    ]
+    assert not wrong
+
+
+def test_no_two_modules_share_a_name():
+    names = Counter(module.split(".")[-1] for module, _ in imports())
+    assert [name for name, uses in names.items() if uses > 1] == []
+
+
 def test_no_modules_import_each_other():
     order = list(graphlib.TopologicalSorter(dict(imports())).static_order())
-    assert order.index("discovery.terms") < order.index("discovery.estimator")
+    assert order.index("discovery.terms.forms") < order.index("discovery.estimator")
 
 
 def test_importing_changes_no_global_setting_and_prints_nothing():

@@ -8,21 +8,23 @@ from typing import Any
 
 import numpy as np
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TimeElapsedColumn
+from rich.progress import BarColumn, TimeElapsedColumn
+from rich.progress import Progress as Bar
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from symanntex_keras.discovery.clock import Clock
-from symanntex_keras.discovery.findings import Findings, conclude
-from symanntex_keras.discovery.known import Known
-from symanntex_keras.discovery.observations import is_list_of_runs, observe
-from symanntex_keras.discovery.refit import Estimate
-from symanntex_keras.discovery.report import write_report
-from symanntex_keras.discovery.sampling import cut
-from symanntex_keras.discovery.selection import Selection
-from symanntex_keras.discovery.threads import steady
-from symanntex_keras.discovery.vocabulary import DEFAULT_OPERATORS
+from symanntex_keras.discovery.data.arguments import is_list_of_runs, observe
+from symanntex_keras.discovery.data.sampling import cut
+from symanntex_keras.discovery.model.known import Known
+from symanntex_keras.discovery.numerics import single_threaded
+from symanntex_keras.discovery.pipeline.ranking import Ranking
+from symanntex_keras.discovery.pipeline.searching import Searcher
+from symanntex_keras.discovery.pipeline.stages import Progress, select
+from symanntex_keras.discovery.results.conclusion import conclude
+from symanntex_keras.discovery.results.report import write_report
+from symanntex_keras.discovery.search.vocabulary import DEFAULT_OPERATORS
 from symanntex_keras.operators import Operator, get_operators
 
 
@@ -110,11 +112,23 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         known = Known(self.known, observations)
         several = is_list_of_runs(x, t)
         validate_data(self, x[0] if several else x, skip_check_array=True)
-        with steady():
+        with single_threaded():
             pieces = cut(observations)
-            selection = Selection(observations, pieces, known, operators, seed, self.n_jobs, clock)
-            self._findings = findings = self._follow(selection)
+            searcher = Searcher(
+                observations=observations,
+                operators=operators,
+                seed=seed,
+                n_jobs=self.n_jobs,
+                clock=clock,
+            )
+            ranking, finished = self._follow(select(observations, pieces, known, searcher), clock)
+            try:
+                findings = conclude(list(ranking), observations, pieces, finished)
+            except KeyboardInterrupt:
+                warnings.warn("Interrupted: these are the best equations so far.", stacklevel=2)
+                findings = conclude(list(ranking), observations, pieces, finished=False)
 
+        self._findings = findings
         self.n_features_in_ = len(observations.names)
         self._flat = y is not None and np.asarray(y[0] if several else y).ndim == 1
         self.equations_ = findings.candidates[0].equations
@@ -157,26 +171,24 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
                 f"n_jobs must be a number of workers, -1 or None, not {self.n_jobs!r}."
             )
 
-    def _follow(self, selection: Selection) -> Findings:
-        """Show the selection's progress, and conclude from as much of it as time allows."""
-        ranking: list[Estimate] = []
-        data = selection.observations, selection.pieces
+    def _follow(self, stages: Iterable[Progress], clock: Clock) -> tuple[Ranking, bool]:
+        """Show the stages as they pass, and return the last ranking and whether it is final."""
+        ranking: Ranking = ()
         columns = ("{task.description:18}", BarColumn(), TimeElapsedColumn())
         console = Console(stderr=True)
-        with Progress(*columns, console=console, transient=True, disable=not self.verbose) as bar:
+        with Bar(*columns, console=console, transient=True, disable=not self.verbose) as bar:
             task = bar.add_task("Starting", total=1)
             try:
-                for stage in selection:
+                for stage in stages:
                     ranking = stage.ranking
-                    if selection.clock.expired:
-                        break
+                    if clock.expired:
+                        return ranking, False
                     bar.update(task, description=stage.next, completed=stage.done)
                     if self.verbose and not (console.is_terminal or console.is_jupyter):
                         console.print(f"{stage.next}...")
-                else:
-                    return conclude(ranking, *data, finished=True)
             except KeyboardInterrupt:
                 if not ranking:
                     raise
                 warnings.warn("Interrupted: these are the best equations so far.", stacklevel=3)
-        return conclude(ranking, *data, finished=False)
+                return ranking, False
+        return ranking, True

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from symanntex_keras.checks import check_array, check_times
-from symanntex_keras.discovery.observations import is_list_of_runs
+from symanntex_keras.discovery.data.arguments import is_list_of_runs
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.simulation import interpolate_inputs
 

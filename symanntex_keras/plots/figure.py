@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.utils.validation import check_is_fitted
 
-from symanntex_keras.discovery.observations import is_list_of_runs
+from symanntex_keras.discovery.data.arguments import is_list_of_runs
 from symanntex_keras.plots import phase, progress, series, style, typeset
 from symanntex_keras.plots.comparison import compare, stack, times_of
 from symanntex_keras.symbolic.equations import Equations

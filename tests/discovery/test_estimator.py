@@ -14,7 +14,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import symanntex_keras as sx
-from symanntex_keras.discovery import selection
+from symanntex_keras.discovery.networks import proposals
+from symanntex_keras.discovery.pipeline import searching
 
 X = np.random.default_rng(1).uniform(-2, 2, (200, 2))
 Y = 2 * X[:, 0] - X[:, 0] * X[:, 1] + 0.01 * np.random.default_rng(2).standard_normal(200)
@@ -32,7 +33,7 @@ DOES_NOT_APPLY = {
 )
 def test_scikit_learns_checks(estimator, check, monkeypatch):
     # The checks' data are noise in many shapes, on which the networks would only compile.
-    monkeypatch.setattr(selection, "propose", lambda *_: [])
+    monkeypatch.setattr(proposals, "propose", lambda *_: [])
     check(estimator)
 
 
@@ -97,7 +98,7 @@ def test_ctrl_c_returns_the_best_so_far(fit, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(selection, "regression_about", interrupt)
+    monkeypatch.setattr(searching, "regression_about", interrupt)
     with pytest.warns(UserWarning, match="Interrupted"):
         assert fit(X, Y).score(X, Y) > 0.99
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from symanntex_keras.discovery.digits import short_decimal, simple_value
+from symanntex_keras.discovery.results.digits import short_decimal, simple_value
 
 
 def lorenz(_, s):

@@ -1,0 +1,1 @@
+"""Checked runs, and what can be said of them without a model."""

@@ -1,0 +1,101 @@
+"""Cut the runs into pieces, and choose a well-spread few for the search."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.discovery.data.spikes import without_spikes
+from symanntex_keras.discovery.observations import Kind, Observations, Run
+
+# The search sees about this many rows. The constants are then refitted on all.
+SEARCH_ROWS = 1200
+PIECE_ROWS = 200
+# A densely sampled flow is thinned until a state moves by this share of its spread each row.
+STRIDE_CHANGE = 0.2
+# A step this many times the usual one is a gap, if the states could also have turned within it.
+GAP = 5.0
+
+
+class Pieces(NamedTuple):
+    """Short runs that hold every row once, and those of them that the search sees.
+
+    Attributes:
+        spikes: How many cells were set aside as lone spikes.
+        stride: How many pieces were dealt from the same stretch of time.
+    """
+
+    everything: list[Run]
+    sample: list[Run]
+    spikes: int = 0
+    stride: int = 1
+
+
+def cut(observations: Observations) -> Pieces:
+    runs, spikes = observations.runs, 0
+    if observations.kind is Kind.FLOW:
+        runs = list(map(without_spikes, runs))
+        for run, given in zip(runs, observations.runs, strict=True):
+            spikes += int(np.isnan(run.states).sum() - np.isnan(given.states).sum())
+        runs = [part for run in runs for part in _between_gaps(run)]
+    rows = sum(len(run.times) for run in runs)
+    if rows <= SEARCH_ROWS:
+        return Pieces(runs, runs, spikes)
+    share = math.ceil(rows / SEARCH_ROWS)
+    if observations.kind is Kind.PAIRS:
+        # Dealing every n-th row could keep time with a period in the rows' order.
+        order = np.random.default_rng(0).permutation(rows)
+        pieces = [runs[0].rows(np.sort(part)) for part in np.array_split(order, share)]
+        return Pieces(pieces, [runs[0].rows(np.sort(order[:SEARCH_ROWS]))])
+    everything, leading, strides = [], [], []
+    for run in runs:
+        strides.append(_stride(run, share) if observations.kind is Kind.FLOW else 1)
+        for offset in range(strides[-1]):
+            dealt = np.arange(offset, len(run.times), strides[-1])
+            pieces = list(map(run.rows, np.array_split(dealt, math.ceil(len(dealt) / PIECE_ROWS))))
+            everything += pieces
+            leading += [] if offset else pieces
+    wanted = math.ceil(len(leading) * SEARCH_ROWS / sum(len(run.times) for run in leading))
+    chosen = np.unique(np.linspace(0, len(leading) - 1, wanted).round().astype(int))
+    return Pieces(everything, [leading[index] for index in chosen], spikes, max(strides))
+
+
+def _between_gaps(run: Run) -> Iterator[Run]:
+    durations = np.diff(run.times)
+    usual = np.median(durations[durations > 0])
+    short = (durations > 0) & (durations <= GAP * usual)
+    changes = np.nan_to_num(np.diff(run.states, axis=0)[short]) / _spread(run.states)
+    pace = np.sqrt(np.max(np.sum(changes**2, axis=0)) / np.sum(durations[short] ** 2))
+    gaps = (durations > GAP * usual) & (durations * pace > 2)
+    parts = np.split(np.arange(len(run.times)), np.flatnonzero(gaps) + 1)
+    # With gaps everywhere, the steps are merely very uneven.
+    if len(parts) > len(run.times) / 8:
+        yield run
+    else:
+        yield from (run.rows(part) for part in parts if run.times[part[-1]] > run.times[part[0]])
+
+
+def _stride(run: Run, most: int) -> int:
+    """How many rows the states take to move noticeably, apart from their noise."""
+    columns = np.hstack([run.states, run.drives])
+    spread = _spread(columns)
+
+    def movement(lag: int) -> np.ndarray:
+        rows = np.linspace(0, len(columns) - lag - 1, 5000).astype(int)
+        changes = (columns[rows + lag] - columns[rows]) / spread
+        return np.nansum(changes**2, axis=0) / np.maximum(np.sum(~np.isnan(changes), axis=0), 1)
+
+    noise = movement(1) * (np.arange(columns.shape[1]) < run.states.shape[1])
+    stride, most = 1, min(most, len(columns) // 20)
+    while stride < most:
+        longer = min(math.ceil(1.3 * stride), most)
+        if np.max(movement(longer) - noise) > STRIDE_CHANGE**2:
+            break
+        stride = longer
+    return stride
+
+
+def _spread(columns: np.ndarray) -> np.ndarray:
+    spread = np.ma.masked_invalid(columns).std(axis=0).filled(0.0)
+    return np.where(spread > 0, spread, np.inf)

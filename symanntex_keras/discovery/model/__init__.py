@@ -1,0 +1,1 @@
+"""A whole system of equations, and its table of constants."""

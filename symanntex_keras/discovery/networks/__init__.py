@@ -1,0 +1,1 @@
+"""Terms from trained networks."""

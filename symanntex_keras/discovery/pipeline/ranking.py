@@ -1,0 +1,200 @@
+"""Whole systems compete on the measured states."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
+
+import numpy as np
+
+from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.model.system import System
+from symanntex_keras.discovery.observations import Observations, Run
+from symanntex_keras.discovery.pipeline.initial import InitialRegression
+from symanntex_keras.discovery.refit.estimation import (
+    InitialGuess,
+    SystemFit,
+    refit,
+    refit_challenger,
+)
+from symanntex_keras.discovery.refit.outliers import without_outliers
+from symanntex_keras.discovery.refit.refinement import refine
+from symanntex_keras.discovery.refit.shooting import Problem
+from symanntex_keras.discovery.search.regression import EquationFit
+from symanntex_keras.discovery.terms.canonical import canonical
+from symanntex_keras.discovery.terms.degeneracy import is_degenerate
+from symanntex_keras.discovery.terms.forms import form
+
+# From each shortlist, this many of the best forms are refitted, and this many of other sizes.
+BEST, OTHER_SIZES = 4, 3
+# A challenger is refitted to the end if it may come this close, to be listed as a runner-up.
+CLOSE = 15.0
+# A form this far behind the best of a denoised search is not worth a refit.
+FAR = 60.0
+# Multiplications that one round of single challengers may cost, which limits those of many states.
+WORK = 12_000_000
+# A gain in deviance of this much a row cuts some equation's variance by a factor of e.
+DECISIVE = 1.0
+# The leading systems are chosen with these shares added to the prices.
+MARKUPS = (0, 1.5, 5)
+# On pairs, a start's prices grow by this share a row: each term must about halve the variance.
+PAIRS_MARKUP = 0.05
+# A refit whose next step would gain more than this has not converged.
+UNCONVERGED = 5.0
+
+# Fits to the same problem, so that their scores compare: one of each form, the best first.
+Ranking = tuple[SystemFit, ...]
+# The forms that the search found for each output, the best first.
+Shortlists = dict[int, list[EquationFit]]
+
+
+def merged(ranking: Ranking, fits: Iterable[SystemFit]) -> Ranking:
+    """The ranking with more fits, keeping the better one of each form."""
+    best: dict[tuple, SystemFit] = {}
+    for fit in sorted([*ranking, *fits], key=lambda fit: fit.score):
+        best.setdefault(fit.system.form, fit)
+    return tuple(best.values())
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Refits systems to the search's rows. Each method returns a new ranking.
+
+    Attributes:
+        everything: The problem before any outlier is set aside.
+        extremes: (rows, variables), on which a system must be finite.
+    """
+
+    everything: Problem
+    extremes: np.ndarray
+    clock: Clock
+
+    @classmethod
+    def of(cls, observations: Observations, sample: Sequence[Run], clock: Clock) -> "Refitter":
+        return cls(Problem.of(sample, observations.kind), _extremes(observations), clock)
+
+    def start(self, initial: InitialRegression, systems: Iterable[System]) -> Ranking:
+        """Refit systems from the smoothed data."""
+        return merged((), filter(None, (self._from(system, initial.guess) for system in systems)))
+
+    def starters(self, initial: InitialRegression, shortlists: Shortlists) -> list[System]:
+        """The systems that are worth a start from the smoothed data."""
+        if self.everything.chained:
+            return _leaders(initial.blank, shortlists)
+        # Where the states keep near a curve or a surface, needless terms gain on every row by
+        # averaging the states' noise. Only a start without them can show that up.
+        return _leaders(initial.blank, shortlists, [PAIRS_MARKUP * len(self.everything.mesh)])
+
+    def enter(
+        self, ranking: Ranking, initial: InitialRegression, shortlists: Shortlists
+    ) -> Ranking:
+        """Add the shortlists of a search that knew nothing of the incumbent."""
+        starters = self.starters(initial, shortlists)
+        # A wrong incumbent drags the states after it, which would hamper its challengers.
+        if not _holds(ranking, starters[0]) and (fresh := self.start(initial, starters)):
+            if self.everything.chained:
+                ranking = merged(ranking, fresh)
+            # With noise of its own, a form can gain a little by chasing that of the states.
+            elif fresh[0].score < ranking[0].score - DECISIVE * len(self.everything.mesh):
+                ranking = fresh[:1]
+        return self.challenge(ranking, shortlists, math.inf)
+
+    def challenge(self, ranking: Ranking, shortlists: Shortlists, reach: float = FAR) -> Ranking:
+        """Try the leading systems, then other forms in one equation at a time."""
+        incumbent = ranking[0]
+        for system in _leaders(incumbent.system, shortlists):
+            ranking = self.with_challenger(ranking, system)
+        challengers = [
+            (fit.score - fits[0].score, output, fit.terms)
+            for output, fits in shortlists.items()
+            for fit in _challengers(fits, reach)
+            if form(fit.terms) != ranking[0].system.form[output]
+        ]
+        work = incumbent.solution.factor.size * (len(incumbent.system.constants) + 10)
+        for _, output, terms in sorted(challengers, key=itemgetter(0))[: max(WORK // work, 2)]:
+            ranking = self.with_challenger(ranking, ranking[0].system.with_sum(output, terms))
+        return ranking
+
+    def with_clear_terms(self, ranking: Ranking, shortlists: Shortlists) -> Ranking:
+        """Add only those terms that remain significant at a much higher price."""
+        return self.with_challenger(ranking, _leaders(ranking[0].system, shortlists)[-1])
+
+    def with_challenger(self, ranking: Ranking, system: System) -> Ranking:
+        """Refit one more system from the incumbent's states."""
+        if _holds(ranking, system) or self.clock.expired:
+            return ranking
+        incumbent = ranking[0]
+        fit = refit_challenger(system, incumbent, incumbent.score + CLOSE)
+        if not fit or not self._is_finite(fit):
+            return ranking
+        pairs = zip(fit.system.sums, incumbent.system.form, strict=False)
+        if any(form(new) != old and is_degenerate(new, fit.inputs) for new, old in pairs):
+            return ranking
+        return merged(ranking, [fit])
+
+    def restart(self, ranking: Ranking) -> Ranking:
+        """The best system alone, refitted with its own outliers, mesh and noise."""
+        best = ranking[0]
+        for _ in range(2):
+            system = replace(best.system, sums=tuple(map(canonical, best.system.sums)))
+            guess = without_outliers(system, best.guess, self.everything)
+            unchanged = guess.problem.count == best.problem.count
+            fit = self._from(system, guess)
+            # A refit that has not converged is worse than none.
+            if fit and fit.solution.predicted_gain < max(best.solution.predicted_gain, UNCONVERGED):
+                best = fit
+            if unchanged:
+                break
+        return (best,)
+
+    def _from(self, system: System, guess: InitialGuess) -> SystemFit | None:
+        fit = refit(system, refine(system, guess))
+        return fit if fit and self._is_finite(fit) else None
+
+    def _is_finite(self, fit: SystemFit) -> bool:
+        values = fit.system.evaluate(self.extremes.T)
+        return math.isfinite(fit.score) and bool(np.isfinite(values).all())
+
+
+def _holds(ranking: Ranking, system: System) -> bool:
+    return any(fit.system.form == system.form for fit in ranking)
+
+
+def _leaders(
+    base: System, shortlists: Shortlists, markups: Sequence[float] = MARKUPS
+) -> list[System]:
+    """Each equation's best form, and its best at higher prices.
+
+    Extra terms in two equations can prop each other up, so that neither can be dropped alone.
+    """
+    systems = {}
+    for markup in markups:
+        system = base
+        for output, fits in shortlists.items():
+            best = min(fits, key=lambda fit: fit.score + markup * fit.price)
+            system = system.with_sum(output, best.terms)
+        systems[system.form] = system
+    return list(systems.values())
+
+
+def _challengers(shortlist: list[EquationFit], reach: float) -> list[EquationFit]:
+    """The best few, and the best at a few other prices in case the search misjudged the noise."""
+    best = shortlist[0]
+    near = [fit for fit in shortlist if fit.score < best.score + FAR]
+    by_size = {len(fit.terms): fit for fit in reversed(shortlist) if fit.score < best.score + reach}
+    # One term fewer than the best comes first, since searches err towards too many.
+    sizes = sorted(by_size, key=lambda size: abs(size - len(best.terms) + 0.9))
+    return near[:BEST] + [by_size[size] for size in sizes[:OTHER_SIZES]]
+
+
+def _extremes(observations: Observations) -> np.ndarray:
+    """(rows, variables): the rows in which some variable is nearest to zero or furthest."""
+    rows = observations.table
+    chosen = []
+    for column in rows.T:
+        if not np.isnan(column).all():
+            chosen += [np.nanargmax(np.abs(column)), np.nanargmin(np.abs(column))]
+    # Any ordinary value will do for a velocity that nobody measured.
+    usual = np.ma.median(np.ma.masked_invalid(rows), axis=0).filled(1.0)
+    rows = rows[np.unique(chosen)]
+    return np.where(np.isnan(rows), usual, rows)

@@ -1,0 +1,1 @@
+"""One system, fitted to the measurements by multiple shooting."""

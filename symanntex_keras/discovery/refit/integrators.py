@@ -1,0 +1,105 @@
+"""Carry states across the steps of a mesh, all steps at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from symanntex_keras.discovery.model.system import System
+from symanntex_keras.discovery.refit.mesh import Mesh
+
+
+class Prediction(NamedTuple):
+    """Where each step ends, its sensitivities, and the inputs at its middle."""
+
+    ends: np.ndarray  # (steps, outputs)
+    by_state: np.ndarray  # (steps, outputs, states)
+    by_constant: np.ndarray  # (steps, outputs, constants)
+    middles: np.ndarray  # (inputs, steps)
+
+    @classmethod
+    def of(
+        cls, ends: np.ndarray, slopes: np.ndarray, middles: np.ndarray, states: int
+    ) -> "Prediction":
+        return cls(ends, slopes[:, :, :states], slopes[:, :, states:], middles)
+
+
+class Integrator(Protocol):
+    """One way to take a step. `starts` is (steps, states)."""
+
+    def advance(self, system: System, mesh: Mesh, starts: np.ndarray) -> np.ndarray:
+        """Where the steps end, (steps, outputs)."""
+
+    def predict(self, system: System, mesh: Mesh, starts: np.ndarray) -> Prediction:
+        """The same, with its derivatives."""
+
+    def influence(self, mesh: Mesh, prediction: Prediction, output: int) -> np.ndarray:
+        """(steps, outputs): how the ends move when one right-hand side rises by 1."""
+
+
+class Direct:
+    """The step of a map or a formula, whose right-hand side is its end."""
+
+    def advance(self, system: System, mesh: Mesh, starts: np.ndarray) -> np.ndarray:
+        return system.evaluate(mesh.inputs(starts))
+
+    def predict(self, system: System, mesh: Mesh, starts: np.ndarray) -> Prediction:
+        inputs, width = mesh.inputs(starts), starts.shape[1]
+        return Prediction.of(*system.differentiate(inputs, width), inputs, width)
+
+    def influence(self, mesh: Mesh, prediction: Prediction, output: int) -> np.ndarray:
+        return _unit(prediction, output)
+
+
+class RungeKutta:
+    """The classical explicit method, of order four."""
+
+    def advance(self, system: System, mesh: Mesh, starts: np.ndarray) -> np.ndarray:
+        def rate(states: np.ndarray, share: float) -> np.ndarray:
+            return system.evaluate(mesh.inputs(states, share))
+
+        return _runge_kutta(rate, starts, mesh.durations[:, None])[0]
+
+    def predict(self, system: System, mesh: Mesh, starts: np.ndarray) -> Prediction:
+        """The method applied to the states and their variational equations together."""
+        width = starts.shape[1]
+
+        def rate(extended: np.ndarray, share: float) -> np.ndarray:
+            values, slopes = system.differentiate(mesh.inputs(extended[:, :, 0], share), width)
+            rates = np.empty(extended.shape)
+            rates[:, :, 0] = values
+            rates[:, :, 1:] = slopes[:, :, :width] @ extended[:, :, 1:] if share else 0.0
+            # At the start, the sensitivities to the states are the identity.
+            own = width if share else 0
+            rates[:, :, 1 + own :] += slopes[:, :, own:]
+            return rates
+
+        extended = np.zeros((*starts.shape, 1 + width + len(system.constants)))
+        extended[:, :, 0], extended[:, :, 1 : 1 + width] = starts, np.eye(width)
+        ends, middles = _runge_kutta(rate, extended, mesh.durations[:, None, None])
+        return Prediction.of(ends[:, :, 0], ends[:, :, 1:], mesh.inputs(middles, 0.5), width)
+
+    def influence(self, mesh: Mesh, prediction: Prediction, output: int) -> np.ndarray:
+        # A push in the middle of a step is carried through half of it.
+        carried = _unit(prediction, output) + prediction.by_state[:, :, output]
+        return carried * mesh.durations[:, None] / 2
+
+
+def _runge_kutta(
+    rate: Callable[[np.ndarray, float], np.ndarray], starts: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends, and the states halfway there by Hermite interpolation."""
+    first = rate(starts, 0)
+    second = rate(starts + step / 2 * first, 0.5)
+    third = rate(starts + step / 2 * second, 0.5)
+    last = rate(starts + step * third, 1)
+    ends = starts + step / 6 * (first + 2 * (second + third) + last)
+    start, end, opening, closing, length = map(np.atleast_3d, (starts, ends, first, last, step))
+    middles = (start[..., 0] + end[..., 0]) / 2
+    return ends, middles + length[..., 0] / 8 * (opening[..., 0] - closing[..., 0])
+
+
+def _unit(prediction: Prediction, output: int) -> np.ndarray:
+    unit = np.zeros(prediction.ends.shape)
+    unit[:, output] = 1.0
+    return unit

@@ -1,0 +1,181 @@
+"""The likelihood of a system, linearized about an estimate of the true states.
+
+Each step should end at its goal, and its defect is how far it misses. The defects are a linear
+function of the noise, and only neighbouring steps share a node. Their covariance is therefore
+banded, and one Cholesky factor gives the likelihood, the Gauss-Newton step and the denoised states.
+For pairs this is orthogonal-distance regression; for a series it is multiple shooting.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from symanntex_keras.discovery.numerics import cholesky, inverse_root, whiten
+from symanntex_keras.discovery.refit.integrators import Prediction
+from symanntex_keras.discovery.refit.noise import Noise
+from symanntex_keras.discovery.refit.shooting import Problem
+
+# Keeps the covariance positive definite beside the wide variance of unmeasured states.
+JITTER = 1e-14
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """A system's predictions from estimated states.
+
+    Attributes:
+        integration_variance: (steps, outputs) or 0, which covers the integrator's own error.
+    """
+
+    problem: Problem
+    states: np.ndarray
+    prediction: Prediction
+    integration_variance: np.ndarray | float
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """(nodes, states): measured minus estimated, and zero where unmeasured."""
+        return np.where(self.problem.missing, 0.0, self.problem.measured - self.states)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """(constants + 1, steps, outputs): each constant's effect, and last the defects."""
+        problem, prediction = self.problem, self.prediction
+        carried = np.einsum("kos,ks->ko", prediction.by_state, self.deviations[problem.mesh.first])
+        defects = problem.goals(self.states + self.deviations) - prediction.ends - carried
+        return np.concatenate([prediction.by_constant.transpose(2, 0, 1), defects[None]])
+
+    def at_nodes(self, weights: np.ndarray) -> np.ndarray:
+        """Carry weights on the defects, (steps, outputs, k), back to (nodes, states, k)."""
+        carried = np.zeros((*self.states.shape, weights.shape[-1]))
+        carried[self.problem.mesh.first] = -(self.prediction.by_state.transpose(0, 2, 1) @ weights)
+        if self.problem.chained:
+            carried[self.problem.mesh.first + 1] += weights
+        return carried
+
+
+class LinearSolution:
+    """The linearized problem, solved under one model of the noise.
+
+    Attributes:
+        effects: (constants, steps * outputs), each constant's whitened effect.
+        defects: (steps * outputs,), whitened.
+        step: (constants,), the Gauss-Newton step.
+        root: (constants, rank), whose product with its transpose is the constants' covariance.
+        residual: (steps * outputs,), the whitened defects after the step.
+        squares: Their sum of squares.
+        predicted_gain: How much the step takes off that sum.
+        log_determinant: Of the covariance of what was measured.
+
+    Raises:
+        FloatingPointError: If the system is not finite on these states.
+    """
+
+    def __init__(self, linear: Linearization, noise: Noise) -> None:
+        self.linear, self.noise = linear, noise
+        self.problem = problem = linear.problem
+        unmeasured = noise.of_unmeasured(problem)
+        self.variances = np.where(problem.missing, unmeasured, noise.of_states(linear.states))
+        self.factor = cholesky(self._covariance())
+        whitened = whiten(self.factor, linear.columns.copy())
+        if not np.isfinite(np.einsum("ij,ij->", whitened, whitened)):
+            raise FloatingPointError
+        self.effects, self.defects = whitened[:-1], whitened[-1]
+        self.root = inverse_root(self.effects)
+        explained = (self.effects @ self.defects) @ self.root
+        self.step = self.root @ explained
+        self.residual = self.defects - self.step @ self.effects
+        self.squares = float(self.residual @ self.residual)
+        self.predicted_gain = float(explained @ explained)
+        self.log_determinant = float(
+            2 * np.log(self.factor[0]).sum() - problem.missing.sum(axis=0) @ np.log(unmeasured)
+        )
+
+    @property
+    def deviance(self) -> float:
+        return self.squares + self.log_determinant
+
+    def states(self) -> np.ndarray:
+        """The best estimate of the true states, (nodes, states)."""
+        pull = self.linear.at_nodes(self._weights(self.residual[None]))[..., 0]
+        return self.linear.states + self.linear.deviations - self.variances * pull
+
+    def level_ratios(self) -> np.ndarray:
+        """For each level of the noise, what the residuals show over what it would produce.
+
+        This is the fixed-point update of restricted maximum likelihood, whose traces are
+        estimated from a few fixed random vectors.
+        """
+        linear, noise, problem = self.linear, self.noise, self.linear.problem
+        probes = _probes(len(self.residual))
+        probes = probes - (probes @ self.effects.T) @ self.root @ self.root.T @ self.effects
+        weights = self._weights(np.vstack([self.residual, probes]))
+        parts = []
+        for carried, values, exposure, columns in (
+            (linear.at_nodes(weights), linear.states, ~problem.missing, slice(noise.states)),
+            (
+                weights,
+                linear.prediction.ends,
+                problem.mesh.durations[:, None],
+                slice(noise.states, None),
+            ),
+        ):
+            shown = carried[..., 0] ** 2
+            expected = np.einsum("ijk,ijk->ij", carried[..., 1:], carried[..., 1:])
+            shapes = np.array(
+                np.broadcast_arrays(exposure, exposure * noise.growth(values, columns))
+            )
+            parts.append((shapes * shown).sum(1) / ((shapes * expected).sum(1) + 1e-300))
+        return np.hstack(parts)
+
+    def _weights(self, whitened: np.ndarray) -> np.ndarray:
+        solved = lapack.dtbtrs(self.factor, whitened.T, uplo="L", trans="T")[0]
+        return np.ascontiguousarray(solved).reshape(
+            len(self.linear.problem.mesh), -1, len(whitened)
+        )
+
+    def _covariance(self) -> np.ndarray:
+        """The covariance of the defects, in LAPACK's lower banded layout."""
+        problem, prediction = self.linear.problem, self.linear.prediction
+        count, outputs = prediction.ends.shape
+        height = outputs * (2 if problem.chained else 1)
+        spread = prediction.by_state * self.variances[problem.mesh.first][:, None, :]
+        blocks = np.zeros((count, height + outputs, outputs))
+        blocks[:, :outputs] = spread @ prediction.by_state.transpose(0, 2, 1)
+        own = self.noise.of_steps(problem.mesh, prediction.ends) + self.linear.integration_variance
+        if problem.chained:
+            blocks[:-1, outputs:height] = -spread[1:] * problem.linked[:, None, None]
+            own = own + self.variances[problem.mesh.first + 1]
+        across = np.arange(outputs)[:, None]
+        band = blocks[:, across + np.arange(height), across]
+        band[..., 0] = (band[..., 0] + own) * (1 + JITTER)
+        return band.reshape(-1, height).T
+
+
+def learn_noise(solution: LinearSolution, iterations: int) -> LinearSolution:
+    """Move the noise levels towards their most likely values."""
+    # The plain update crawls towards a level of zero, so it speeds up while its direction holds.
+    speed, before = np.ones_like(solution.noise.levels), np.zeros_like(solution.noise.levels)
+    for _ in range(iterations):
+        push = np.log(np.clip(solution.level_ratios(), 1e-6, 1e6))
+        speed, before = np.where(push * before > 0, np.minimum(2 * speed, 16), 1), push
+        limit = np.maximum(np.abs(push), 2.5)
+        levels = solution.noise.levels * np.exp(np.clip(speed * push, -limit, limit))
+        earlier, solution = (
+            solution,
+            LinearSolution(solution.linear, replace(solution.noise, levels=levels)),
+        )
+        if abs(earlier.deviance - solution.deviance) < 0.1:
+            break
+    return solution
+
+
+@lru_cache(maxsize=8)
+def _probes(size: int) -> np.ndarray:
+    """Rows whose outer products add up to the identity: exactly when it is small."""
+    if size <= 64:
+        return np.eye(size)
+    count = int(np.clip(6000 // size, 4, 24))
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, size)) / np.sqrt(count)

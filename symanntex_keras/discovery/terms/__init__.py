@@ -1,0 +1,1 @@
+"""A formula as a tree, with its derivatives and its prior."""

@@ -1,0 +1,59 @@
+"""Fitted forms that are no law: a limiting case of a simpler form, or a pole among the data."""
+
+import numpy as np
+
+from symanntex_keras.discovery.terms.canonical import COS, SIN
+from symanntex_keras.discovery.terms.derivatives import evaluate
+from symanntex_keras.discovery.terms.forms import ONE, Factor, Sum, Term, inner_constants, sites
+
+# A higher power than this has run off to imitate an exponential.
+HIGHEST_POWER = 14
+# A function that varies by less than this share over the data is a constant.
+FLATTEST = 0.03
+# A smooth function whose argument spreads wider than this is a jump.
+STEEPEST = 30.0
+# One whose fitted argument covers less than this is a line.
+STRAIGHT = 0.3
+# A kink with less than this share of the rows on one side is a line.
+FEWEST_BEYOND = 0.02
+MANY_ROWS = 200
+
+
+def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
+    return any(
+        _fits_few_rows(term, inputs)
+        or any(_is_degenerate_factor(site.factor, inputs) for site in sites(term))
+        for term in terms
+    )
+
+
+def _fits_few_rows(term: Term, inputs: np.ndarray) -> bool:
+    """Whether a term has spent constants of its own on one or two rows among many."""
+    if not inner_constants(term.factors) or inputs.shape[1] < MANY_ROWS:
+        return False
+    squares = evaluate((term,), inputs) ** 2
+    return bool(squares.max() > 0.7 * squares.sum())
+
+
+def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
+    if abs(factor.power.value) > HIGHEST_POWER:
+        return True
+    operator = factor.operator
+    if factor.power.value < 0:
+        # A pole between two rows is never a law, however well it fits them.
+        below = evaluate((Term((factor._replace(power=ONE),)),), inputs)
+        if below.min() < 0 < below.max():
+            return True
+    if operator is None or isinstance(factor.base, int):
+        return False
+    values = evaluate((Term((factor,)),), inputs)
+    if np.ptp(values) < FLATTEST * np.abs(values).max():
+        return True
+    if operator.positive:
+        return False
+    argument = evaluate(factor.base, inputs)
+    if operator.scale_free:
+        return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
+    if np.ptp(argument) < STRAIGHT and any(t.factors and t.coefficient.free for t in factor.base):
+        return True
+    return operator not in (SIN, COS) and bool(np.std(argument) > STEEPEST)
