@@ -56,8 +56,10 @@ def _multiply(factors: Product, new: Factor) -> Product:
         same = old.base == new.base and old.operator is new.operator
         if same and old.whole == new.whole and not inner_constants((old._replace(power=ONE),)):
             power = Number(old.power.value + new.power.value, old.power.free or new.power.free)
+            rest = replaced(factors, index)
             cancels = power.value == 0 or old.operator is SIGN
-            return replaced(factors, index, *([] if cancels else [old._replace(power=power)]))
+            # Two roots can make a whole power, which then merges with another.
+            return rest if cancels else _multiply(rest, old._replace(power=power))
     return (*factors, new)
 
 

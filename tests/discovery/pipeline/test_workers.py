@@ -49,5 +49,5 @@ def test_a_fit_runs_on_a_dask_cluster_and_survives_the_loss_of_a_worker(tmp_path
         with joblib.parallel_config(backend="dask"), get_task_stream(client) as tasks:
             remote = report(n_jobs=-1)
         assert len(workers & set(client.nthreads())) == 1
-    assert any("steadily" in str(task["key"]) for task in tasks.data)
+    assert any("_on_one_thread" in str(task["key"]) for task in tasks.data)
     assert remote == report()

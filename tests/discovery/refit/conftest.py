@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from symanntex_keras.discovery.data.arguments import observe
+from symanntex_keras.discovery.model.known import Known
+from symanntex_keras.discovery.model.system import System
+from symanntex_keras.discovery.refit.shooting import Problem
+from symanntex_keras.discovery.terms.forms import Number, Term, monomial
+
+
+@pytest.fixture
+def oscillator():
+    """x' = 0.9 v, v' = -2 sin(x) - 0.4 x v, as a system, with the problem of these runs."""
+
+    def oscillator(runs, times):
+        form = {"order": 1, "discrete": False, "time_dependent": False}
+        observations = observe(runs, None, times, None, ["x", "v"], None, **form)
+        known = Known({"v": "-k*sin(x) + ..."}, observations)
+        sums = ((Term(monomial([1]), Number(0.9)),), (Term(monomial([0, 1]), Number(-0.4)),))
+        problem = Problem.of(observations.runs, observations.kind)
+        return System(known, (2.0,), sums), problem, observations
+
+    return oscillator
+
+
+@pytest.fixture
+def field():
+    return lambda _, z: [0.9 * z[1], -2 * np.sin(z[0]) - 0.4 * z[0] * z[1]]
