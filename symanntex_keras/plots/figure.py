@@ -39,7 +39,10 @@ def summary(
         time_label: The label of the time axis.
 
     Example:
-        >>> plots.summary(estimator, x, t=t).savefig("fit.pdf")
+        >>> t = np.linspace(0, 4, 40)
+        >>> x = np.exp(-t)
+        >>> estimator = sx.SymANNTEx(known={"x": "-k*x"}, verbose=0).fit(x, t=t, names=["x"])
+        >>> sx.plots.summary(estimator, x, t=t).savefig("fit.pdf")
     """
     check_is_fitted(estimator)
     equations = estimator.equations_

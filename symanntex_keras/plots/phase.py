@@ -34,7 +34,11 @@ def phase_portrait(
     derivative, or its next value. `states` names the pair; the rest is as in `simulation`.
 
     Example:
-        >>> plots.phase_portrait(estimator.equations_, x, t, states=["x", "z"])
+        >>> t = np.linspace(0, 6, 25)
+        >>> x = np.column_stack([np.cos(t), -np.sin(t)])
+        >>> spring = sx.Equations(["v", "-x"], ["x", "v"])
+        >>> sx.plots.phase_portrait(spring, x, t, states=["v", "x"]).get_xlabel()
+        'v'
     """
     if states is not None and (len(set(states)) != 2 or not set(states) <= set(equations.names)):
         raise ValueError(f"states must be two of {list(equations.names)}, not {states!r}.")

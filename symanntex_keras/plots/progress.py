@@ -18,7 +18,11 @@ def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on. By default, those of a new figure.
 
     Example:
-        >>> plots.candidates(estimator.candidates_)
+        >>> t = np.linspace(0, 4, 40)
+        >>> x = np.exp(-t)
+        >>> estimator = sx.SymANNTEx(known={"x": "-k*x"}, verbose=0).fit(x, t=t, names=["x"])
+        >>> sx.plots.candidates(estimator.candidates_).get_xlabel()
+        'terms'
     """
     if not len(candidates):
         raise ValueError("There are no candidates to draw. Pass estimator.candidates_.")
@@ -45,7 +49,9 @@ def history(history: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the losses by epoch, from the `History` that `model.fit` returns, or its dictionary.
 
     Example:
-        >>> plots.history(model.fit(x, y, epochs=100, validation_split=0.2))
+        >>> ax = sx.plots.history({"loss": [8, 4, 2, 1], "val_loss": [9, 5, 4, 3]})
+        >>> len(ax.lines)
+        2
     """
     logs = getattr(history, "history", history)
     names = [name for name in logs if name.endswith("loss")] if isinstance(logs, Mapping) else []

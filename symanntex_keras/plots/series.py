@@ -32,7 +32,11 @@ def simulation(
         axes: One axes for each column of `x`. By default, those of a new figure.
 
     Example:
-        >>> plots.simulation(estimator.equations_, x, t, starts=estimator.starts_)
+        >>> t = np.linspace(0, 6, 25)
+        >>> x = np.column_stack([np.cos(t), -np.sin(t)])
+        >>> spring = sx.Equations(["v", "-x"], ["x", "v"])
+        >>> [ax.get_ylabel() for ax in sx.plots.simulation(spring, x, t)]
+        ['x', 'v']
     """
     runs = compare(equations, x, t, u, starts)
     if axes is None:
@@ -59,7 +63,11 @@ def residuals(
     A map is judged one step ahead. The arguments are those of `simulation`.
 
     Example:
-        >>> plots.residuals(estimator.equations_, x, t, starts=estimator.starts_)
+        >>> t = np.linspace(0, 6, 25)
+        >>> x = np.column_stack([np.cos(t), -np.sin(t)])
+        >>> spring = sx.Equations(["v", "-x"], ["x", "v"])
+        >>> sx.plots.residuals(spring, x, t, starts=[[1, 0]]).get_ylabel()
+        'residual (% of spread)'
     """
     runs, ax = compare(equations, x, t, u, starts), style.new_axes(ax)
     draw_residuals(ax, equations, runs, time_name(equations))

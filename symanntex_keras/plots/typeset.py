@@ -21,7 +21,8 @@ def formulas(equations: Equations, *, ax: Axes | None = None) -> Axes:
     """Typeset the equations on empty axes, breaking long ones between terms.
 
     Example:
-        >>> plots.formulas(estimator.equations_)
+        >>> ax = sx.plots.formulas(sx.Equations(["v", "-4 sin(x)"], ["x", "v"]))
+        >>> ax.figure.savefig("equations.png")
     """
     ax = style.new_axes(ax)
     draw_lines(ax, break_lines(equations, ax.bbox.width / ax.figure.dpi))

@@ -1,0 +1,132 @@
+"""Programs written against a release keep working, and what was stored with it opens whole.
+
+`fixtures/0.1.0` was written by that release, and must never be regenerated.
+"""
+
+import inspect
+import json
+import pickle
+from functools import reduce
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from sklearn.base import clone
+
+import symanntex_keras as sx
+from symanntex_cli.arguments import build_parser
+
+RELEASE = Path(__file__).parent / "fixtures" / "0.1.0"
+INTERFACE = json.loads((RELEASE / "interface.json").read_text("utf-8"))
+VALUES = json.loads((RELEASE / "values.json").read_text("utf-8"))
+ROWS = np.array(VALUES["rows"])  # x, v, u, t
+READING = "--decimal , --dates dmy --encoding cp1251 --sheet one"
+COMMANDS = [
+    f"fit a.csv b.csv --time t --states x v --inputs u --run trial {READING}",
+    "fit a.csv --step 0.1 --order 2 --time-dependent --known x=v --operators sin exp",
+    "fit a.csv --discrete --max-time 5 --seed 1 --save e.json --plot e.png --json",
+    "fit a.csv --targets y",
+    "simulate e.json --start 1 0 --from 0 --until 5 --step 0.1 --output run.csv",
+    f"simulate e.json --start 1 0 --inputs u.csv --time t {READING}",
+    *(f"export e.json --to {form}" for form in ("latex", "python", "keras e.keras")),
+    "export e.json --to savedmodel served",
+]
+
+
+def unpickle(name):
+    return pickle.loads((RELEASE / name).read_bytes())
+
+
+@pytest.mark.parametrize("name", INTERFACE)
+def test_a_released_name_still_takes_its_arguments(name):
+    found = reduce(getattr, name.split("."), sx)
+    if INTERFACE[name] is None:
+        return
+    now = [each for each in inspect.signature(found).parameters.values() if each.name != "self"]
+    by_name = {each.name: each for each in now}
+    for place, (argument, kind, optional) in enumerate(INTERFACE[name]):
+        if kind.startswith("VAR_"):
+            assert kind in {each.kind.name for each in now}
+            continue
+        assert by_name[argument].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
+        assert kind == "KEYWORD_ONLY" or now[place].name == argument
+        assert not optional or by_name[argument].default is not inspect.Parameter.empty
+    required = {p.name for p in now if p.default is p.empty and not p.kind.name.startswith("VAR_")}
+    assert required <= {argument for argument, _, _ in INTERFACE[name]}
+
+
+def test_a_star_import_gives_every_released_name():
+    assert {name for name in INTERFACE if "." not in name} <= set(sx.__all__)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_released_command_line_is_still_understood(command):
+    assert build_parser().parse_args(command.split()).command == command.split()[0]
+
+
+@pytest.mark.parametrize("form", ["json", "pickle"])
+def test_stored_equations_give_the_same_values_and_the_same_run(form, tmp_path):
+    stored = f"equations.{form}"
+    equations = sx.Equations.load(RELEASE / stored) if form == "json" else unpickle(stored)
+    values = equations(ROWS[:, :2], u=ROWS[:, 2], t=ROWS[:, 3])
+    np.testing.assert_allclose(values, VALUES["equations"], rtol=1e-12)
+    run = equations.simulate(VALUES["run"][0], VALUES["times"], VALUES["inputs"])
+    np.testing.assert_allclose(run, VALUES["run"], atol=1e-7)
+    equations.save(tmp_path / "again.json")
+    assert sx.Equations.load(tmp_path / "again.json") == unpickle("equations.pickle")
+
+
+def test_a_stored_network_predicts_reads_out_and_trains_on():
+    model, x = keras.saving.load_model(RELEASE / "network.keras"), ROWS[:, :2]
+    np.testing.assert_allclose(model.predict(x, verbose=0), VALUES["network"], rtol=1e-5)
+    np.testing.assert_allclose(sx.to_equations(model)(x), VALUES["network"], rtol=1e-4)
+    steps = int(model.optimizer.iterations)
+    history = model.fit(x, np.zeros((2, 2)), epochs=1, verbose=0)
+    assert np.isfinite(history.history["loss"]).all() and model.optimizer.iterations == steps + 1
+
+
+def test_a_stored_formula_predicts_and_reads_out():
+    model = keras.saving.load_model(RELEASE / "formula.keras")
+    np.testing.assert_allclose(model(ROWS), VALUES["equations"], rtol=1e-12)
+    np.testing.assert_allclose(sx.to_equations(model)(ROWS), VALUES["equations"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
+def test_a_stored_estimator_keeps_its_results(again):
+    estimator = unpickle("estimator.pickle")
+    estimator = pickle.loads(pickle.dumps(estimator)) if again else estimator
+    assert str(estimator.equations_) == VALUES["text"] and estimator.verdict_ == "determined"
+    np.testing.assert_allclose(estimator.predict(ROWS[:, :2]), VALUES["estimator"], rtol=1e-12)
+    assert estimator.score(ROWS[:, :2], VALUES["estimator"]) == pytest.approx(1)
+    assert estimator.noise_ == pytest.approx({"x": 0.02, "v": 0.02}, rel=0.01)
+    np.testing.assert_allclose(estimator.starts_, [[2.5, 0]], atol=0.01)
+    choice, constant = estimator.candidates_[0], estimator.constants_[-1]
+    assert isinstance(choice, sx.Candidate) and isinstance(constant, sx.Constant)
+    assert (choice.equations, choice.size, choice.score) == (estimator.equations_, 3, 0)
+    assert (constant.equation, constant.term) == ("v", "c sin(x)")
+    assert (constant.value, constant.error) == pytest.approx((-3.997, 0.0054), abs=1e-4)
+    assert "Candidate" in repr(choice) and "Constant" in repr(constant)
+
+
+def test_a_stored_estimator_still_reports():
+    report = unpickle("estimator.pickle").report()
+    for fact in (VALUES["text"], "determined", "-3.997", "0.0054", "300 rows", "sin(0.002 + x)"):
+        assert fact in report
+    assert any("held-out" in line and "2.4%" in line for line in report.splitlines())
+
+
+def test_a_stored_estimator_has_the_defaults_of_newer_options():
+    estimator, fresh = unpickle("estimator.pickle"), sx.SymANNTEx(verbose=0)
+    assert estimator.get_params() == clone(estimator).get_params() == fresh.get_params()
+    assert repr(estimator) == repr(fresh)
+
+
+def test_a_stored_estimator_fits_again():
+    t = np.linspace(0, 10, 100)
+    x = solve_ivp(lambda _, s: [s[1], -2 * s[0]], (0, 10), [1, 0], t_eval=t, rtol=1e-9).y.T
+    x += 0.002 * np.random.default_rng(0).standard_normal(x.shape)
+    estimator = unpickle("estimator.pickle").fit(x, t=t, names=["x", "v"])
+    np.testing.assert_allclose(estimator.predict(np.eye(2)), [[0, -2], [1, 0]], atol=0.01)
+    assert str(estimator.equations_) in estimator.report()
