@@ -8,7 +8,7 @@ import numpy as np
 from symanntex_keras.checks import check_array, check_times
 from symanntex_keras.discovery.data.arguments import is_list_of_runs
 from symanntex_keras.symbolic.equations import Equations
-from symanntex_keras.symbolic.simulation import interpolate_inputs
+from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 # The simulation is drawn through at least this many times, so that eight rows give a curve.
 SMOOTH = 600

@@ -1,7 +1,7 @@
 """`Equations`: the value that every way of fitting ends in."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,10 @@ import sympy as sp
 
 from symanntex_keras.checks import as_floats, as_names, check_array, check_names, check_times
 from symanntex_keras.symbolic import simulation, storage, tree
+from symanntex_keras.symbolic.delays import separate_delays
+from symanntex_keras.symbolic.drive import RightSides, rounding_slack
 from symanntex_keras.symbolic.evaluation import Function, to_function
+from symanntex_keras.symbolic.inputs import check_input_kinds, interpolate_inputs
 from symanntex_keras.symbolic.latex import LatexPrinter
 from symanntex_keras.symbolic.parser import parse
 from symanntex_keras.symbolic.printing import Printer
@@ -26,6 +29,9 @@ class Equations:
         expressions: One right-hand side for each state, or for each target, as text or SymPy.
         names: The states, in order.
         inputs: The names of sampled inputs.
+        input_kinds: By input, what it does between rows. "held" keeps a row's value until the
+            next, "impulse" is an amount that arrives at its row, and "smooth" is the default.
+        delays: Read `x(t - 1.5)` as a state or an input at an earlier time, not as a product.
         time: The name of time, if the expressions use it.
         discrete: The expressions give the next state, not the derivative.
         targets: The names of the outputs, when they are not derivatives of the states.
@@ -37,6 +43,10 @@ class Equations:
         dv/dt = -4 x - 0.1 v
         >>> spring.simulate([1, 0], np.linspace(0, 10, 101)).shape
         (101, 2)
+        >>> drug = Equations(["dose(t - 1)"], ["c"], inputs=["dose"],
+        ...                  input_kinds={"dose": "impulse"}, delays=True)
+        >>> drug.simulate([0], [0, 0.5, 1, 1.5], u=[5, 0, 0, 0]).ravel()
+        array([0., 0., 5., 5.])
     """
 
     def __init__(
@@ -45,6 +55,8 @@ class Equations:
         names: Iterable[str] | None = None,
         *,
         inputs: Iterable[str] = (),
+        input_kinds: Mapping[str, str] | None = None,
+        delays: bool = False,
         time: str | None = None,
         discrete: bool = False,
         targets: Iterable[str] | None = None,
@@ -53,6 +65,8 @@ class Equations:
         given = [expressions] if isinstance(expressions, str) else given
         self.names = check_names(None, len(given)) if names is None else as_names(names)
         self.inputs = as_names(inputs)
+        self.input_kinds = dict.fromkeys(self.inputs, "smooth")
+        self.input_kinds |= check_input_kinds(input_kinds, self.inputs)
         self.time = None if time is None else str(time)
         self.discrete = bool(discrete)
         self.targets = None if targets is None else check_names(targets, len(given))
@@ -64,7 +78,11 @@ class Equations:
                 f"Expected one expression for each of the names {list(self.names)}, but got "
                 f"{len(given)}. If they are not derivatives of the states, name them in `targets`."
             )
-        self._expressions = tuple(map(self._bind, given))
+        self._expressions = tuple(self._bind(each, delays) for each in given)
+        plain, past = separate_delays(self._expressions, self.names + self.inputs, self._clock)
+        self._sides = RightSides(plain, self.names, self.input_kinds, past, self.time)
+        self.delays = bool(past)
+        self._check_symbols()
 
     def sympy(self) -> list[sp.Expr]:
         """One expression for each output, in real symbols that carry the names."""
@@ -76,10 +94,13 @@ class Equations:
         Args:
             x: The states (rows, states), or one state.
             u: The inputs (rows, inputs), if the equations have any.
-            t: The times (rows,) or one time, if the equations use time.
+            t: The times (rows,) or one time, if the equations use time. With delays the rows
+                are one run, from which earlier values are interpolated.
         """
         states = _columns(x, "x", self.names, allow_nan=True)
         columns = [*states.T, *self._check_inputs(u, len(states)).T]
+        if self.delays:
+            columns += self._delayed_columns(columns, t)
         if self.time is not None:
             if t is None:
                 raise ValueError(f"These equations depend on time, {self.time!r}. Pass t.")
@@ -97,12 +118,13 @@ class Equations:
         """Follow the equations from `x0` at `t[0]`, and return the states (len(t), states).
 
         A map takes one step for each row. After a blow-up the rows are NaN, and a
-        `RuntimeWarning` gives its time.
+        `RuntimeWarning` gives its time. A row is read just after its impulses. Before the first
+        row, a delayed variable keeps its first value.
 
         Args:
-            x0: The first state (states,).
+            x0: The first state (states,), before any impulse of the first row.
             t: The times to report (rows,), which may be uneven or repeated.
-            u: The inputs (len(t), inputs), which are interpolated between the times.
+            u: The inputs (len(t), inputs), which act as `input_kinds` says.
         """
         if self.targets is not None:
             raise ValueError(
@@ -118,22 +140,29 @@ class Equations:
         inputs = self._check_inputs(u, len(times))
         if self.discrete:
             return simulation.iterate(self._functions, start, times, inputs)
-        return simulation.integrate(self._expressions, self._variables, start, times, inputs)
+        return simulation.integrate(self._sides, start, times, inputs)
 
     def latex(self) -> str:
         """The equations as an `aligned` environment, for use in display mathematics."""
-        lines = (f"{left} &= {' '.join(terms)}" for left, terms in LatexPrinter.lines(self))
+        lines = [f"{left} &= {' '.join(terms)}" for left, terms in LatexPrinter.lines(self)]
+        for name, kind in self._options["input_kinds"].items():
+            lines.append(rf"{LatexPrinter().name(name)} &: \text{{{kind}}}")
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
     def to_python(self) -> str:
         """The source of a module with `equations(x, u=None, t=None)`, which needs only NumPy."""
-        return to_python(self, self._variables)
+        return to_python(self, self._sides)
 
     def to_keras(self) -> Any:
         """A Keras model of the equations, whose constants can be trained further.
 
         It takes one tensor, whose columns are the states, then the inputs, then time.
         """
+        if self.delays:
+            raise ValueError(
+                "A Keras model sees one row at a time, so it cannot hold the delay in "
+                f"{self._sides.delayed[0].label}. Use to_python() or save()."
+            )
         # The layers are built on this module, so they cannot be imported before it.
         from symanntex_keras.network.formula import to_keras
 
@@ -143,6 +172,7 @@ class Equations:
         """Write readable JSON at full precision. A failed write keeps the old file."""
         contents = storage.encode(
             {"expressions": self._texts, "names": self.names, **self._options}
+            | {"input_kinds": self.input_kinds}
         )
         try:
             if Equations(**storage.decode(contents)) != self:
@@ -189,34 +219,68 @@ class Equations:
 
     @property
     def _options(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("inputs", "time", "discrete", "targets")}
+        kinds = {name: kind for name, kind in self.input_kinds.items() if kind != "smooth"}
+        others = {key: getattr(self, key) for key in ("delays", "time", "discrete", "targets")}
+        return {"inputs": self.inputs, "input_kinds": kinds, **others}
+
+    @property
+    def _clock(self) -> str:
+        """The name of time within a delayed variable."""
+        return self.time or "t"
 
     @property
     def _identity(self) -> tuple:
-        return self._expressions, self.names, *self._options.values()
+        options = self._options | {"input_kinds": tuple(self.input_kinds.values())}
+        return self._expressions, self.names, *options.values()
 
     @cached_property
     def _functions(self) -> list[Function]:
-        return [to_function(expr, self._variables) for expr in self._expressions]
+        return [to_function(expr, self._sides.columns) for expr in self._sides.expressions]
 
-    def _bind(self, given: Any) -> sp.Expr:
+    def _bind(self, given: Any, delays: bool) -> sp.Expr:
         if isinstance(given, str):
-            expr = parse(given, self._variables)
-        elif isinstance(given, sp.Expr):
+            return parse(given, self._variables, delays_in=self._clock if delays else None)
+        if isinstance(given, sp.Expr):
             # Beside a variable called pi, the constant could not be told from it in print.
             given = given.xreplace({sp.pi: sp.Float(np.pi)}) if "pi" in self._variables else given
-            expr = tree.rebuild(given, {name: tree.symbol(name) for name in self._variables})
-        elif isinstance(given, int | float | np.integer | np.floating):
-            expr = tree.number(float(given))
-        else:
-            raise ValueError(f"An expression must be text or SymPy, not {given!r:.60}.")
-        unknown = sorted({symbol.name for symbol in expr.free_symbols} - set(self._variables))
-        if unknown:
+            symbols = {name: tree.symbol(name) for name in (*self._variables, self._clock)}
+            return tree.rebuild(given, symbols)
+        if isinstance(given, int | float | np.integer | np.floating):
+            return tree.number(float(given))
+        raise ValueError(f"An expression must be text or SymPy, not {given!r:.60}.")
+
+    def _check_symbols(self) -> None:
+        if self.delays and (self.discrete or self.targets):
+            raise ValueError("Only differential equations can have delays, not a map or targets.")
+        if self.delays and self._clock in self.names + self.inputs:
+            raise ValueError("Delays are written in t, which names a variable here. Set `time`.")
+        check_names(self._sides.columns, len(self._sides.columns))
+        used = {symbol.name for expr in self._sides.expressions for symbol in expr.free_symbols}
+        if unknown := sorted(used - set(self._sides.columns)):
+            hint = " For a delay such as x(t - 1), pass delays=True." * (unknown[0] == "t")
             raise ValueError(
                 f"An expression uses {unknown[0]!r}, which is not among {list(self._variables)}. "
-                "Give it a value, or list it in `names`, `inputs` or `time`."
+                f"Give it a value, or list it in `names`, `inputs` or `time`.{hint}"
             )
-        return expr
+
+    def _delayed_columns(self, columns: list[np.ndarray], t: Any) -> list[np.ndarray]:
+        """Each delayed variable at the rows of one run, whose states and inputs are `columns`."""
+        if t is None or np.size(t) != len(columns[0]):
+            raise ValueError(
+                "These equations have delays, so x must be the rows of one run. "
+                "Pass the time of each row as t."
+            )
+        times, result = check_times(np.atleast_1d(t)), []
+        for name, lag in self._sides.delayed:
+            values, kind = (
+                columns[self._variables.index(name)],
+                self.input_kinds.get(name, "smooth"),
+            )
+            known = np.isfinite(values) | np.isnan(values).all()
+            curve = interpolate_inputs(times[known], np.nan_to_num(values[known]), [kind])
+            past = curve(times - lag + rounding_slack(np.abs(times) + lag))[:, 0]
+            result.append(past if np.isfinite(values).any() else values)
+        return result
 
     def _check_inputs(self, u: Any, rows: int) -> np.ndarray:
         if not self.inputs:

@@ -23,22 +23,28 @@ _SIGN = r"\*\*|[-+*/^()−×·]"
 _SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*"}
 
 
-def parse(text: str, names: Iterable[str] = ()) -> sp.Expr:
+def parse(text: str, names: Iterable[str] = (), *, delays_in: str | None = None) -> sp.Expr:
     """Read arithmetic on `names`, numbers, `pi` and the operators' functions.
 
     Any other word is a real symbol. Powers are `^` or `**`, and a space multiplies. A name that
     is not a plain word may be written as it is or in square brackets. Nothing is simplified.
 
+    With the name of time as `delays_in`, `x(t - c)` is a delayed variable and not a product.
+
     Example:
         >>> parse("-k sin(angle (rad))", ["angle (rad)"])
         -k*sin(angle (rad))
+        >>> parse("x(t - lag)", ["x"], delays_in="t")
+        x(-lag + t)
     """
     if not isinstance(text, str):
         raise ValueError(f"An expression must be text such as '-k*x', not {text!r:.60}.")
     try:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"It has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
-        return _Parser(list(_tokens(text, set(names)))).whole()
+        if delays_in is None:
+            return _Parser(list(_tokens(text, set(names)))).whole()
+        return _Parser(_mark_delays(list(_tokens(text, {*names, delays_in})), delays_in)).whole()
     except ValueError as error:
         shown = text if len(text) <= 80 else text[:77] + "..."
         raise ValueError(f"Cannot read the expression {shown!r}. {error}") from None
@@ -52,9 +58,10 @@ def spelling(name: str) -> str:
 
 
 class _Token(NamedTuple):
-    kind: str  # "name", "word", "number", "function", "end", or the sign itself
+    kind: str  # "name", "delayed", "word", "number", "function", "end", or the sign itself
     text: str
     position: int
+    called: bool = False  # "(" follows, with no space
 
 
 def _tokens(text: str, names: set[str]) -> Iterator[_Token]:
@@ -86,8 +93,20 @@ def _tokens(text: str, names: set[str]) -> Iterator[_Token]:
             )
         elif kind == "other" or found in _NOT_CONSTANTS or found.startswith("__"):
             raise ValueError(f"{found!r} at character {match.start() + 1} is not mathematics.")
-        yield _Token(kind, found, match.start())
+        yield _Token(kind, found, match.start(), called)
     yield _Token("end", "", len(text))
+
+
+def _mark_delays(tokens: list[_Token], time: str) -> list[_Token]:
+    """Mark each variable that is called with time, as in `x(t - 1)`, but not `x(1 - x)`."""
+    for place, (token, inside) in enumerate(zip(tokens, tokens[2:], strict=False)):
+        if (
+            token.kind == inside.kind == "name"
+            and token.called
+            and inside.text == time != token.text
+        ):
+            tokens[place] = token._replace(kind="delayed")
+    return tokens
 
 
 def _reads_as_arithmetic(name: str, names: set[str]) -> bool:
@@ -117,7 +136,7 @@ class _Parser:
 
     def product(self) -> sp.Expr:
         factors = [self.factor()]
-        while self.next in ("*", "/", "(", "name", "word", "function"):
+        while self.next in ("*", "/", "(", "name", "delayed", "word", "function"):
             if self.take("/"):
                 factors.append(tree.power(self.factor(), sp.S.NegativeOne))
             else:
@@ -145,6 +164,9 @@ class _Parser:
             return sp.Integer(text.lstrip("0") or 0) if exact else tree.number(float(text))
         if self.take("name"):
             return tree.symbol(text)
+        if self.take("delayed"):
+            moment = self.bracket("'('")
+            return tree.symbol(text) if moment.is_Symbol else sp.Function(text)(moment)
         if self.take("word"):
             return sp.pi if text in ("pi", "π") else tree.symbol(text)
         if self.take("function"):

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.delays import is_delayed
 from symanntex_keras.symbolic.parser import spelling
 
 if TYPE_CHECKING:
@@ -92,6 +94,8 @@ class Printer:
             return self.group(self.sum(expr, inner=True))
         if expr.is_Pow:
             return self.function("sqrt", expr.base) if expr.exp is sp.S.Half else self.power(expr)
+        if is_delayed(expr, self.places):
+            return self.name(expr.name) + self.group(self.sum(expr.args[0], inner=True))
         known = tree.as_call(expr)
         return self.function(known[0].name, known[1]) if known else self.foreign(expr)
 
@@ -104,8 +108,11 @@ class Printer:
         return self._factor(expr) if whole else self.group(self.sum(expr, inner=True))
 
     def _simplicity(self, expr: sp.Expr) -> tuple:
+        # A delayed variable sorts as the variable does, and just after it.
+        past = {call for call in expr.atoms(AppliedUndef) if is_delayed(call, self.places)}
+        expr = tree.replace(expr, {call: tree.symbol(call.name) for call in past})
         places = [(self.places.get(s.name, len(self.places)), s.name) for s in _symbols(expr)]
-        return _size(expr), sorted(places)
+        return _size(expr), sorted(places), len(past)
 
     def _factor_order(self, factor: sp.Expr) -> tuple:
         base = factor.base if factor.is_Pow and factor.exp.is_Number else factor

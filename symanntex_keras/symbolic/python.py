@@ -8,6 +8,7 @@ from sympy.printing.numpy import NumPyPrinter
 
 from symanntex_keras.operators import BUILT_IN, OPERATORS
 from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.drive import RightSides
 from symanntex_keras.symbolic.printing import Printer
 
 if TYPE_CHECKING:
@@ -21,9 +22,9 @@ import numpy
 STATES = {states!a}
 INPUTS = {inputs!a}
 OUTPUTS = {outputs!a}
+{notes}
 
-
-def equations(x, u=None, t=None):
+def equations(x, u=None, t=None{arguments}):
     """Return the {meaning} (..., outputs) for states x (..., states)."""
     columns = list(numpy.moveaxis(numpy.asarray(x, dtype=float), -1, 0))
 {more}    [{variables}] = columns
@@ -37,26 +38,56 @@ _INPUTS = """\
     u = numpy.asarray(u, dtype=float).reshape(*columns[0].shape, len(INPUTS))
     columns.extend(numpy.moveaxis(u, -1, 0))
 """
+_KINDS = """\
+# Between rows, a held input keeps its last value, and an impulse is 0. At its row, an impulse
+# adds to the states its amount times the slope of the derivatives by that input.
+INPUT_KINDS = {!a}
+"""
+_LAGS = """\
+# The columns of `delayed`: a variable, and how long ago to read it.
+DELAYED = {!a}
+"""
+_DELAYED = """\
+    if delayed is None:
+        raise ValueError("These equations have delays. Pass the past values as delayed.")
+    delayed = numpy.asarray(delayed, dtype=float).reshape(*columns[0].shape, len(DELAYED))
+    columns.extend(numpy.moveaxis(delayed, -1, 0))
+"""
 _TIME = """\
     if t is None:
         raise ValueError("These equations depend on time. Pass t.")
     columns.append(numpy.asarray(t, dtype=float))
 """
-_TAKEN = {"numpy", "columns", "outputs", "len", "list", "float", "abs", "INPUTS", "ValueError"}
+_TAKEN = {
+    "numpy",
+    "columns",
+    "outputs",
+    "len",
+    "list",
+    "float",
+    "abs",
+    "INPUTS",
+    "DELAYED",
+    "ValueError",
+}
 
 
-def to_python(equations: "Equations", variables: tuple[str, ...]) -> str:
+def to_python(equations: "Equations", sides: RightSides) -> str:
     """Write the module. A name enters it only as a plain identifier or a string literal."""
-    printer = _PythonPrinter(variables)
+    printer = _PythonPrinter(sides.columns)
+    inputs, delays = bool(equations.inputs), equations.delays
+    lags = tuple(map(tuple, sides.delayed))
     meaning = "next states" if equations.discrete else "derivatives"
     return _TEMPLATE.format(
         states=equations.names,
         inputs=equations.inputs,
         outputs=equations.targets or equations.names,
         meaning="targets" if equations.targets else meaning,
-        more=_INPUTS * bool(equations.inputs) + _TIME * (equations.time is not None),
-        variables=", ".join(map(printer.name, variables)),
-        lines="".join(f"        {printer.sum(expr)},\n" for expr in equations.sympy()),
+        notes=_KINDS.format(equations.input_kinds) * inputs + _LAGS.format(lags) * delays,
+        arguments=", delayed=None" * delays,
+        more=_INPUTS * inputs + _DELAYED * delays + _TIME * (equations.time is not None),
+        variables=", ".join(map(printer.name, sides.columns)),
+        lines="".join(f"        {printer.sum(expr)},\n" for expr in sides.expressions),
     )
 
 

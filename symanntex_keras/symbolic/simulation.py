@@ -1,14 +1,15 @@
 """Follow equations through time, in a bounded number of steps."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from scipy.integrate import LSODA
-from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 
+from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.drive import Drive, Impulse, RightSides
 from symanntex_keras.symbolic.evaluation import Function, to_function
 
 RELATIVE_TOLERANCE = 1e-10
@@ -26,25 +27,10 @@ STALLED = 10
 MAX_STALLS = 5
 # Where `sign` chatters it becomes a ramp this wide, relative to its argument's size.
 RAMP = 1e-8
-
-
-def interpolate_inputs(t: np.ndarray, u: np.ndarray) -> Callable[[Any], np.ndarray]:
-    """Return the inputs (len(times), inputs) as a function of times, held beyond both ends.
-
-    Modified Akima interpolation is smooth but does not ring after a step. Rows of `u`
-    (len(t), inputs) that share a time are averaged.
-    """
-    knots, first, counts = np.unique(t, return_index=True, return_counts=True)
-    values = np.add.reduceat(np.reshape(u, (len(t), -1)), first, dtype=float) / counts[:, None]
-    if len(knots) == 1 or values.size == 0:
-        return lambda times: values[np.zeros(np.shape(times), dtype=int)]
-    # SciPy takes slopes below 1e-9 of the largest, in any column, for flat.
-    size = np.abs(values).max(axis=0) + np.finfo(float).tiny
-    if len(knots) == 2:
-        curve = make_interp_spline(knots, values / size, k=1)
-    else:
-        curve = Akima1DInterpolator(knots, values / size, method="makima")
-    return lambda times: size * curve(np.minimum(np.maximum(times, knots[0]), knots[-1]))
+# A step is no longer than a state's delay, unless the run would then take more steps than this.
+MAX_DELAY_STEPS = 20_000
+# The slope by an impulse is a central difference over this share of its amount.
+NUDGE = 2.0**-17
 
 
 def iterate(
@@ -64,17 +50,11 @@ def iterate(
     return states
 
 
-def integrate(
-    expressions: Sequence[sp.Expr],
-    variables: Sequence[str],
-    start: np.ndarray,
-    t: np.ndarray,
-    u: np.ndarray,
-) -> np.ndarray:
-    """Solve differential equations in `variables` (states, inputs, time): (len(t), states)."""
+def integrate(sides: RightSides, start: np.ndarray, t: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Solve differential equations, and return (len(t), states)."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # Its failures are reported below.
-        run = _Run(expressions, variables, start, t, u)
+        run = _Run(sides, start, t, u)
         trouble = run.finish()
     if trouble:
         _warn(t[0] + run.now, trouble)
@@ -86,29 +66,31 @@ def _warn(time: float, trouble: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
+def _terms_with(sides: RightSides, name: str) -> list[Function]:
+    """Each right-hand side's terms in one variable. The rest would only add rounding to a slope."""
+    symbol = tree.symbol(name)
+    sums = (tree.add(*(t for t in sp.Add.make_args(e) if t.has(symbol))) for e in sides.expressions)
+    return [to_function(expr, sides.columns) for expr in sums]
+
+
 class _Run:
     """One solution in progress. Its clock starts at 0, where floats are finest."""
 
     BLOW_UP = "the solution blows up, or leaves the region where the equations are real"
     TOO_FAST = "the solution blows up, or changes too fast to follow for so long"
 
-    def __init__(
-        self,
-        expressions: Sequence[sp.Expr],
-        variables: Sequence[str],
-        start: np.ndarray,
-        t: np.ndarray,
-        u: np.ndarray,
-    ) -> None:
-        self.origin, self.times = t[0], t - t[0]
-        self.inputs = interpolate_inputs(self.times, u) if u.size else lambda now: ()
+    def __init__(self, sides: RightSides, start: np.ndarray, t: np.ndarray, u: np.ndarray) -> None:
+        self.times, self.drive, self.stage = t - t[0], Drive(sides, start, t, u), 0
+        expressions, variables = sides.expressions, sides.columns
         self.signs: list[_Sign] = []
         self.functions = [to_function(expr, variables, self._sign) for expr in expressions]
+        kicked = {each.column for stage in self.drive.impulses.values() for each in stage}
+        self.responses = {column: _terms_with(sides, variables[column]) for column in kicked}
         self.now, self.state = 0.0, start
         self.states = np.full((len(t), len(start)), np.nan)
         self.done = int(np.searchsorted(self.times, 0.0, side="right"))
         self.states[: self.done] = start
-        self.size = self._first_sizes(t, u)
+        self.size = self._first_sizes(u)
         self.solver: LSODA | None = None
         self.tolerance, self.max_step = ABSOLUTE_TOLERANCE, np.inf
         used = {symbol.name for expr in expressions for symbol in expr.free_symbols}
@@ -117,9 +99,14 @@ class _Run:
             # A solver at rest takes long steps, and would stride over a pulse in the drive.
             usual = np.median(np.diff(np.unique(self.times)))
             self.max_step = np.clip(usual, span / (10 * len(t) + 100), span / 100)
-        if span and used & set(variables[len(start) + u.shape[1] :]):
+        if self.drive.state_lags:
+            self.max_step = min(
+                self.max_step, max(min(self.drive.state_lags), span / MAX_DELAY_STEPS)
+            )
+        if span and sides.time in used:
             # Near 1.7e9 time moves in steps of 2e-7, and a drive is no smoother than that.
             self.tolerance = max(self.tolerance, np.spacing(np.abs(t).max()) / span)
+        self._end_stage()
 
     def finish(self) -> str | None:
         """Fill `states`, and return what went wrong, if anything did."""
@@ -139,11 +126,13 @@ class _Run:
         return self.TOO_FAST
 
     def _step(self) -> bool:
+        if not np.isfinite(self.state).all():
+            return False
         solver = self.solver or LSODA(
             self._slope,
             self.now,
             self.state,
-            self.times[-1],
+            self.drive.ends[self.stage],
             rtol=RELATIVE_TOLERANCE,
             atol=self.tolerance * self.size,
             max_step=self.max_step,
@@ -153,15 +142,37 @@ class _Run:
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             return False
         self.now, self.state = solver.t, solver.y
+        if self.drive.state_lags:
+            self.drive.record(self.now, solver.dense_output())
         if self.now >= self.times[self.done]:
             reached = int(np.searchsorted(self.times, self.now, side="right"))
             rows = slice(self.done, reached)
             self.states[rows], self.done = solver.dense_output()(self.times[rows]).T, reached
-        if (np.abs(self.state) > OUTGROWN * self.size).any():
+        if solver.status == "finished":
+            self._end_stage()
+        elif (np.abs(self.state) > OUTGROWN * self.size).any():
             self.size = np.maximum(self.size, np.abs(self.state))
         else:
             self.solver = solver
         return True
+
+    def _end_stage(self) -> None:
+        """Let the impulses arrive. The next stage then starts a solver of its own."""
+        impulses = self.drive.impulses.get(self.stage, [])
+        self.stage = min(self.stage + 1, len(self.drive.ends) - 1)
+        self.drive.enter(self.stage)
+        for impulse in impulses:
+            self.state = self.state + self._jump(impulse)
+            self.states[impulse.row : self.done] = self.state
+        self.size = np.fmax(self.size, np.abs(self.state))
+
+    def _jump(self, impulse: Impulse) -> np.ndarray:
+        """The slope of the right-hand sides by the input, times its amount."""
+        columns, sides = self.drive.columns(self.now, self.state), []
+        for share in (NUDGE, -NUDGE):
+            columns[impulse.column] = share * impulse.amount
+            sides.append(np.array([terms(columns) for terms in self.responses[impulse.column]]))
+        return (sides[0] - sides[1]) / (2 * NUDGE)
 
     def _slope(self, now: float, state: np.ndarray) -> np.ndarray:
         slope = self._field(now, state)
@@ -171,15 +182,15 @@ class _Run:
         return slope
 
     def _field(self, now: float, state: np.ndarray) -> np.ndarray:
-        columns = [*state, *self.inputs(now), self.origin + now]
+        columns = self.drive.columns(now, state)
         return np.array([function(columns) for function in self.functions])
 
-    def _first_sizes(self, t: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def _first_sizes(self, u: np.ndarray) -> np.ndarray:
         """Each state's size at the start or, where that is 0, after a moment's growth."""
         size = np.abs(self.state)
-        moment = min(self.times[min(self.done, len(t) - 1)], self.times[-1] / 1000)
+        moment = min(self.times[min(self.done, len(u) - 1)], self.times[-1] / 1000)
         while not size.all():
-            columns = [*np.where(self.state == 0, size, self.state), *u.T, t]
+            columns = self.drive.undelayed(np.where(self.state == 0, size, self.state), u)
             growth = moment * np.array([np.max(np.abs(f(columns))) for f in self.functions])
             grows = (size == 0) & (growth > 0) & np.isfinite(growth)
             if not grows.any():
@@ -193,7 +204,7 @@ class _Run:
 
     def _soften_signs(self) -> None:
         """Turn chatter into a stiff problem, whose solution slides or sticks as it should."""
-        columns = [*self.state, *self.inputs(self.now), self.origin + self.now]
+        columns = self.drive.columns(self.now, self.state)
         for sign in self.signs:
             sign.soften(columns, self.size)
             self.solver = None

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "symanntex-equations"
-VERSION = 1
+VERSION = 2
 # Twenty states with twenty terms each take 20 kB.
 MAX_BYTES = 1_000_000
 # As many as a table may have columns.
@@ -23,6 +23,8 @@ def _is_texts(value: Any) -> bool:
 _FIELDS = {
     "names": _is_texts,
     "inputs": _is_texts,
+    "input_kinds": lambda value: isinstance(value, dict),
+    "delays": lambda value: isinstance(value, bool),
     "time": lambda value: value is None or isinstance(value, str),
     "discrete": lambda value: isinstance(value, bool),
     "targets": lambda value: value is None or _is_texts(value),
@@ -55,6 +57,8 @@ def decode(contents: bytes) -> dict[str, Any]:
             f"It has version {version}, newer than the version {VERSION} that this release reads. "
             "Upgrade symanntex-keras."
         )
+    if version == 1:
+        document = {"input_kinds": {}, "delays": False} | document
     for key in sorted(document.keys() | _FIELDS.keys()):
         if key not in _FIELDS:
             raise ValueError(f"It is damaged: it has an unknown field {key!r:.40}.")

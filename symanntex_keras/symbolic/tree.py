@@ -106,6 +106,15 @@ def rebuild(expr: sp.Expr, values: Mapping[str, sp.Expr]) -> sp.Expr:
     return assemble(expr.func, [rebuild(argument, values) for argument in expr.args])
 
 
+def replace(expr: sp.Expr, parts: Mapping[sp.Expr, sp.Expr]) -> sp.Expr:
+    """Put other expressions in place of whole parts, and leave the rest as it was written."""
+    if not parts or not expr.args:
+        return parts.get(expr, expr)
+    if expr in parts or not all(isinstance(argument, sp.Expr) for argument in expr.args):
+        return expr.xreplace(parts)
+    return assemble(expr.func, [replace(argument, parts) for argument in expr.args])
+
+
 def assemble(head: type, arguments: list[sp.Expr]) -> sp.Expr:
     """One node from its SymPy class and its finished arguments."""
     if head is sp.Add or head is sp.Mul:

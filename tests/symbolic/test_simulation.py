@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from symanntex_keras import Equations
-from symanntex_keras.symbolic.simulation import interpolate_inputs
+from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 T = np.linspace(0, 30, 241)

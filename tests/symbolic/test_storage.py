@@ -65,6 +65,24 @@ def test_a_file_from_the_first_release_still_loads():
     np.testing.assert_allclose(equations([angle, speed], u=[u], t=t), [[speed, expected]])
 
 
+def test_a_file_of_version_1_has_smooth_inputs_and_no_delays(tmp_path):
+    document = json.loads(FIXTURE.read_bytes()) | {"names": ["x"], "expressions": ["x(t - 1)"]}
+    (tmp_path / "e.json").write_text(json.dumps(document | {"inputs": ["u"], "time": "t"}))
+    equations = Equations.load(tmp_path / "e.json")
+    assert equations.input_kinds == {"u": "smooth"} and not equations.delays
+    assert equations([3], u=[0], t=5) == 12
+
+
+@pytest.mark.parametrize("name", ["equations.json", "equations.pickle"])
+def test_stored_kinds_and_delays_still_load(name):
+    path = FIXTURE.parent / "0.2.0" / name
+    equations = Equations.load(path) if name.endswith("json") else pickle.loads(path.read_bytes())
+    assert str(equations) == "dx/dt = q(t - 0.5) + 2 dose + wind\ndy/dt = x(t - 1.5)"
+    assert equations.input_kinds == {"q": "held", "dose": "impulse", "wind": "smooth"}
+    run = equations.simulate([0, 0], [0, 1, 2], [[0, 1, 0], [1, 0, 0], [5, 0, 0]])
+    np.testing.assert_allclose(run, [[2, 0], [2, 0], [2.5, 1]], atol=1e-7)
+
+
 def test_the_file_is_readable_and_keeps_every_digit(tmp_path):
     Equations([(0.1 + 0.2) * sp.Symbol("θ")], "θ").save(tmp_path / "e.json")
     assert '"0.30000000000000004 θ"' in (tmp_path / "e.json").read_text(encoding="utf-8")
@@ -85,11 +103,14 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypa
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer.*Upgrade"),
+        ({"version": 3}, "newer.*Upgrade"),
         ({"version": "1"}, "damaged"),
         ({"format": "other"}, "not an equation file"),
         ({"names": "xv"}, "field 'names'"),
         ({"names": ["x"] * 2000}, "limit"),
+        ({"input_kinds": {"x": "held"}}, "not among the inputs"),
+        ({"inputs": ["u"], "input_kinds": {"u": ["held"]}}, "must be 'held'"),
+        ({"delays": "yes"}, "field 'delays'"),
         ({"discreet": True}, "unknown field"),
         ({"expressions": ["v"]}, "one expression for each"),
         ({"expressions": ["v", "__import__('os').getcwd()"]}, "Cannot read the expression"),

@@ -28,7 +28,7 @@ from symanntex_keras.discovery.refit.estimation import InitialGuess
 from symanntex_keras.discovery.refit.noise import Noise
 from symanntex_keras.discovery.refit.shooting import Problem
 from symanntex_keras.discovery.search.regression import Rates, Regression
-from symanntex_keras.symbolic.simulation import interpolate_inputs
+from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 # A spline's slope is trusted to this share of its size, and less over a long step.
 SLOPE_PRECISION = 1e-3

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from symanntex_keras.discovery.observations import Run
-from symanntex_keras.symbolic.simulation import interpolate_inputs
+from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 
 @dataclass(frozen=True)
