@@ -12,18 +12,17 @@ from pathlib import Path
 
 import numpy as np
 from cases import load
-from methods import operon, pysindy, symanntex
-from score import laws
+from methods import EVALUATIONS, operon, pysindy, symanntex
+from score import exact
 
 SUITES = {"paper": 0.01, "generative": 0.01, "nested": 0.001}
-EVALUATIONS = 10**6
 
 
 def timed(method, case, seed):
     start = time.perf_counter()
     found, _ = method(case, seed)
     seconds = time.perf_counter() - start
-    return all(laws(case, found)), seconds
+    return exact(case, found), seconds
 
 
 def compare(suite, seed):
@@ -36,14 +35,14 @@ def compare(suite, seed):
             partial(operon, evaluations=int(share * EVALUATIONS)), case, seed
         )
         row["pysindy"] = timed(pysindy, case, seed)
-        cells = (f"{name} {'-L'[law]} {seconds:4.1f} s" for name, (law, seconds) in row.items())
+        cells = (f"{name} {'-E'[hit]} {seconds:4.1f} s" for name, (hit, seconds) in row.items())
         print(f"{case.name:16}", *cells, sep="   ", flush=True)
         rows.append(row)
     for name in rows[0]:
         found, seconds = zip(*(row[name] for row in rows), strict=True)
         median = statistics.median(seconds)
         print(
-            f"{suite}: {name:12} {sum(found)} of {len(rows)} laws, median {median:.2f} s",
+            f"{suite}: {name:12} {sum(found)} of {len(rows)} exact, median {median:.2f} s",
             flush=True,
         )
 

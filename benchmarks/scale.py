@@ -61,29 +61,46 @@ def lorenz96(_, s):
     return (np.roll(s, -1, 0) - np.roll(s, 2, 0)) * np.roll(s, 1, 0) - s + 8
 
 
+def fit_lorenz96(count, seed=0, derivatives=False):
+    """Lorenz-96 on two runs of 500 rows: the seconds, and how much of it was found."""
+    t, random = np.linspace(0, 10, 500), np.random.default_rng(seed)
+    starts = random.uniform(-2, 8, (2, count))
+    clean = [solve_ivp(lorenz96, (0, 10), s, "DOP853", t, rtol=1e-9).y.T for s in starts]
+    x = noisy(np.vstack(clean), random)
+    if derivatives:
+        estimator, seconds = timed_fit(x, noisy(lorenz96(0, np.vstack(clean).T).T, random))
+    else:
+        estimator, seconds = timed_fit(np.split(x, 2), t=[t, t])
+    symbols = np.array([sp.Symbol(name, real=True) for name in estimator.equations_.names])
+    pairs = list(zip(estimator.equations_.sympy(), lorenz96(0, symbols), strict=True))
+    terms = sum(_terms(found) == _terms(true) for found, true in pairs)
+    exact = sum(sp.expand(found - true) == 0 for found, true in pairs)
+    return seconds, f"{terms} equations with the true terms, {exact} with the exact constants too"
+
+
 def states():
-    """Lorenz-96 on two runs of 500 rows, with derivatives and from times alone."""
-    t = np.linspace(0, 10, 500)
+    """Lorenz-96 with derivatives and from times alone."""
     for derivatives in (True, False):
         for count in (5, 20):
-            random = np.random.default_rng(0)
-            starts = random.uniform(-2, 8, (2, count))
-            clean = [solve_ivp(lorenz96, (0, 10), s, "DOP853", t, rtol=1e-9).y.T for s in starts]
-            x = noisy(np.vstack(clean), random)
-            if derivatives:
-                estimator, seconds = timed_fit(x, noisy(lorenz96(0, np.vstack(clean).T).T, random))
-            else:
-                estimator, seconds = timed_fit(np.split(x, 2), t=[t, t])
-            symbols = np.array([sp.Symbol(name, real=True) for name in estimator.equations_.names])
-            pairs = list(zip(estimator.equations_.sympy(), lorenz96(0, symbols), strict=True))
-            terms = sum(_terms(found) == _terms(true) for found, true in pairs)
-            exact = sum(sp.expand(found - true) == 0 for found, true in pairs)
+            seconds, outcome = fit_lorenz96(count, derivatives=derivatives)
             data = "derivatives" if derivatives else "times alone"
-            print(
-                f"{count:2} states, {data}: {seconds:5.1f} s, {terms} equations with the true "
-                f"terms, {exact} with the exact constants too",
-                flush=True,
-            )
+            print(f"{count:2} states, {data}: {seconds:5.1f} s, {outcome}", flush=True)
+
+
+def logistic_runs(count, t, random):
+    """Runs of x' = r x - 0.08 x^2 in closed form, each with its own r of 0.85 ± 0.1."""
+    rates, starts = random.normal(0.85, 0.1, (count, 1)), random.uniform(0.3, 1, (count, 1))
+    ceilings = rates / 0.08
+    clean = ceilings / (1 + (ceilings / starts - 1) * np.exp(-rates * t))
+    return np.split(noisy(clean.reshape(-1, 1), random), count)
+
+
+def fit_runs(count, seed=0):
+    """Many runs of ten rows whose rates differ: the seconds, and what was found."""
+    t = np.linspace(0, 9, 10)
+    x = logistic_runs(count, t, np.random.default_rng(seed))
+    estimator, seconds = timed_fit(x, t=[t] * count, names=["x"])
+    return seconds, f"{estimator.equations_}, {len(set(estimator.run_equations_))} distinct laws"
 
 
 def _terms(expression):
