@@ -1,48 +1,75 @@
-"""Turn measurements into differential equations."""
+"""Turn measurements into differential equations.
 
-from symanntex_keras import datasets, plots
-from symanntex_keras.discovery.estimator import SymANNTEx
-from symanntex_keras.discovery.findings import Candidate, Constant
-from symanntex_keras.network.builder import build_model
-from symanntex_keras.network.layers import (
-    AppendConstant,
-    CommonOps,
-    LinearComb,
-    PolyComb,
-    SimpleProduct,
-)
-from symanntex_keras.network.losses import SummedAbsoluteError
-from symanntex_keras.network.model import FastModel
-from symanntex_keras.network.readout import to_equations
-from symanntex_keras.network.regularizers import LHalf, LPoly
-from symanntex_keras.operators import Operator, register_operator
-from symanntex_keras.symbolic.equations import Equations
-from symanntex_keras.tables.table import Table, read_table
-from symanntex_keras.training.folds import fit_kfold
-from symanntex_keras.training.selection import AICSelection
+Each name is imported when it is first used, since Keras, Matplotlib and scikit-learn take seconds.
+"""
 
-__all__ = [
-    "AICSelection",
-    "AppendConstant",
-    "Candidate",
-    "CommonOps",
-    "Constant",
-    "Equations",
-    "FastModel",
-    "LHalf",
-    "LPoly",
-    "LinearComb",
-    "Operator",
-    "PolyComb",
-    "SimpleProduct",
-    "SummedAbsoluteError",
-    "SymANNTEx",
-    "Table",
-    "build_model",
-    "datasets",
-    "fit_kfold",
-    "plots",
-    "read_table",
-    "register_operator",
-    "to_equations",
-]
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from symanntex_keras.registration import register_with_keras
+
+_MODULES = {
+    "AICSelection": "training.selection",
+    "AppendConstant": "network.layers",
+    "Candidate": "discovery.findings",
+    "CommonOps": "network.layers",
+    "Constant": "discovery.findings",
+    "Equations": "symbolic.equations",
+    "FastModel": "network.model",
+    "LHalf": "network.regularizers",
+    "LPoly": "network.regularizers",
+    "LinearComb": "network.layers",
+    "Operator": "operators",
+    "PolyComb": "network.layers",
+    "SimpleProduct": "network.layers",
+    "SummedAbsoluteError": "network.losses",
+    "SymANNTEx": "discovery.estimator",
+    "Table": "tables.table",
+    "build_model": "network.builder",
+    "fit_kfold": "training.folds",
+    "read_table": "tables.table",
+    "register_operator": "operators",
+    "to_equations": "network.readout",
+}
+__all__ = [*_MODULES, "datasets", "plots"]
+
+if TYPE_CHECKING:
+    from symanntex_keras import datasets as datasets
+    from symanntex_keras import plots as plots
+    from symanntex_keras.discovery.estimator import SymANNTEx as SymANNTEx
+    from symanntex_keras.discovery.findings import Candidate as Candidate
+    from symanntex_keras.discovery.findings import Constant as Constant
+    from symanntex_keras.network.builder import build_model as build_model
+    from symanntex_keras.network.layers import AppendConstant as AppendConstant
+    from symanntex_keras.network.layers import CommonOps as CommonOps
+    from symanntex_keras.network.layers import LinearComb as LinearComb
+    from symanntex_keras.network.layers import PolyComb as PolyComb
+    from symanntex_keras.network.layers import SimpleProduct as SimpleProduct
+    from symanntex_keras.network.losses import SummedAbsoluteError as SummedAbsoluteError
+    from symanntex_keras.network.model import FastModel as FastModel
+    from symanntex_keras.network.readout import to_equations as to_equations
+    from symanntex_keras.network.regularizers import LHalf as LHalf
+    from symanntex_keras.network.regularizers import LPoly as LPoly
+    from symanntex_keras.operators import Operator as Operator
+    from symanntex_keras.operators import register_operator as register_operator
+    from symanntex_keras.symbolic.equations import Equations as Equations
+    from symanntex_keras.tables.table import Table as Table
+    from symanntex_keras.tables.table import read_table as read_table
+    from symanntex_keras.training.folds import fit_kfold as fit_kfold
+    from symanntex_keras.training.selection import AICSelection as AICSelection
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    if name.isidentifier() and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+register_with_keras()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,13 @@ def check_array(
             "Correct that value or remove its row."
         )
     return array
+
+
+def check_count(value: Any, what: str) -> int:
+    """Return a whole number of 1 or more."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{what} must be a whole number of 1 or more, not {value!r}.")
+    return int(value)
 
 
 def check_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:

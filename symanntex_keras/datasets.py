@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from symanntex_keras.checks import check_array, check_names
-from symanntex_keras.network.base import check_count
+from symanntex_keras.checks import check_array, check_count, check_names
 from symanntex_keras.symbolic.equations import Equations
 
 __all__ = ["SYSTEMS", "Dataset", "System", "load", "sample"]

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from keras import backend, ops
 
 # Keeps logarithms, roots and their gradients finite in float32 at an exact zero.
 TINY = 1e-12
 # exp(30) is 1e13, so its square still fits in float32.
 LARGEST_EXPONENT = 30.0
-# The exponent range of float64 is eight times as wide, and the guards stand that much further out.
-FLOAT64_REACH = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,8 +29,9 @@ class Operator:
         scale_free: Scaling the argument only scales or shifts the result, as with `abs`.
 
     Example:
-        >>> arctan = Operator("arctan", ops.arctan, np.arctan, lambda x: 1 / (1 + x**2), sp.atan)
-        >>> layer = CommonOps(operators=("sin", arctan))
+        >>> expm1 = sx.Operator("expm1", keras.ops.expm1, np.expm1, np.exp, lambda x: sp.exp(x) - 1)
+        >>> sx.CommonOps(operators=("sin", expm1)).operators
+        (Operator('sin'), Operator('expm1'))
     """
 
     name: str
@@ -59,98 +58,85 @@ class Operator:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # The table's lambdas do not pickle, but every process has the table.
-        if BUILT_IN.get(self.name) is self:
-            return get_operator, (self.name,)
+        if self in (*BUILT_IN.values(), *REPLACEABLE.values()):
+            return _provided, (self.name,)
         return super().__reduce_ex__(protocol)
 
 
-def constant_like(value: Any, x: Any) -> Any:
-    """A tensor in the dtype of `x`. Keras would round a bare number through float32."""
-    return ops.convert_to_tensor(value, backend.standardize_dtype(x.dtype))
+def _provided(name: str) -> Operator:
+    return (BUILT_IN | REPLACEABLE)[name]
 
 
-def smallest(x: Any) -> Any:
-    """The magnitude below which the guards take an entry of the tensor `x` for zero."""
-    return constant_like(TINY ** _reach(x), x)
+def _keras(name: str) -> Callable[[Any], Any]:
+    """A function of `keras.ops`, which imports Keras only when it is called."""
+    return lambda x: getattr(import_module("keras").ops, name)(x)
 
 
-def largest(x: Any) -> Any:
-    """The magnitude at which exponentials and products of the tensor `x` level off."""
-    return constant_like(np.exp(LARGEST_EXPONENT * _reach(x)), x)
+def _table(*operators: Operator) -> dict[str, Operator]:
+    return {operator.name: operator for operator in operators}
 
 
-def bounded_exp(x: Any) -> Any:
-    """The exponential of a tensor, levelling off before its gradient can overflow."""
-    return ops.exp(ops.minimum(x, LARGEST_EXPONENT * _reach(x)))
-
-
-def _reach(x: Any) -> int:
-    return FLOAT64_REACH if backend.standardize_dtype(x.dtype) == "float64" else 1
-
-
-def _away_from_zero(x: Any) -> Any:
-    return ops.where(ops.abs(x) < smallest(x), smallest(x), x)
-
-
-BUILT_IN = {
-    operator.name: operator
-    for operator in (
-        Operator("exp", bounded_exp, np.exp, np.exp, sp.exp),
-        Operator("sin", ops.sin, np.sin, np.cos, sp.sin),
-        Operator("sign", ops.sign, np.sign, np.zeros_like, sp.sign, scale_free=True),
-        Operator("cos", ops.cos, np.cos, lambda x: -np.sin(x), sp.cos),
-        Operator("tanh", ops.tanh, np.tanh, lambda x: 1 - np.tanh(x) ** 2, sp.tanh),
-        Operator(
-            "log",
-            lambda x: ops.log(_away_from_zero(x)),
-            np.log,
-            np.reciprocal,
-            sp.log,
-            positive=True,
-            scale_free=True,
-        ),
-        Operator(
-            "sqrt",
-            lambda x: ops.sqrt(_away_from_zero(x)),
-            np.sqrt,
-            lambda x: 0.5 / np.sqrt(x),
-            sp.sqrt,
-            positive=True,
-            scale_free=True,
-        ),
-        Operator("abs", ops.abs, np.abs, np.sign, sp.Abs, scale_free=True),
-        Operator(
-            "reciprocal",
-            lambda x: ops.reciprocal(_away_from_zero(x)),
-            np.reciprocal,
-            lambda x: -1 / x**2,
-            lambda x: 1 / x,
-            scale_free=True,
-        ),
-        Operator(
-            "relu",
-            ops.relu,
-            lambda x: np.maximum(x, 0.0),
-            lambda x: np.heaviside(x, 0.0),
-            lambda x: sp.Max(x, 0),
-            scale_free=True,
-        ),
-    )
-}
-OPERATORS = dict(BUILT_IN)
+BUILT_IN = _table(
+    Operator("exp", _keras("exp"), np.exp, np.exp, sp.exp),
+    Operator("sin", _keras("sin"), np.sin, np.cos, sp.sin),
+    Operator("sign", _keras("sign"), np.sign, np.zeros_like, sp.sign, scale_free=True),
+    Operator("cos", _keras("cos"), np.cos, lambda x: -np.sin(x), sp.cos),
+    Operator("tanh", _keras("tanh"), np.tanh, lambda x: 1 - np.tanh(x) ** 2, sp.tanh),
+    Operator("log", _keras("log"), np.log, np.reciprocal, sp.log, positive=True, scale_free=True),
+    Operator(
+        "sqrt",
+        _keras("sqrt"),
+        np.sqrt,
+        lambda x: 0.5 / np.sqrt(x),
+        sp.sqrt,
+        positive=True,
+        scale_free=True,
+    ),
+    Operator("abs", _keras("abs"), np.abs, np.sign, sp.Abs, scale_free=True),
+    Operator(
+        "reciprocal",
+        _keras("reciprocal"),
+        np.reciprocal,
+        lambda x: -1 / x**2,
+        lambda x: 1 / x,
+        scale_free=True,
+    ),
+    Operator(
+        "relu",
+        _keras("relu"),
+        lambda x: np.maximum(x, 0.0),
+        lambda x: np.heaviside(x, 0.0),
+        lambda x: sp.Max(x, 0),
+        scale_free=True,
+    ),
+)
+# Release 0.1.0 left these names to users, so a user's own operator may still take them.
+REPLACEABLE = _table(
+    Operator("tan", _keras("tan"), np.tan, lambda x: 1 + np.tan(x) ** 2, sp.tan),
+    Operator("arctan", _keras("arctan"), np.arctan, lambda x: 1 / (1 + x**2), sp.atan),
+    Operator("arcsin", _keras("arcsin"), np.arcsin, lambda x: 1 / np.sqrt(1 - x**2), sp.asin),
+    Operator("sinh", _keras("sinh"), np.sinh, np.cosh, sp.sinh),
+    Operator("cosh", _keras("cosh"), np.cosh, np.sinh, sp.cosh),
+)
+OPERATORS = BUILT_IN | REPLACEABLE
 
 
 def register_operator(operator: Operator) -> Operator:
     """Make an operator known by its name, so that files that use it can be loaded.
 
     Example:
-        >>> arctan = Operator("arctan", ops.arctan, np.arctan, lambda x: 1 / (1 + x**2), sp.atan)
-        >>> register_operator(arctan)
-        Operator('arctan')
+        >>> slope = lambda x: 1 / np.hypot(1, x)
+        >>> asinh = sx.Operator("asinh", keras.ops.arcsinh, np.arcsinh, slope, sp.asinh)
+        >>> sx.register_operator(asinh)
+        Operator('asinh')
     """
     if BUILT_IN.get(operator.name, operator) is not operator:
         raise ValueError(f"{operator.name!r} is a built-in operator. Give yours another name.")
     OPERATORS[operator.name] = operator
+    # A SymPy function takes the first name that the table has for it, which is to be the user's.
+    for name, provided in REPLACEABLE.items():
+        if OPERATORS.get(name) is provided:
+            OPERATORS[name] = OPERATORS.pop(name)
     return operator
 
 

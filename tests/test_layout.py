@@ -11,7 +11,7 @@ import symanntex_keras
 
 ROOT = Path(symanntex_keras.__file__).parent
 TIERS = [
-    {"operators", "checks"},
+    {"registration", "operators", "checks"},
     {"symbolic"},
     {"network"},
     {"training"},

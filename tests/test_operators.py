@@ -6,12 +6,15 @@ from keras import ops
 
 import symanntex_keras as sx
 from symanntex_keras import operators
+from symanntex_keras.network.guards import guarded
 from symanntex_keras.training.backend import gradient
 
+PROVIDED = [*operators.BUILT_IN.values(), *operators.REPLACEABLE.values()]
 
-@pytest.mark.parametrize("operator", operators.BUILT_IN.values(), ids=repr)
+
+@pytest.mark.parametrize("operator", PROVIDED, ids=repr)
 def test_every_form_of_an_operator_is_the_same_function(operator):
-    x = np.array([0.3, 1.7] if operator.positive else [-1.2, 0.3, 1.7])
+    x = np.array([0.3, 0.9] if operator.positive else [-0.7, 0.3, 0.9])
     values = operator.numpy(x)
     np.testing.assert_allclose(operator.keras(ops.convert_to_tensor(x, "float32")), values, 1e-5)
     np.testing.assert_allclose([float(operator.sympy(sp.Float(v))) for v in x], values)
@@ -19,17 +22,15 @@ def test_every_form_of_an_operator_is_the_same_function(operator):
     np.testing.assert_allclose(operator.derivative(x), slopes, atol=1e-6)
 
 
-@pytest.mark.parametrize("operator", operators.BUILT_IN.values(), ids=repr)
+@pytest.mark.parametrize("operator", PROVIDED, ids=repr)
 def test_values_and_gradients_are_finite_at_zero_and_far_out(operator):
     x = ops.convert_to_tensor([0.0, 1e6])
-    assert np.isfinite(operator.keras(x)).all()
-    assert np.isfinite(gradient(lambda x: ops.sum(operator.keras(x)), x)).all()
+    assert np.isfinite(guarded(operator, x)).all()
+    assert np.isfinite(gradient(lambda x: ops.sum(guarded(operator, x)), x)).all()
 
 
-def test_a_users_operator_runs_reads_out_and_reloads(tmp_path, monkeypatch):
+def test_a_users_operator_runs_reads_out_and_reloads(tmp_path):
     arctan = sx.Operator("arctan", ops.arctan, np.arctan, lambda x: 1 / (1 + x**2), sp.atan)
-    # Setting it here has pytest take it out of the table again afterwards.
-    monkeypatch.setitem(operators.OPERATORS, "arctan", arctan)
     model = sx.build_model(1, layers=1, operators=[arctan], seed=0)
     model.save(tmp_path / "model.keras")
     x = np.array([[0.5], [-2.0]])
@@ -40,3 +41,21 @@ def test_a_users_operator_runs_reads_out_and_reloads(tmp_path, monkeypatch):
 def test_a_built_in_name_cannot_be_taken():
     with pytest.raises(ValueError, match="built-in"):
         sx.register_operator(sx.Operator("sin", ops.cos, np.cos, np.sin, sp.cos))
+
+
+@pytest.mark.parametrize("name", operators.REPLACEABLE)
+def test_the_further_operators_are_read_printed_and_exported(name):
+    equations = sx.Equations([f"2*{name}(x)"], ["x"])
+    x, module = np.array([[-0.5], [0.25]]), {}
+    exec(equations.to_python(), module)
+    assert str(equations) == f"dx/dt = 2 {name}(x)"
+    for result in equations(x), module["equations"](x), equations.to_keras()(x):
+        np.testing.assert_allclose(result, 2 * getattr(np, name)(x), rtol=1e-6)
+
+
+def test_a_users_operator_takes_precedence_over_a_further_one():
+    sx.register_operator(sx.Operator("sinh", ops.sin, np.sin, np.cos, sp.Function("sinh")))
+    sx.register_operator(sx.Operator("atan", ops.arctan, np.arctan, np.cos, sp.atan))
+    equations = sx.Equations(["sinh(x)", "atan(y)"], ["x", "y"])
+    assert str(equations) == "dx/dt = sinh(x)\ndy/dt = atan(y)"
+    assert equations([2, 0])[0, 0] == np.sin(2)

@@ -1,1 +1,8 @@
-"""The layers, the builder, the compiled `fit` and the read-out to SymPy."""
+"""The layers, the builder, the compiled `fit` and the read-out to SymPy.
+
+Importing this package registers with Keras every class that a saved model may hold.
+"""
+
+from symanntex_keras.network import formula, layers, losses, model, regularizers
+
+__all__ = ["formula", "layers", "losses", "model", "regularizers"]

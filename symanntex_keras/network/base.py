@@ -1,11 +1,11 @@
 """What the four operational layers share: a kernel, its options, and the saved form."""
 
-from numbers import Integral
 from typing import Any
 
 import keras
 from keras import ops
 
+from symanntex_keras.checks import check_count
 from symanntex_keras.network.initializers import near_zero
 from symanntex_keras.network.regularizers import LHalf
 
@@ -98,10 +98,3 @@ def weighted_sums(columns: Any, kernel: Any) -> Any:
         # A single network keeps its batch in front, where one plain product serves.
         return ops.expand_dims(ops.matmul(ops.squeeze(columns, -1), kernel), -1)
     return ops.matmul(ops.swapaxes(kernel, -1, -2), columns)
-
-
-def check_count(value: Any, what: str) -> int:
-    """Return a whole number of 1 or more."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{what} must be a whole number of 1 or more, not {value!r}.")
-    return int(value)

@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from symanntex_keras.network.base import check_count
+from symanntex_keras.checks import check_count
 from symanntex_keras.network.initializers import near_zero
 from symanntex_keras.network.layers import (
     PAPER_OPERATORS,
@@ -51,7 +51,7 @@ def build_model(
         dtype: "float32" or "float64"; by default Keras's.
 
     Example:
-        >>> build_model(3, stacks=1, layers=10, seed=0).count_params()
+        >>> sx.build_model(3, stacks=1, layers=10, seed=0).count_params()
         322
     """
     num_inputs = check_count(num_inputs, "num_inputs")

@@ -9,7 +9,7 @@ import sympy as sp
 from keras import ops
 
 from symanntex_keras.checks import check_names
-from symanntex_keras.operators import constant_like
+from symanntex_keras.network.guards import constant_like
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.parser import parse
@@ -22,7 +22,7 @@ def to_keras(equations: Equations) -> keras.Model:
     It computes in float64 on TensorFlow, since constants such as a year lose too much in float32.
 
     Example:
-        >>> to_keras(Equations(["v", "-4*x - 0.1*v"], ["x", "v"])).count_params()
+        >>> sx.Equations(["v", "-4*x - 0.1*v"], ["x", "v"]).to_keras().count_params()
         2
     """
     time = [] if equations.time is None else [equations.time]

@@ -8,18 +8,10 @@ import keras
 from keras import ops
 
 from symanntex_keras.network.base import PAPER, OperationalLayer, weighted_sums
+from symanntex_keras.network.guards import bounded_exp, constant_like, guarded, largest, smallest
 from symanntex_keras.network.initializers import near_zero, nearly_flat, nearly_shut
 from symanntex_keras.network.regularizers import OPERATOR_STRENGTH, LHalf, LPoly
-from symanntex_keras.operators import (
-    OPERATORS,
-    Operator,
-    bounded_exp,
-    constant_like,
-    get_operators,
-    largest,
-    register_operator,
-    smallest,
-)
+from symanntex_keras.operators import OPERATORS, Operator, get_operators, register_operator
 
 PAPER_OPERATORS = ("exp", "sin", "sign")
 
@@ -31,7 +23,7 @@ class LinearComb(OperationalLayer):
     The kernel (d, units) carries `LHalf(0.05)`. The arguments are those of `OperationalLayer`.
 
     Example:
-        >>> tuple(LinearComb(4)(ops.ones((8, 3))).shape)
+        >>> tuple(sx.LinearComb(4)(keras.ops.ones((8, 3))).shape)
         (8, 4)
     """
 
@@ -49,8 +41,8 @@ class PolyComb(OperationalLayer):
         constant_index: Which input is the constant 2, or None if there is none.
 
     Example:
-        >>> square = PolyComb(kernel_initializer=keras.initializers.Constant(2.0))
-        >>> round(float(square(ops.convert_to_tensor([[-3.0]]))[0, 0]))
+        >>> square = sx.PolyComb(kernel_initializer=keras.initializers.Constant(2.0))
+        >>> round(float(square(keras.ops.convert_to_tensor([[-3.0]]))[0, 0]))
         9
     """
 
@@ -89,8 +81,8 @@ class SimpleProduct(OperationalLayer):
     are those of `OperationalLayer`.
 
     Example:
-        >>> both = SimpleProduct(kernel_initializer=keras.initializers.Constant(30.0))
-        >>> round(float(both(ops.convert_to_tensor([[-3.0, 2.0]]))[0, 0]))
+        >>> both = sx.SimpleProduct(kernel_initializer=keras.initializers.Constant(30.0))
+        >>> round(float(both(keras.ops.convert_to_tensor([[-3.0, 2.0]]))[0, 0]))
         -6
     """
 
@@ -120,7 +112,7 @@ class CommonOps(OperationalLayer):
         mixture_constraint: Any Keras constraint.
 
     Example:
-        >>> tuple(CommonOps(4, operators=("sin", "tanh"))(ops.ones((8, 3))).shape)
+        >>> tuple(sx.CommonOps(4, operators=("sin", "tanh"))(keras.ops.ones((8, 3))).shape)
         (8, 4)
     """
 
@@ -166,7 +158,7 @@ class CommonOps(OperationalLayer):
         argument = weighted_sums(columns, kernel)
         shares = ops.unstack(ops.expand_dims(mixture, -1), axis=-3)
         first, *others = (
-            share * operator.keras(ops.abs(argument) if operator.positive else argument)
+            share * guarded(operator, argument)
             for operator, share in zip(self.operators, shares, strict=True)
         )
         return sum(others, first)
@@ -188,7 +180,7 @@ class AppendConstant(keras.layers.Layer):
     It stands in for every bias, and its powers scale the units of `PolyComb`.
 
     Example:
-        >>> ops.convert_to_numpy(AppendConstant()(ops.zeros((1, 2))))
+        >>> keras.ops.convert_to_numpy(sx.AppendConstant()(keras.ops.zeros((1, 2))))
         array([[0., 0., 2.]], dtype=float32)
     """
 

@@ -14,7 +14,7 @@ class SummedAbsoluteError(keras.losses.Loss):
     their number.
 
     Example:
-        >>> float(SummedAbsoluteError()(ops.zeros((4, 3)), ops.ones((4, 3))))
+        >>> float(sx.SummedAbsoluteError()(keras.ops.zeros((4, 3)), keras.ops.ones((4, 3))))
         3.0
     """
 

@@ -11,8 +11,7 @@ import keras
 import numpy as np
 from keras import callbacks as stock
 
-from symanntex_keras.checks import check_array
-from symanntex_keras.network.base import check_count
+from symanntex_keras.checks import check_array, check_count
 
 # What Keras takes when `batch_size` is None.
 DEFAULT_BATCH_SIZE = 32
@@ -36,7 +35,8 @@ class FastModel(keras.Model):
 
     Example:
         >>> inputs = keras.Input((2,))
-        >>> model = FastModel(inputs, keras.layers.Dense(1)(PolyComb(4)(AppendConstant()(inputs))))
+        >>> powers = sx.PolyComb(4)(sx.AppendConstant()(inputs))
+        >>> model = sx.FastModel(inputs, keras.layers.Dense(1)(powers))
         >>> model.compile("adam", "mae")
         >>> model.fit(np.ones((8, 2)), np.ones((8, 1)), epochs=3, verbose=0).epoch
         [0, 1, 2]

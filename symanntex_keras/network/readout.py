@@ -38,8 +38,9 @@ def to_equations(model: keras.Model, names: Iterable[str] | None = None) -> Equa
         names: One name for each input column.
 
     Example:
-        >>> model = keras.Sequential([keras.Input((1,)), LinearComb(kernel_initializer="ones")])
-        >>> print(to_equations(model, ["x"]))
+        >>> layer = sx.LinearComb(kernel_initializer="ones")
+        >>> model = keras.Sequential([keras.Input((1,)), layer])
+        >>> print(sx.to_equations(model, ["x"]))
         dx/dt = x
     """
     names = check_names(names, count_columns(model, "inputs"))

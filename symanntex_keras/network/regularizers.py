@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from symanntex_keras.operators import bounded_exp, constant_like, smallest
+from symanntex_keras.network.guards import bounded_exp, constant_like, smallest
 
 # The paper's strengths, which it calls alpha 1, 2 and 3.
 LINEAR_STRENGTH = 0.05
@@ -23,7 +23,7 @@ class LHalf(keras.regularizers.Regularizer):
     """The penalty `strength * sum(sqrt(abs(w)))`, on weights of any shape.
 
     Example:
-        >>> float(LHalf(0.5)(ops.convert_to_tensor([4.0, -9.0, 0.0])))
+        >>> float(sx.LHalf(0.5)(keras.ops.convert_to_tensor([4.0, -9.0, 0.0])))
         2.5
     """
 
@@ -52,7 +52,7 @@ class LPoly(keras.regularizers.Regularizer):
         constant_index: The row that belongs to the constant input, or None if there is none.
 
     Example:
-        >>> round(float(LPoly(1.0)(ops.convert_to_tensor([[-3.0], [-1.0]]))), 2)
+        >>> round(float(sx.LPoly(1.0)(keras.ops.convert_to_tensor([[-3.0], [-1.0]]))), 2)
         1.21
     """
 

@@ -12,8 +12,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import track
 
-from symanntex_keras.checks import check_names
-from symanntex_keras.network.base import check_count
+from symanntex_keras.checks import check_count, check_names
 from symanntex_keras.network.builder import SEED_LIMIT, build_model
 from symanntex_keras.network.layers import PAPER_OPERATORS
 from symanntex_keras.network.losses import SummedAbsoluteError
@@ -90,7 +89,7 @@ def fit_kfold(
 
     Example:
         >>> x = np.linspace(-2, 2, 200)
-        >>> print(fit_kfold(x, -3 * x, epochs=200, names=["x"], seed=0, verbose=0).equations)
+        >>> print(sx.fit_kfold(x, -3 * x, epochs=200, names=["x"], seed=0, verbose=0).equations)
         dx/dt = -3 x
     """
     x, y = check_pairs(x, y, MIN_ROWS)

@@ -44,10 +44,10 @@ class Population:
         loss: A Keras loss, or a function from targets and predictions (rows, outputs) to a scalar.
 
     Example:
-        >>> model = build_model(1, layers=2, seed=0)
+        >>> model = sx.build_model(1, layers=2, seed=0)
         >>> weights = [np.stack([weight] * 4) for weight in model.get_weights()]
         >>> x = np.ones((4, 8, 1))
-        >>> population = Population(model, SummedAbsoluteError())
+        >>> population = Population(model, sx.SummedAbsoluteError())
         >>> steps = np.zeros((50, 8), int), np.full(50, 0.01), np.ones((50, 4))
         >>> population.train(weights, x, 3 * x, *steps).losses.shape
         (4,)

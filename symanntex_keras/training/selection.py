@@ -45,9 +45,9 @@ class AICSelection(keras.callbacks.Callback):
 
     Example:
         >>> x = np.linspace(-1, 1, 32)[:, None]
-        >>> model = keras.Sequential([keras.Input((1,)), LinearComb()])
+        >>> model = keras.Sequential([keras.Input((1,)), sx.LinearComb()])
         >>> model.compile(keras.optimizers.SGD(0.5), "mse")
-        >>> aic = AICSelection(x, -3 * x, names=["x"])
+        >>> aic = sx.AICSelection(x, -3 * x, names=["x"])
         >>> _ = model.fit(x, -3 * x, epochs=30, callbacks=[aic], verbose=0)
         >>> print(aic.equations)
         dx/dt = -3 x

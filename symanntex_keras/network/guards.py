@@ -1,0 +1,51 @@
+"""Keep a network's values and gradients finite while its weights are still far from any law."""
+
+from typing import Any
+
+import numpy as np
+from keras import backend, ops
+
+from symanntex_keras.operators import BUILT_IN, LARGEST_EXPONENT, REPLACEABLE, TINY, Operator
+
+# The exponent range of float64 is eight times as wide, and the guards stand that much further out.
+FLOAT64_REACH = 8
+# The slope of arcsin is infinite at 1, and about 700 here.
+LARGEST_SINE = 1 - 1e-6
+
+
+def constant_like(value: Any, x: Any) -> Any:
+    """A tensor in the dtype of `x`. Keras would round a bare number through float32."""
+    return ops.convert_to_tensor(value, backend.standardize_dtype(x.dtype))
+
+
+def smallest(x: Any) -> Any:
+    """The magnitude below which the guards take an entry of the tensor `x` for zero."""
+    return constant_like(TINY ** _reach(x), x)
+
+
+def largest(x: Any) -> Any:
+    """The magnitude at which exponentials and products of the tensor `x` level off."""
+    return constant_like(np.exp(LARGEST_EXPONENT * _reach(x)), x)
+
+
+def bounded_exp(x: Any) -> Any:
+    """The exponential of a tensor, levelling off before its gradient can overflow."""
+    return ops.exp(ops.minimum(x, LARGEST_EXPONENT * _reach(x)))
+
+
+def guarded(operator: Operator, x: Any) -> Any:
+    """An operator of a tensor, whose entries are first moved to where the operator is finite."""
+    x = ops.abs(x) if operator.positive else x
+    if operator is BUILT_IN["exp"]:
+        return bounded_exp(x)
+    if operator in (BUILT_IN["log"], BUILT_IN["sqrt"], BUILT_IN["reciprocal"]):
+        x = ops.where(ops.abs(x) < smallest(x), smallest(x), x)
+    elif operator in (REPLACEABLE["sinh"], REPLACEABLE["cosh"]):
+        x = ops.clip(x, -LARGEST_EXPONENT * _reach(x), LARGEST_EXPONENT * _reach(x))
+    elif operator is REPLACEABLE["arcsin"]:
+        x = ops.clip(x, -LARGEST_SINE, LARGEST_SINE)
+    return operator.keras(x)
+
+
+def _reach(x: Any) -> int:
+    return FLOAT64_REACH if backend.standardize_dtype(x.dtype) == "float64" else 1
