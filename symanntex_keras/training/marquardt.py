@@ -1,0 +1,118 @@
+"""Train small networks to the optimum, many at once, by Levenberg-Marquardt steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.training.wiring import Evaluator, Network
+
+# The damping of a first step from a rough start, and its limits.
+ROUGH, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-12, 1e4
+# The factors on the damping after a step that succeeds, and after one that fails.
+BOLDER, SAFER = 0.2, 8.0
+# A member stops when a step gains less than this share of its sum of squares.
+TOLERANCE = 1e-5
+
+
+class Examples(NamedTuple):
+    """What a network should reproduce.
+
+    Attributes:
+        x: (inputs, rows). Its dtype is that of the arithmetic.
+        y: (outputs, rows).
+        precision: Multiplies each error, if given. Any shape that broadcasts to that of `y`.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    precision: np.ndarray | None = None
+
+
+class Members(NamedTuple):
+    """Trained members, with the linearization at their weights.
+
+    Attributes:
+        weights: (members, weights).
+        squares: (members,), the sum of squared errors, which is infinite after an overflow.
+        normal: (members, free, free), the Gauss-Newton matrix.
+        pull: (members, free), the slopes times the errors.
+    """
+
+    weights: np.ndarray
+    squares: np.ndarray
+    normal: np.ndarray
+    pull: np.ndarray
+
+
+def train(network: Network, examples: Examples, steps: int = 100) -> Network:
+    """The network with the free weights that minimize its squared error, from where they are.
+
+    Example:
+        >>> from symanntex_keras.training.wiring import Unit, Weight
+        >>> x = np.linspace(1, 3, 20)[None]
+        >>> network = Network(1, (Unit("power", (Weight(0, 1.0),)),), outputs=(1,))
+        >>> train(network, Examples(x, x**1.5)).values.round(6)
+        array([1.5])
+    """
+    members = train_members(network, network.values[None], examples, steps)
+    return network.with_weights(members.weights[0])
+
+
+@np.errstate(all="ignore")
+def train_members(
+    network: Network,
+    starts: np.ndarray,
+    examples: Examples,
+    steps: int,
+    damping: float = ROUGH,
+    tolerance: float = TOLERANCE,
+) -> Members:
+    """Train one wiring from each of the starts, of shape (members, weights)."""
+    evaluator, free = Evaluator(network, examples.x), np.flatnonzero(network.free)
+    best = _linearize(evaluator, starts.astype(float), examples)
+    dampings = np.full(len(starts), damping)
+    active = np.flatnonzero(np.isfinite(best.squares))
+    # Moré's scaling: a weight that once mattered stays damped, and so cannot run off to a plateau.
+    scales = np.einsum("mii->mi", best.normal) + 1e-300
+    least = max(LEAST_DAMPING, 10 * float(np.finfo(examples.x.dtype).eps))
+    for _ in range(steps if len(free) else 0):
+        normal, pull = best.normal[active], best.pull[active]
+        diagonal = np.einsum("mii->mi", normal)
+        scales[active] = np.maximum(scales[active], diagonal)
+        diagonal += np.maximum(dampings[active, None], least) * scales[active]
+        moves = _solve(normal, pull)
+        promised = np.einsum("mi,mi->m", moves, pull) * (1 + dampings[active] / ROUGH)
+        going = (promised > tolerance * best.squares[active]) & (dampings[active] < MOST_DAMPING)
+        if not (active := active[going]).size:
+            break
+        weights = best.weights[active]
+        weights[:, free] += moves[going]
+        trial = _linearize(evaluator, weights, examples)
+        better = trial.squares < best.squares[active]
+        for old, new in zip(best, trial, strict=True):
+            old[active[better]] = new[better]
+        failed = np.maximum(dampings[active] * SAFER, ROUGH**3)
+        dampings[active] = np.where(better, dampings[active] * BOLDER, failed)
+    return best
+
+
+def _linearize(evaluator: Evaluator, weights: np.ndarray, examples: Examples) -> Members:
+    outputs, slopes = evaluator.linearize(weights)
+    errors = np.subtract(examples.y, outputs, out=outputs)
+    if examples.precision is not None:
+        errors *= examples.precision
+        slopes *= examples.precision
+    errors = errors.reshape(len(weights), -1)
+    slopes = slopes.reshape(*slopes.shape[:2], errors.shape[1])
+    normal = (slopes @ slopes.transpose(0, 2, 1)).astype(float)
+    pull = (slopes @ errors[..., None])[..., 0].astype(float)
+    squares = np.einsum("mr,mr->m", errors, errors).astype(float)
+    squares[~np.isfinite(squares + np.einsum("mii->m", normal))] = np.inf
+    return Members(weights, squares, normal, pull)
+
+
+def _solve(normal: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(normal, pull[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(normal, hermitian=True) @ pull[..., None])[..., 0]

@@ -1,0 +1,124 @@
+"""Prune and snap the weights of a trained network one at a time, refitting after each.
+
+Each step is that of the optimal brain surgeon (Hassibi and Stork, 1993), with whole and half
+exponents and open gates as targets beside zero.
+"""
+
+import math
+
+import numpy as np
+
+from symanntex_keras.training.marquardt import Examples, Members, train_members
+from symanntex_keras.training.wiring import Network
+
+# What an exponent costs beyond zero, in -2 log likelihood: when whole, for each unit of its size,
+# and for a half.
+WHOLE, SIZE, HALF = 1.0, 0.5, 2.0
+# Errors below this share of the targets are rounding, which the normal equations cannot resolve.
+RESOLUTION = 1e-7
+# The steps of the first refit, and of each later one, which starts close to its optimum.
+FIRST_STEPS, STEPS, NEARLY_UNDAMPED = 60, 12, 1e-7
+# A refit has converged when a step promises less than this much -2 log likelihood.
+CONVERGED = 0.05
+# Keeps the covariance finite where weights can stand in for each other.
+RIDGE = 1e-11
+
+
+@np.errstate(all="ignore")
+def prune(
+    network: Network, examples: Examples, price: float | None = None, count: float | None = None
+) -> Network:
+    """Fix each weight that the data allow at a plain value, the surest first.
+
+    A linear weight may become 0, a gate 0 or 1, and an exponent whole or a half.
+
+    Args:
+        network: The start, which is trained first.
+        examples: In float64.
+        price: What fixing a weight may cost, in -2 log likelihood. By default log(count) + 4.
+        count: How many independent values the errors count for; by default, all. With fewer,
+            more is pruned, which suits errors that are not noise.
+
+    Returns:
+        The trimmed network. Weights that were snapped are no longer free.
+
+    Example:
+        >>> from symanntex_keras.training.wiring import Unit, Weight
+        >>> x = np.random.default_rng(0).uniform(1, 3, (2, 50))
+        >>> power = Unit("power", (Weight(0, 1.7), Weight(1, 0.2)))
+        >>> prune(Network(2, (power,), outputs=(2,)), Examples(x, x[:1] ** 2)).units[0].weights
+        (Weight(source=0, value=2.0, free=False),)
+    """
+    count = count or examples.y.size
+    price = math.log(count) + 4 if price is None else price
+    weighted = examples.y * (1.0 if examples.precision is None else examples.precision)
+    floor = RESOLUTION**2 * float(np.sum(weighted**2)) + 1e-300
+    tolerance = CONVERGED / count
+    network = network.trimmed()
+    fit = train_members(network, network.values[None], examples, FIRST_STEPS, 1e-4, tolerance)
+    network = network.with_weights(fit.weights[0])
+    refused: list[int] = []
+    while network.free.any() and math.isfinite(before := fit.squares[0] + floor):
+        covariance = _covariance(fit) * before / count
+        targets, costs = _targets(network)
+        misses = network.values[network.free, None] - targets
+        totals = misses**2 / covariance.diagonal()[:, None] + costs
+        totals[refused] = np.inf
+        if (choice := _surest(totals, price)) is None:
+            break
+        slot = choice[0]
+        trial = _with_fixed(network, slot, targets[choice], covariance[slot])
+        refit = train_members(
+            trial, trial.values[None], examples, STEPS, NEARLY_UNDAMPED, tolerance
+        )
+        saved = price * (network.free.sum() - trial.free.sum()) - costs[choice]
+        if count * np.log((refit.squares[0] + floor) / before) < saved:
+            # Refusals stand while the others keep their places.
+            kept = network.free.sum() - trial.free.sum() == 1
+            refused = [other - (other > slot) for other in refused if kept]
+            network, fit = trial.with_weights(refit.weights[0]), refit
+        else:
+            refused.append(slot)
+    return network
+
+
+def _covariance(fit: Members) -> np.ndarray:
+    """Of the free weights, for errors of unit variance."""
+    lengths = np.sqrt(fit.normal[0].diagonal()) + 1e-100
+    scales = np.outer(lengths, lengths)
+    return np.linalg.inv(fit.normal[0] / scales + RIDGE * np.eye(len(lengths))) / scales
+
+
+def _targets(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """The plain values near each free weight, and what each costs. Both are (free, 4)."""
+    targets, costs = [], []
+    for kind, weights in network.units:
+        for value in (weight.value for weight in weights if weight.free):
+            if kind == "power":
+                low = math.floor(value)
+                near = [0.0, low, low + 0.5, low + 1]
+                own = [WHOLE + SIZE * abs(n) + HALF * bool(n % 1) if n else math.inf for n in near]
+            else:
+                near = [0.0, 1.0, 0.0, 0.0]
+                own = [0.0, WHOLE if kind == "gated" else math.inf, math.inf, math.inf]
+            targets.append(near)
+            costs.append([0.0, *own[1:]])
+    return np.array(targets), np.array(costs)
+
+
+def _surest(totals: np.ndarray, price: float) -> tuple[int, int] | None:
+    """The weight and target that lead their alternatives, staying free among them, by most."""
+    totals = np.where(totals >= 0, totals, np.inf)
+    ranked = np.sort(totals, axis=1)
+    leads = np.minimum(ranked[:, 1], price) - ranked[:, 0]
+    slot = int(np.argmax(leads))
+    return (slot, int(np.argmin(totals[slot]))) if ranked[slot, 0] < price else None
+
+
+def _with_fixed(network: Network, slot: int, target: float, covariance: np.ndarray) -> Network:
+    """Fix one free weight, and move the others as far as its covariance with them foresees."""
+    values, free = network.values.copy(), network.free.copy()
+    place = np.flatnonzero(free)[slot]
+    values[free] += covariance * (target - values[place]) / covariance[slot]
+    values[place], free[place] = target, False
+    return network.with_weights(values, free).trimmed()
