@@ -35,6 +35,7 @@ class Equations:
         time: The name of time, if the expressions use it.
         discrete: The expressions give the next state, not the derivative.
         targets: The names of the outputs, when they are not derivatives of the states.
+        units: By name, and "t" for time, labels for the plots. They are never computed with.
 
     Example:
         >>> spring = Equations(["v", "-4*x - 0.1*v"], ["x", "v"])
@@ -60,6 +61,7 @@ class Equations:
         time: str | None = None,
         discrete: bool = False,
         targets: Iterable[str] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         given = list(expressions) if np.iterable(expressions) else [expressions]
         given = [expressions] if isinstance(expressions, str) else given
@@ -83,10 +85,17 @@ class Equations:
         self._sides = RightSides(plain, self.names, self.input_kinds, past, self.time)
         self.delays = bool(past)
         self._check_symbols()
+        self.units = self._check_units({} if units is None else units)
 
     def sympy(self) -> list[sp.Expr]:
         """One expression for each output, in real symbols that carry the names."""
         return list(self._expressions)
+
+    def with_units(self, units: Mapping[str, str]) -> "Equations":
+        """A copy with these labels as its units. Those of other names are left out."""
+        own = {name: label for name, label in units.items() if name in self._quantities}
+        options: dict[str, Any] = self._options | {"units": own}
+        return Equations(self._expressions, self.names, **options)
 
     def __call__(self, x: Any, u: Any = None, t: Any = None) -> np.ndarray:
         """Evaluate the right-hand sides, and return a float64 array (rows, outputs).
@@ -214,13 +223,19 @@ class Equations:
         return (*self.names, *self.inputs, *([] if self.time is None else [self.time]))
 
     @property
+    def _quantities(self) -> tuple[str, ...]:
+        return (*self._variables, *(self.targets or ()), "t")
+
+    @property
     def _texts(self) -> list[str]:
         return list(map(Printer(self._variables).sum, self._expressions))
 
     @property
     def _options(self) -> dict[str, Any]:
         kinds = {name: kind for name, kind in self.input_kinds.items() if kind != "smooth"}
-        others = {key: getattr(self, key) for key in ("delays", "time", "discrete", "targets")}
+        others = {
+            key: getattr(self, key) for key in ("delays", "time", "discrete", "targets", "units")
+        }
         return {"inputs": self.inputs, "input_kinds": kinds, **others}
 
     @property
@@ -230,8 +245,8 @@ class Equations:
 
     @property
     def _identity(self) -> tuple:
-        options = self._options | {"input_kinds": tuple(self.input_kinds.values())}
-        return self._expressions, self.names, *options.values()
+        options = (tuple(o.items()) if isinstance(o, dict) else o for o in self._options.values())
+        return self._expressions, self.names, *options
 
     @cached_property
     def _functions(self) -> list[Function]:
@@ -262,6 +277,13 @@ class Equations:
                 f"An expression uses {unknown[0]!r}, which is not among {list(self._variables)}. "
                 f"Give it a value, or list it in `names`, `inputs` or `time`.{hint}"
             )
+
+    def _check_units(self, units: Any) -> dict[str, str]:
+        if not isinstance(units, Mapping) or not all(isinstance(u, str) for u in units.values()):
+            raise ValueError(f"units must be a dictionary such as {{'x': 'm'}}, not {units!r:.60}.")
+        for name in units.keys() - set(self._quantities):
+            raise ValueError(f"units names {name!r:.60}, which is not among {self._quantities}.")
+        return {name: units[name] for name in self._quantities if units.get(name)}
 
     def _delayed_columns(self, columns: list[np.ndarray], t: Any) -> list[np.ndarray]:
         """Each delayed variable at the rows of one run, whose states and inputs are `columns`."""

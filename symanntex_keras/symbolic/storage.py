@@ -28,6 +28,7 @@ _FIELDS = {
     "time": lambda value: value is None or isinstance(value, str),
     "discrete": lambda value: isinstance(value, bool),
     "targets": lambda value: value is None or _is_texts(value),
+    "units": lambda value: isinstance(value, dict),
     "expressions": _is_texts,
 }
 
@@ -58,7 +59,7 @@ def decode(contents: bytes) -> dict[str, Any]:
             "Upgrade symanntex-keras."
         )
     if version == 1:
-        document = {"input_kinds": {}, "delays": False} | document
+        document = {"input_kinds": {}, "delays": False, "units": {}} | document
     for key in sorted(document.keys() | _FIELDS.keys()):
         if key not in _FIELDS:
             raise ValueError(f"It is damaged: it has an unknown field {key!r:.40}.")

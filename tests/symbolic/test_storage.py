@@ -79,8 +79,16 @@ def test_stored_kinds_and_delays_still_load(name):
     equations = Equations.load(path) if name.endswith("json") else pickle.loads(path.read_bytes())
     assert str(equations) == "dx/dt = q(t - 0.5) + 2 dose + wind\ndy/dt = x(t - 1.5)"
     assert equations.input_kinds == {"q": "held", "dose": "impulse", "wind": "smooth"}
+    assert equations.units == {"x": "mg", "t": "h"}
     run = equations.simulate([0, 0], [0, 1, 2], [[0, 1, 0], [1, 0, 0], [5, 0, 0]])
     np.testing.assert_allclose(run, [[2, 0], [2, 0], [2.5, 1]], atol=1e-7)
+
+
+def test_units_are_kept_as_they_were_written(tmp_path):
+    labelled = SPRING.with_units({"t": "s", "x": "a.u.", "unused": "kg"})
+    labelled.save(tmp_path / "e.json")
+    assert Equations.load(tmp_path / "e.json").units == {"x": "a.u.", "t": "s"}
+    assert {labelled} == {pickle.loads(pickle.dumps(labelled))} and not SPRING.units
 
 
 def test_the_file_is_readable_and_keeps_every_digit(tmp_path):
@@ -110,6 +118,8 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypa
         ({"names": ["x"] * 2000}, "limit"),
         ({"input_kinds": {"x": "held"}}, "not among the inputs"),
         ({"inputs": ["u"], "input_kinds": {"u": ["held"]}}, "must be 'held'"),
+        ({"units": {"x": 1}}, "units must be"),
+        ({"units": {"y": "m"}}, "units names 'y'"),
         ({"delays": "yes"}, "field 'delays'"),
         ({"discreet": True}, "unknown field"),
         ({"expressions": ["v"]}, "one expression for each"),
