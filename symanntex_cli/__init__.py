@@ -21,8 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(argv)
     try:
         check_paths(options)
-        console.load_library()
-        with console.plain_warnings():
+        with console.only_python_speaks(), console.plain_warnings():
             import_module(f"symanntex_cli.{options.command}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:

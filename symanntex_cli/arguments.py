@@ -45,16 +45,30 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _fit_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="text or .xlsx, one run a file")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="text, .xlsx, .mat, .npy, .npz or Parquet"
+    )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    any_number: dict[str, Any] = several | {"nargs": "*"}
 
     add = parser.add_argument_group("columns, by name or by position from 1").add_argument
     add("--time", metavar="NAME", help="the time column (default: find it)")
     add("--step", type=_positive, help="the time between rows, if there is no time column")
     add("--states", **several, help="the states (default: every other column that varies)")
-    add("--inputs", **several, help="columns that drive the system")
-    add("--run", metavar="NAME", help="a column of labels that divides a file into runs")
+    add(
+        "--inputs",
+        **any_number,
+        help="columns that drive the system, or none (default: auto, which takes those that sit "
+        "at levels or are constant within each run)",
+    )
+    add("--run", action="append", metavar="NAME", help="the runs' labels, or several: site,plot")
+    add("--long", metavar="NAME", help="the column that names each row's state in a long table")
     add("--targets", **several, help="columns to explain by the states, in place of derivatives")
+
+    add = parser.add_argument_group("rows").add_argument
+    add("--where", **_pairs("COLUMN=VALUE"), help="keep only the rows that have these values")
+    add("--from", dest="since", metavar="TIME", help="the first time to keep: a number or a date")
+    add("--until", metavar="TIME", help="the last time to keep")
 
     add = parser.add_argument_group("the model").add_argument
     add("--order", type=int, choices=(1, 2), default=1, help="2 finds x'' from positions alone")
@@ -68,7 +82,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         type=_equation,
         help='such as "v = -c*v + ...": other symbols are fitted, and ... searches for more',
     )
-    add("--operators", **several, help="the functions that terms may use, such as sin exp")
+    add("--operators", **any_number, help="the functions to allow, such as sin exp, or none")
     add("--max-time", type=_positive, metavar="SECONDS", help="then give the best so far")
     add("--seed", type=_seed, default=0, help="seeds the search (default: 0)")
 
@@ -87,6 +101,8 @@ def _simulate_options(parser: argparse.ArgumentParser) -> None:
     add("--until", type=_finite, metavar="TIME", help="the last time")
     add("--step", type=_positive, help="the time between rows (default: 1,000 steps; 1 for a map)")
     add("--inputs", metavar="FILE", help="a table of the inputs, whose times the run takes")
+    add("--set", **_pairs("INPUT=VALUE"), help="keep an input or a covariate at one value")
+    add("--every", type=_positive, metavar="DT", help="add rows between and after that table's")
     add("--time", metavar="NAME", help="that table's time column (default: find it)")
     add("--output", metavar="FILE", help="the CSV to write (default: standard output)")
     _reading_options(parser)
@@ -109,7 +125,7 @@ def _reading_options(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
     add("--dates", choices=("dmy", "mdy"), help="whether the day or the month comes first")
     add("--encoding", metavar="NAME", help="the code page, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or an array of a .mat or .npz")
 
 
 class _Destination(argparse.Action):
@@ -122,6 +138,18 @@ class _Destination(argparse.Action):
         if form == "keras" and not "".join(paths).endswith(".keras"):
             parser.error("--to keras needs a path that ends in .keras")
         options.to, options.output = form, paths[0] if paths else None
+
+
+def _pairs(form: str) -> dict[str, Any]:
+    """The settings of an option that takes several of NAME=VALUE, each split at its last `=`."""
+
+    def pair(text: str) -> tuple[str, str]:
+        name, _, value = map(str.strip, text.rpartition("="))
+        if not name or not value:
+            raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}")
+        return name, value
+
+    return {"nargs": "+", "action": "extend", "type": pair, "metavar": form}
 
 
 def _finite(text: str) -> float:

@@ -6,25 +6,40 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
+from contextlib import contextmanager, redirect_stderr
 from typing import Any
 
 # The library's messages name Python's arguments, which are the command's options.
-_ARGUMENT = re.compile(
-    r"(?<= )(time_dependent|max_time|order|discrete|known|operators|time|step|states|inputs|"
-    r"targets|run|decimal|dates|encoding|sheet)=(True|\d+|\"[^\"]*\")?"
+_KEYWORDS = (
+    "time_dependent|max_time|order|discrete|known|operators|time|step|states|inputs|targets|run|"
+    "long|where|since|until|decimal|dates|encoding|sheet|input_kinds|hidden|delays|varying|bounds|"
+    "conserved|units|random_state"
 )
+_ARGUMENT = re.compile(
+    rf"""(?<![^\s(`])({_KEYWORDS})=(True|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]|\{{[^}}]*\}})?"""
+)
+_FLAGS = {"since": "from", "random_state": "seed"}
+_PHRASES = {
+    "pass it as u": "name it with --inputs",
+    "pass separate runs as a list": "name a column of run labels with --run",
+    "Use to_python() or save()": "Use --to python",
+    "Use to_python()": "Use --to python",
+}
 
 
 def in_command_terms(message: str) -> str:
-    """Turn `order=2` into `--order 2`."""
+    """Turn `order=2` into `--order 2`, and `input_kinds={"q": "held"}` into its option too."""
 
     def option(match: re.Match) -> str:
-        value = "" if match[2] in (None, "True") else f" {match[2]}"
-        return f"--{match[1].replace('_', '-')}{value}"
+        value = "" if match[2] in (None, "True") else match[2]
+        if value.startswith(("[", "{")):
+            value = re.sub(r"""(["']), (["'])""", r"\1 \2", value[1:-1])
+            value = re.sub(r"""["']: ["']""", "=", value)
+        return f"--{_FLAGS.get(match[1], match[1].replace('_', '-'))} {value}".rstrip()
 
-    return _ARGUMENT.sub(option, message).replace("pass it as u", "name it with --inputs")
+    for phrase, wording in _PHRASES.items():
+        message = message.replace(phrase, wording)
+    return _ARGUMENT.sub(option, message)
 
 
 def say(message: str) -> None:
@@ -34,26 +49,30 @@ def say(message: str) -> None:
 
 
 def tolerate_any_name() -> None:
-    """Print θ as an escape where the terminal has no such letter, in place of failing."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    """Write UTF-8 to files and pipes, and an escape to a terminal that has no such letter."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
-def load_library() -> None:
-    """Import the library in silence."""
-    if "symanntex_keras" in sys.modules:
-        return
+@contextmanager
+def only_python_speaks() -> Iterator[None]:
+    """Silence TensorFlow, whose first lines go to the descriptor before it reads any setting."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ["MPLBACKEND"] = "agg"
-    # TensorFlow's first lines go to the descriptor before it has read any setting.
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        import_module("symanntex_keras")
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
+    if sys.stderr is None or sys.stderr is not sys.__stderr__:
+        yield
+        return
+    sys.stderr.flush()
+    text: dict[str, Any] = {"encoding": sys.stderr.encoding, "errors": sys.stderr.errors}
+    with open(os.dup(2), "w", buffering=1, **text) as ours, open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            with redirect_stderr(ours):
+                yield
+        finally:
+            os.dup2(ours.fileno(), 2)
 
 
 @contextmanager

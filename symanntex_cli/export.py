@@ -12,6 +12,7 @@ _TEXTS: dict[str, Callable[[sx.Equations], str]] = {
     "latex": sx.Equations.latex,
     "python": sx.Equations.to_python,
 }
+_KINDS = {"held": "held until the next row", "impulse": "an amount that arrives at once"}
 
 
 def run(options: Namespace) -> None:
@@ -28,3 +29,6 @@ def run(options: Namespace) -> None:
     columns = filter(None, [*equations.names, *equations.inputs, equations.time])
     dtype = model.inputs[0].dtype
     console.say(f"Wrote {options.output}. It takes {dtype} rows of {', '.join(columns)}.")
+    for name, kind in equations.input_kinds.items():
+        if kind != "smooth":
+            console.say(f"Whatever integrates it must treat {name} as {_KINDS[kind]}.")

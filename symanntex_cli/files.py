@@ -1,14 +1,18 @@
 """The command's paths: checked before any work, and written without endangering old files."""
 
+import csv
+import io
 import os
 import shutil
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+# A spreadsheet runs a cell that starts with one of these as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_paths(options: Namespace) -> None:
@@ -54,6 +58,16 @@ def write_text(text: str, path: str | None) -> None:
         return
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def write_csv(header: list[str], rows: Iterable[list], path: str | None) -> None:
+    def inert(cell: object) -> object:
+        formula = isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS)
+        return f"'{cell}" if formula else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
+    write_text(text.getvalue(), path)
 
 
 def _is_stream(path: Path) -> bool:

@@ -1,7 +1,5 @@
 """`symanntex simulate`: from saved equations to a run in CSV."""
 
-import csv
-import io
 import math
 from argparse import Namespace
 
@@ -9,13 +7,12 @@ import numpy as np
 
 import symanntex_keras as sx
 from symanntex_cli import console
-from symanntex_cli.files import write_text
+from symanntex_cli.files import write_csv
+from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 DEFAULT_STEPS = 1_000
 # As many as a table may have lines; past that, the step is surely a slip.
 MAX_ROWS = 5_000_000
-# A spreadsheet runs a cell that starts with one of these as a formula.
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def run(options: Namespace) -> None:
@@ -30,14 +27,20 @@ def run(options: Namespace) -> None:
             f"--start needs one value for each of {', '.join(equations.names)}, "
             f"but has {len(options.start)}."
         )
-    if equations.inputs or options.inputs:
-        t, u = _read_inputs(options, equations)
+    fixed = _fixed_inputs(options, equations)
+    sampled = [name for name in equations.inputs if name not in fixed]
+    if sampled or options.inputs:
+        t, columns = _read_inputs(options, equations, sampled)
     else:
-        t, u = _times(options, equations), None
+        t, columns = _times(options, equations), {}
+    for name, value in fixed.items():
+        once = equations.input_kinds[name] == "impulse"
+        columns[name] = value * (np.arange(len(t)) == 0 if once else np.ones(len(t)))
+    u = np.column_stack([columns[name] for name in equations.inputs]) if columns else None
     states = equations.simulate(options.start, t, u)
     time = equations.time or ("k" if equations.discrete else "t")
     header = [time + "_" * (time in equations.names), *equations.names]
-    write_text(_as_csv(header, np.column_stack([t, states])), options.output)
+    write_csv(header, np.column_stack([t, states]).tolist(), options.output)
 
 
 def _times(options: Namespace, equations: sx.Equations) -> np.ndarray:
@@ -49,45 +52,80 @@ def _times(options: Namespace, equations: sx.Equations) -> np.ndarray:
     if equations.time and options.begin is None:
         console.say("These equations depend on time, and start at 0. Change that with --from.")
     span = options.until - begin
-    step = options.step or (1.0 if equations.discrete else span / DEFAULT_STEPS)
+    default = 1.0 if equations.discrete else span / DEFAULT_STEPS
+    return even_times(begin, options.until, options.step or options.every or default)
+
+
+def even_times(begin: float, until: float, step: float) -> np.ndarray:
+    span = until - begin
     if not span < step * MAX_ROWS:
-        raise ValueError(f"That is more than the limit of {MAX_ROWS:,} rows. Use a longer --step.")
+        raise ValueError(f"That is more than the limit of {MAX_ROWS:,} rows. Use a longer step.")
     # 0.3 / 0.1 is a little under 3, and 3 * 0.1 is not 0.3.
     times = begin + step * np.arange(math.floor(span / step * (1 + 1e-12)) + 1)
     tidy = np.array([float(f"{time:.15g}") for time in times])
     return tidy if np.allclose(tidy, times, rtol=0, atol=1e-6 * step) else times
 
 
-def _read_inputs(options: Namespace, equations: sx.Equations) -> tuple[np.ndarray, np.ndarray]:
-    if not equations.inputs:
-        raise ValueError("These equations have no inputs. Leave out --inputs.")
+def _fixed_inputs(options: Namespace, equations: sx.Equations) -> dict[str, float]:
+    if not options.set:
+        return {}
+    from symanntex_keras.tables.roles import match_name  # It brings pandas, which is slow.
+
+    fixed = {}
+    for text, value in options.set:
+        if (name := match_name(text, equations.inputs)) is None:
+            inputs = ", ".join(equations.inputs) or "none"
+            raise ValueError(f"--set names {text!r}, but the inputs are: {inputs}.")
+        try:
+            fixed[name] = float(value)
+        except ValueError:
+            raise ValueError(f"--set needs a number for {text}, not {value!r}.") from None
+    return fixed
+
+
+def _read_inputs(
+    options: Namespace, equations: sx.Equations, names: list[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    if not names:
+        raise ValueError("These equations have no inputs to read. Leave out --inputs.")
     if not options.inputs:
         raise ValueError(
-            f"These equations have inputs. Give a table of {', '.join(equations.inputs)} "
-            "and their times with --inputs FILE."
+            f"These equations have inputs. Give a table of {', '.join(names)} and their times "
+            "with --inputs FILE, or a steady value with --set NAME=VALUE."
         )
     keys = ("time", "step", "decimal", "dates", "encoding", "sheet")
     reading = {key: getattr(options, key) for key in keys}
-    table = sx.read_table(options.inputs, states=[], inputs=equations.inputs, **reading)
+    table = sx.read_table(options.inputs, states=[], inputs=names, **reading)
     if table.u is None or len(table.u) > 1:
         raise ValueError(f"{options.inputs} has several runs. Give one at a time.")
     if table.t is None and not equations.discrete:
         raise ValueError(f"Found no time in {options.inputs}. Give --time or --step.")
+    kinds = [equations.input_kinds[name] for name in names]
     for note in table.notes:
         console.say(note)
+    console.say(f"Between rows: {', '.join(map(' is '.join, zip(names, kinds, strict=True)))}.")
     u = table.u[0]
     t = np.arange(len(u), dtype=float) if table.t is None else table.t[0]
     begin = t[0] if options.begin is None else options.begin
     until = t[-1] if options.until is None else options.until
+    if options.every and t[0] <= begin < until and (until <= t[-1] or "smooth" not in kinds):
+        t, u = with_more_rows(t, u, kinds, even_times(begin, until, options.every))
+        until = min(until, t[-1])
     rows = (begin <= t) & (t <= until)
     if begin < t[0] or until > t[-1] or not rows.any():
-        raise ValueError(f"The inputs run from {t[0]:g} to {t[-1]:g}. Keep the run within that.")
-    return t[rows], u[rows]
+        more = " or go on with --every" * (not options.every and "smooth" not in kinds)
+        raise ValueError(
+            f"The inputs run from {t[0]:g} to {t[-1]:g}. Keep the run within that{more}."
+        )
+    return t[rows], dict(zip(names, u[rows].T, strict=True))
 
 
-def _as_csv(header: list[str], rows: np.ndarray) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow("'" * name.lstrip(" ").startswith(FORMULA_STARTS) + name for name in header)
-    writer.writerows(row.tolist() for row in rows)
-    return text.getvalue()
+def with_more_rows(
+    t: np.ndarray, u: np.ndarray, kinds: list[str], times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs (rows, inputs) at their own times and at others, which bring no impulse."""
+    new = np.setdiff1d(times, t)
+    values = interpolate_inputs(t, u, kinds)(np.minimum(new, t[-1]))
+    values = np.where(np.equal(kinds, "impulse"), 0.0, values)
+    order = np.argsort(np.concatenate([t, new]), kind="stable")
+    return np.concatenate([t, new])[order], np.vstack([u, values])[order]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from datetime import date, timedelta
 from numbers import Integral
 from typing import Any
 
@@ -73,10 +74,14 @@ def check_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
 
 
 def check_times(t: Any, run: int | str | None = None) -> np.ndarray:
-    """Return finite times that never go backwards, as a float64 array (rows,)."""
+    """Return finite times that never go backwards, as a float64 array (rows,).
+
+    Durations become seconds, and dates become seconds from the first. The unit never depends on
+    the values, so that all runs, and later simulations, agree on it.
+    """
     if np.isscalar(t):
         raise ValueError(f"t must list the times, as np.linspace(0, 10, 101) does, but is {t!r}.")
-    times = check_array(t, "t" if run is None else f"t of run {run}", columns=1)[:, 0]
+    times = check_array(_in_seconds(t), "t" if run is None else f"t of run {run}", columns=1)[:, 0]
     backwards = np.flatnonzero(np.diff(times) < 0)
     if backwards.size:
         row = backwards[0] + 1
@@ -86,6 +91,23 @@ def check_times(t: Any, run: int | str | None = None) -> np.ndarray:
             f"to {times[row]} at row {row}. Sort the rows, or pass separate runs as a list."
         )
     return times
+
+
+def _in_seconds(t: Any) -> Any:
+    first = next(iter(t), None) if np.iterable(t) else None
+    if not isinstance(first, date | timedelta | np.datetime64 | np.timedelta64):
+        return t
+    import pandas as pd  # It is slow to import, and only dates need it.
+
+    try:
+        if isinstance(first, timedelta | np.timedelta64):
+            spans = pd.to_timedelta(pd.Index(t))
+        else:
+            moments = pd.to_datetime(pd.Index(t), utc=True)
+            spans = moments - moments[0]
+    except (TypeError, ValueError) as error:
+        raise ValueError("t must hold only dates, only durations or only numbers.") from error
+    return np.asarray(spans / pd.Timedelta(seconds=1))
 
 
 def as_names(names: Iterable[str]) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ MODULES = [
     if ">>>" in path.read_text("utf-8")
 ]
 # Their examples use variables that they do not define.
-UNFINISHED = {"findings", "model", "operators", "table", "population", "selection"}
+UNFINISHED = {"findings", "model", "operators", "population", "selection"}
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,8 @@
 
 import contextlib
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,16 +18,51 @@ _OTHER = {".": ",", ",": "."}
 
 @dataclass(frozen=True)
 class Column:
-    """A column's cells by line, NaN where missing, and what they hold.
+    """A column's cells, indexed by line and NaN where missing, and what they hold.
 
-    `kind` is "numbers", "moments" (dates or clock times), "text" or "empty". `problem` says why
-    the column cannot serve as numbers, which matters only if it is used.
+    `kind` is "numbers", "moments" (dates or clock times), "text" or "empty". `doubt` is a question
+    about the decimal mark, which matters only if the column is used.
     """
 
+    name: str
     cells: pd.Series
     kind: str
     numbers: np.ndarray
-    problem: str | None = None
+    mark: str = "."
+    doubt: str | None = None
+
+    @property
+    def problem(self) -> str | None:
+        """Why the column cannot serve as numbers."""
+        bad = self.cells[self.cells.notna().to_numpy() & ~np.isfinite(self.numbers)]
+        if bad.empty:
+            empty = f"The column {self.name!r} holds only empty cells, not numbers."
+            return self.doubt if self.kind == "numbers" else empty
+        line, cell = bad.index[0], bad.iloc[0]
+        if self.kind != "numbers":
+            return (
+                f"The column {self.name!r} holds text such as {cell!r:.40} on line {line}, "
+                "not numbers."
+            )
+        other = NUMBER[_OTHER[self.mark]].fullmatch(cell) and not NUMBER[self.mark].fullmatch(cell)
+        what = f"a number with the decimal mark {self.mark!r}" if other else "a finite number"
+        return (
+            f"Line {line} has {cell!r:.40} in the column {self.name!r}, which is not {what}. "
+            "Correct it, or leave the cell empty."
+        )
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """The rows at these positions. Position -1 gives an empty cell."""
+        numbers = np.where(rows >= 0, self.numbers[rows], np.nan)
+        return replace(self, cells=self.cells.iloc[rows].where(rows >= 0), numbers=numbers)
+
+    def codes(self) -> np.ndarray:
+        """A number for each row's label, or -1 above the first. A label holds until the next."""
+        labels = self.cells if self.problem else pd.Series(self.numbers)
+        return pd.factorize(labels.ffill())[0]
+
+
+Columns = Mapping[str, Column]
 
 
 def type_columns(
@@ -35,7 +71,8 @@ def type_columns(
     """Type every column. One whose own cells leave the decimal mark open follows the others."""
     cells = {name: body[name].mask(body[name].str.lower().isin(MISSING)) for name in body}
     for name, column in cells.items():
-        if column.count() and all(cell.endswith("%") for cell in column.dropna()):
+        present = column.dropna()
+        if all(cell.endswith("%") or cell == "0" for cell in present) and (present != "0").any():
             cells[name] = column.str.rstrip("% \u00a0\u202f")
             notes.append(f"Read {name} in per cent, so 5% is 5.")
     kinds = {name: _kind(column.dropna()) for name, column in cells.items()}
@@ -48,17 +85,13 @@ def type_columns(
     for name, column in cells.items():
         if kinds[name] == "numbers":
             columns[name] = _numbers(name, column, decimal or shown[name] or common, separator)
+            for line, cell in column[columns[name].numbers < 0].items():
+                if cell.endswith((")", "-", "−")):
+                    notes.append(f"Read {cell} in {name}, line {line}, and its like as negative.")
+                    break
         else:
-            problem = f"The column {name!r} {_holds(column, kinds[name])}, not numbers."
-            columns[name] = Column(column, kinds[name], np.full(len(column), np.nan), problem)
+            columns[name] = Column(name, column, kinds[name], np.full(len(column), np.nan))
     return columns
-
-
-def _holds(cells: pd.Series, kind: str) -> str:
-    if kind == "empty":
-        return "holds only empty cells"
-    line = cells.first_valid_index()
-    return f"holds text such as {cells[line]!r:.40} on line {line}"
 
 
 def _kind(cells: pd.Series) -> str:
@@ -81,19 +114,9 @@ def _mark_shown(cells: pd.Series) -> str | None:
 
 def _numbers(name: str, cells: pd.Series, mark: str | None, separator: str) -> Column:
     present = cells.dropna()
-    problem = None if mark else _ambiguity(name, present, separator)
-    mark = mark or "."
-    numbers = _floats(present, mark).reindex(cells.index).to_numpy()
-    bad = cells.index[cells.notna() & ~np.isfinite(numbers)]
-    if len(bad):
-        cell = cells[bad[0]]
-        other = NUMBER[_OTHER[mark]].fullmatch(cell) and not NUMBER[mark].fullmatch(cell)
-        what = f"a number with the decimal mark {mark!r}" if other else "a finite number"
-        problem = (
-            f"Line {bad[0]} has {cell!r:.40} in the column {name!r}, which is not {what}. "
-            "Correct it, or leave the cell empty."
-        )
-    return Column(cells, "numbers", numbers, problem)
+    doubt = None if mark else _ambiguity(name, present, separator)
+    numbers = _floats(present, mark or ".").reindex(cells.index).to_numpy()
+    return Column(name, cells, "numbers", numbers, mark or ".", doubt)
 
 
 def _floats(cells: pd.Series, mark: str) -> pd.Series:
@@ -102,8 +125,10 @@ def _floats(cells: pd.Series, mark: str) -> pd.Series:
         with contextlib.suppress(ValueError):
             return cells.astype(float)  # Several times as fast, for the usual column.
     valid = cells[cells.str.fullmatch(NUMBER[mark])]
-    plain = str.maketrans(f"{mark}−dD", ".-ee", GROUPING + _OTHER[mark])
-    return pd.Series([float(cell.translate(plain)) for cell in valid], valid.index, float)
+    plain = str.maketrans(f"{mark}−dD)", ".-ee-", f"({GROUPING}{_OTHER[mark]}")
+    texts = (cell.translate(plain) for cell in valid)
+    numbers = [-float(text[:-1]) if text.endswith("-") else float(text) for text in texts]
+    return pd.Series(numbers, valid.index, float)
 
 
 def _ambiguity(name: str, cells: pd.Series, separator: str) -> str | None:

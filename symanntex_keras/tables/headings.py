@@ -9,11 +9,27 @@ _TIME_UNIT = (
 _TIME = re.compile(
     r"(?:(?:elapsed|sample|unix|epoch|relative) )?"
     r"(?:t|time|times|elapsed|date ?time|time ?stamp|date|year"
-    r"|zeit|datum|jahr|temps|année|tiempo|tempo|fecha|año|tijd|tid|czas|время|时间|時間)"
+    r"|zeit|datum|jahr|temps|année|tiempo|tempo|fecha|año|tijd|tid|czas|время|时间|時間|時刻|日期|日付|시간|날짜)"
     rf"(?: (?:in )?(?:{_TIME_UNIT}|utc))?"
 )
 _PERHAPS_TIME = re.compile(rf"{_TIME_UNIT}|t|generation|step|iteration|period|age")
 _RUN = re.compile(r"(?:run|trial|replicate|experiment|trajectory)(?: ?(?:id|no|number))?")
+_GROUP = re.compile(
+    r"(?:\w+ )*(?:id|no|nr|number|code|subj(?:ect)?|patient|participant|individual|animal|mouse|rat"
+    r"|treatment|condition|group|cohort|arm|sex|strain|genotype|batch|sample|rep|repl|well|plate"
+    r"|flask|plot|site|station|location|country|region|city)s?"
+)
+_VARIABLE = re.compile(
+    r"(?:(?:variable|var|species|state|series|analyte|compound|substance|component|quantity"
+    r"|parameter|measure|measurement|metric|signal|channel|sensor|observable|key)(?: name)?|name)"
+)
+_AMOUNT = re.compile(r"dose|conc\w*|weight|wt|mass|temp\w*|age|ph|level|load|voltage|pressure")
+# Such as `12`, `t12`, `Day 3`, `0.5 h` or `weight_week2`. Plain x1 or T1 is a state's name.
+_TIMED_HEADING = re.compile(
+    r"(?:(?P<name>.*?)[ _.])??"
+    rf"(?:(?P<before>t|(?i:time|day|week|month|year|hour|min))[ _.=]?|(?P<r>X))?"
+    rf"(?P<time>-?[0-9]+(?:[.,][0-9]+)?)(?:[ _]?(?P<after>{_TIME_UNIT}))?"
+)
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|.*[/%°²³^].*|[-–1]|1000s?|{_TIME_UNIT}|[kcmµμun]?(?:m|g|l|v|a|w|n|j|pa|hz|mol)"
     r"|k|rad|deg|deg ?[cf]|degrees?|bar|psi|rpm|ppm|ohms?|volts?|amps?|met(?:er|re)s?|counts?"
@@ -36,6 +52,46 @@ def may_be_time(heading: str) -> bool:
 
 def is_run(heading: str) -> bool:
     return bool(_RUN.fullmatch(_bare(heading)))
+
+
+def is_group(heading: str) -> bool:
+    """Whether a heading suits labels of subjects or treatments."""
+    return is_run(heading) or bool(_GROUP.fullmatch(_bare(heading)))
+
+
+def is_variable(heading: str) -> bool:
+    """Whether a heading suits the column of a long table that says what each row measures."""
+    return bool(_VARIABLE.fullmatch(_bare(heading)))
+
+
+def is_any_value(heading: str) -> bool:
+    """Whether a heading does not say what was measured, which leaves that to a label."""
+    vague = {"value", "values", "val", "y", "reading", "measurement", "result", "count", "n"}
+    return _bare(heading) in vague | {"amount", "abundance", "population", "number"}
+
+
+def is_amount(heading: str) -> bool:
+    """Whether a heading promises a quantity, even if its values are 1, 2 and 3."""
+    return bool(_AMOUNT.fullmatch(_bare(heading)) or split_unit(heading)[1])
+
+
+def is_row_names(heading: str) -> bool:
+    return _bare(heading) in {"rownames", "row names", "rowname", "unnamed 0", "index level 0"}
+
+
+def timed_heading(heading: str) -> re.Match | None:
+    """The `time` in a heading of a wide table, and the `name` of what was measured, if any."""
+    match = _TIMED_HEADING.fullmatch(heading)
+    return match if match and (match["before"] or match["after"] or not match["name"]) else None
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """`Vin (V)`, `Vin [V]` and `Vin / V` give `Vin` and `V`. Without a unit, the second is ''."""
+    match = re.fullmatch(r"(.*?\S) ?(?:\((.+)\)|\[(.+)\])|(.+?) / (.+)", heading)
+    if not match or heading.endswith(("(t)", "[k]", "[n]")):
+        return heading, ""
+    name, unit = filter(None, match.groups())
+    return name, unit.strip()
 
 
 def is_calendar(heading: str) -> bool:

@@ -2,25 +2,42 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from symanntex_keras.checks import MAX_NAME_LENGTH
 from symanntex_keras.tables.headings import is_time, is_unit
 from symanntex_keras.tables.source import SAMPLE_LINES, Rows, split
-from symanntex_keras.tables.values import MOMENT, is_missing, is_value
+from symanntex_keras.tables.values import MOMENT, is_missing, is_number, is_value
 
 # Data loggers write names, units and the kind of sampling, one row each.
 HEADER_ROWS = 3
+# A header lists times if it has at least this many that rise.
+FEWEST_TIMES = 3
 
 
-def find_table(rows: Rows, notes: list[str]) -> pd.DataFrame:
-    """Return the data's cells as text, under their names and indexed by line number."""
+@dataclass(frozen=True)
+class Grid:
+    """The data's cells as text, under their names and indexed by line number.
+
+    `units` come from a row below the names. `indexed` says that the header leaves the first
+    column unnamed, as R and pandas do above their row names.
+    """
+
+    body: pd.DataFrame
+    separator: str = ""
+    units: dict[str, str] = field(default_factory=dict)
+    indexed: bool = False
+
+
+def find_table(rows: Rows, notes: list[str]) -> Grid:
     places = _places_of_values(rows)
     data = (index for index, cells in enumerate(rows.cells) if _is_data(cells, places))
     first = next(index for index in data if 2 * _values(rows.cells[index], places) > len(places))
     while first and _continues_data(rows, first - 1, places):
         first -= 1
+    first += _lists_times(rows.cells[first:])
     end = len(rows.cells)
     while _is_footer(rows.cells[end - 1], places):
         end -= 1
@@ -31,6 +48,7 @@ def find_table(rows: Rows, notes: list[str]) -> pd.DataFrame:
     padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in data_rows]
     body = pd.DataFrame(padded, index=lines, dtype=object)
     header = _find_header(rows, first, places)
+    units: list[str] = []
     if header is None:
         names = _commented_names(rows, body, notes)
     else:
@@ -39,12 +57,40 @@ def find_table(rows: Rows, notes: list[str]) -> pd.DataFrame:
         repeats = [line for line in repeats if not any(map(is_value, body.loc[line]))]
         _note_skipped(notes, "a repeated header", repeats)
         _note_skipped(notes, "units", rows.lines[header + 1 : first])
+        units = rows.cells[header + 1] if header + 1 < first else []
         body = body.drop(index=repeats)
     _note_skipped(notes, "text above the table", rows.lines[: first if header is None else header])
     _note_skipped(notes, "text below the table", rows.lines[end:])
     inside = [line for line in rows.comments if line > rows.lines[first]]
     _note_skipped(notes, "comments", inside)
-    return _name_columns(body, names, notes)
+    indexed = header is not None and not names[0] and any(names[1:]) and (body[0] != "").all()
+    final = name_columns(body, names, notes)
+    if rows.separator == " " and len(units) != body.shape[1]:
+        units = []  # Spaces cannot show which column has none.
+    labels = {final[place]: _unit(cell) for place, cell in enumerate(units) if place in final}
+    body = body.reindex(columns=list(final), fill_value="").rename(columns=final)
+    return Grid(body, rows.separator, {k: unit for k, unit in labels.items() if unit}, indexed)
+
+
+def _unit(cell: str) -> str:
+    bare = cell[1:-1] if cell[:1] + cell[-1:] in ("()", "[]") else cell
+    return "" if is_missing(bare) else " ".join(bare.split())[:MAX_NAME_LENGTH]
+
+
+def _lists_times(rows: list[list[str]]) -> bool:
+    """Whether a first row such as `Subject,0,2,4` heads a wide table, though it looks like data."""
+    lead, *rest = rows[0]
+    times = [cell for cell in rest if is_value(cell)]
+    if len(rows) < 2 or len(times) < FEWEST_TIMES or is_value(lead):
+        return False
+    below = [cells[0] for cells in rows[1:]]
+    stems = {re.sub(r"[0-9]", "", label) for label in below}
+    if "" in below or re.sub(r"[0-9]", "", lead) in stems or len(lead) == 1:
+        return False
+    if not all(map(is_number, times)):
+        return not any(map(is_number, times)) and all(map(is_number, filter(None, rows[1][-1:])))
+    numbers = pd.to_numeric(pd.Series(times).str.replace(",", "."), errors="coerce")
+    return bool((numbers.diff()[1:] > 0).all())
 
 
 def describe_lines(lines: list[int]) -> str:
@@ -196,9 +242,9 @@ def _commented_names(rows: Rows, body: pd.DataFrame, notes: list[str]) -> list[s
     return []
 
 
-def _name_columns(body: pd.DataFrame, names: list[str], notes: list[str]) -> pd.DataFrame:
+def name_columns(body: pd.DataFrame, names: list[str], notes: list[str]) -> dict[int, str]:
+    """A name of its own for each column that has a heading or holds something, by its place."""
     names = [" ".join(name.split())[:MAX_NAME_LENGTH] for name in names]
-    body = body.reindex(columns=range(max(body.shape[1], len(names))), fill_value="")
     names += [""] * (body.shape[1] - len(names))
     # Counting only columns that hold something keeps the names when empty ones are added.
     kept = [place for place, name in enumerate(names) if name or (body[place] != "").any()]
@@ -210,4 +256,4 @@ def _name_columns(body: pd.DataFrame, names: list[str], notes: list[str]) -> pd.
         if name != wanted:
             notes.append(f"Two columns are called {wanted!r}, so column {position} is {name!r}.")
         final.append(name)
-    return body[kept].set_axis(final, axis=1)
+    return dict(zip(kept, final, strict=True))

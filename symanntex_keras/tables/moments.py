@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from symanntex_keras.tables.values import MOMENT
+from symanntex_keras.tables.values import MOMENT, MONTH
 
 DAY = 86_400
 _NUMERIC_DATE = r"^([0-9]{1,2})([-/.])([0-9]{1,2})[-/.]([0-9]{2,4})$"
+_SHORT_YEAR = rf"(?i)^([0-9]{{1,2}}(?:[-/.][0-9]{{1,2}}[-/.]|[-/ ]?{MONTH}[-/ ]?))([0-9]{{2}})$"
 
 
 def elapsed(cells: pd.Series, order: str | None, notes: list[str]) -> tuple[np.ndarray, str]:
@@ -18,8 +19,10 @@ def elapsed(cells: pd.Series, order: str | None, notes: list[str]) -> tuple[np.n
     days = _days(parts["date"], order, notes) if dated.any() else 0
     if not clocked.any():
         return (days - np.min(np.asarray(days)[:1])).reindex(cells.index).to_numpy(float), "days"
-    whole = DAY * days + _whole_seconds(parts, dated.any(), notes)
-    if not dated.any():
+    whole = DAY * (days + parts["days"].astype(float).fillna(0)) + _whole_seconds(
+        parts, dated.any(), notes
+    )
+    if not dated.any() and whole.max() < DAY:
         whole += DAY * _midnights(whole, notes)
     # Whole seconds and fractions are kept apart: 1.7e9 + 1e-6 is at the edge of a float.
     nanoseconds = parts["fraction"].fillna("").map(lambda text: int(text[:9].ljust(9, "0")))
@@ -36,14 +39,27 @@ def _refuse(cells: pd.Series, bad: pd.Series, wanted: str) -> None:
 def _days(dates: pd.Series, order: str | None, notes: list[str]) -> pd.Series:
     """Days since 1970."""
     distinct = dates.drop_duplicates()
-    fields = distinct.str.extract(_NUMERIC_DATE)
+    full = _with_centuries(distinct)
+    fields = full.str.extract(_NUMERIC_DATE)
     if fields[0].isna().all():
-        days = _day_numbers(distinct, "mixed")
+        days = _day_numbers(full, "mixed")
     else:
         _refuse(distinct, fields[0].isna(), "a date like the others")
         days = _day_or_month_first(distinct, fields, order, notes)
     _refuse(distinct, days.isna(), "a date" + (f" in the order {order}" if order else ""))
     return dates.map(dict(zip(distinct, days, strict=True)))
+
+
+def _with_centuries(dates: pd.Series) -> pd.Series:
+    """Give two-digit years the centuries that keep them closest together."""
+    short = dates.str.extract(_SHORT_YEAR).dropna()
+    if short.empty:
+        return dates
+    years = short[1].astype(int)
+    seen = np.unique(years)
+    first = seen[np.argmax(np.diff(seen, prepend=seen[-1] - 100))]
+    centuries = np.where((years >= first) & (first > 0), 1900, 2000)
+    return (short[0] + (years + centuries).astype(str)).reindex(dates.index).fillna(dates)
 
 
 def _day_numbers(dates: pd.Series, pattern: str) -> pd.Series:
@@ -56,10 +72,9 @@ def _day_or_month_first(
     dates: pd.Series, fields: pd.DataFrame, order: str | None, notes: list[str]
 ) -> pd.Series:
     slashed = fields[0] + "/" + fields[2] + "/" + fields[3]
-    year = "%Y" if len(fields[3].iloc[0]) == 4 else "%y"
     readings = {
-        "dmy": _day_numbers(slashed, f"%d/%m/{year}"),
-        "mdy": _day_numbers(slashed, f"%m/%d/{year}"),
+        "dmy": _day_numbers(slashed, "%d/%m/%Y"),
+        "mdy": _day_numbers(slashed, "%m/%d/%Y"),
     }
     if order:
         return readings[order]
@@ -98,3 +113,10 @@ def _midnights(seconds: pd.Series, notes: list[str]) -> pd.Series:
     if passed.any():
         notes.append(f"Took the clock to pass midnight at line {passed.idxmax()}.")
     return passed.cumsum()
+
+
+def duration_text(seconds: float) -> str:
+    """As hours:minutes:seconds, which `elapsed` reads back to the nanosecond."""
+    whole, nanoseconds = divmod(round(seconds * 1e9), 10**9)
+    fraction = f".{nanoseconds:09}".rstrip(".0")
+    return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}{fraction}"

@@ -1,70 +1,123 @@
-"""Decide which column is the time, which labels the runs, and which are states."""
+"""Decide which column is the time, which are inputs, and which are no states."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from symanntex_keras.checks import as_names
-from symanntex_keras.tables.columns import Column
-from symanntex_keras.tables.headings import is_index, is_run, is_time, is_unnamed, may_be_time
+from symanntex_keras.tables.columns import Column, Columns
+from symanntex_keras.tables.headings import (
+    is_amount,
+    is_index,
+    is_time,
+    is_unnamed,
+    may_be_time,
+    split_unit,
+)
+from symanntex_keras.tables.labels import find_labels, group_codes
 
 # A column passes for time if it rises at this share of its rows. The rest may be repeats, new
 # runs, or slips that should be reported as such.
 RISING = 0.8
 # Steps count as even within this share of the usual one, which allows for rounded times.
 EVEN = 0.1
+# Fewer steps than this cannot show that a column keeps to levels.
+FEWEST_STEPS = 7
+# A step up to this many times the lower third of all steps is noise: about five deviations.
+JITTER = 12
+# Jumps below this share of the range are those of a smooth state that is seldom read.
+SMALL_JUMP = 0.1
+# This share of the jumps may be caught half way, or be followed by another at once.
+PASSING = 0.35
 
-Columns = Mapping[str, Column]
 
-
-def look_up(wanted: str | Iterable[str] | None, columns: Columns) -> tuple[str, ...]:
-    """The columns that a user means, by name, by name in any case, or by position from 1."""
+def look_up(wanted: str | Iterable[str] | None, columns: Iterable[str]) -> tuple[str, ...]:
+    """The columns that a user means: by name, in any case, without a unit, or by place from 1."""
     names, found = list(columns), []
     for name in () if wanted is None else as_names(wanted):
-        alike = [other for other in names if other.casefold() == name.strip().casefold()]
-        if name in columns or len(alike) == 1:
-            found.append(name if name in columns else alike[0])
-        elif name.isdecimal() and 1 <= int(name) <= len(names):
-            found.append(names[int(name) - 1])
+        if meant := match_name(name, names):
+            found.append(meant)
         elif "," in name:
-            found += look_up(name.split(","), columns)
+            found += look_up(name.split(","), names)
         else:
             raise ValueError(f"There is no column {name!r}, only {', '.join(map(repr, names))}.")
     return tuple(found)
 
 
-def find_run(columns: Columns) -> str | None:
-    """A column whose heading says that it labels runs, and whose labels repeat."""
-    for name, column in columns.items():
-        if is_run(name) and 1 < column.cells.nunique() <= len(column.cells) / 2:
-            return name
-    return None
+def match_name(name: str, names: Sequence[str]) -> str | None:
+    if name in names:
+        return name
+    name, bare = name.strip(), [split_unit(other)[0] for other in names]
+    for spellings, fold in ((bare, str), (names, str.casefold), (bare, str.casefold)):
+        alike = [place for place, other in enumerate(spellings) if fold(other) == fold(name)]
+        if len(alike) == 1:
+            return names[alike[0]]
+    return names[int(name) - 1] if name.isdecimal() and 1 <= int(name) <= len(names) else None
 
 
-def find_time(columns: Columns) -> str | None:
-    """The time: by its heading, by holding dates, or as a first column that rises."""
+def find_time(columns: Columns, index: str | None) -> str | None:
+    """The time: by its heading, by holding dates, or as a first column that rises.
+
+    `index` is the column of row names, if there is one.
+    """
     varying = {name: column for name, column in columns.items() if column.cells.nunique() > 1}
-    numeric = [name for name, column in varying.items() if column.kind == "numbers"]
+    numeric = [name for name in varying if varying[name].kind == "numbers" and name != index]
     named = [name for name in numeric if is_time(name)]
     dated = [name for name, column in varying.items() if column.kind == "moments"]
-    rising = [name for name in numeric if may_be_time(name) and _rises(columns[name].numbers)]
     # Of year, month and day none is the time alone; the one with most values is the best offer.
     if named or dated:
         return max(named + dated, key=lambda name: columns[name].cells.nunique())
-    if rising:
-        return rising[0]
+    others = {name: column for name, column in varying.items() if name != index}
+    for name in filter(may_be_time, numeric):
+        if _rises(_steps(columns[name].numbers)) or _rises(_steps_in_runs(name, others)):
+            return name
     for name in varying:
         if is_time(name):
             raise ValueError(
                 f"{columns[name].problem} Write times as numbers, or as 2022-03-14 09:05:31."
             )
-    if len(numeric) > 2 and _counts(columns[numeric[0]]) and _is_even(columns[numeric[1]]):
+    if index in varying and _is_time_index(columns[index]):
+        return index
+    if len(numeric) < 2:
+        return None
+    first, second = (columns[name].numbers for name in numeric[:2])
+    if len(numeric) > 2 and _counts(first) and _is_even(_steps(second)):
         return numeric[1]
-    if len(numeric) > 1:
-        first = columns[numeric[0]]
-        if _is_even(first) or (is_unnamed(numeric[0]) and _rises(first.numbers)):
-            return numeric[0]
-    return None
+    if _is_even(_steps(first)) or (is_unnamed(numeric[0]) and _rises(_steps(first))):
+        return numeric[0]
+    restarting = (name for name in numeric[:2] if _is_even(_steps_in_runs(name, others)))
+    return next((name for name in restarting if not is_amount(name)), None)
+
+
+@np.errstate(all="ignore")
+def sits_at_levels(runs: Sequence[np.ndarray]) -> bool:
+    """Whether a column, given run by run, keeps to levels and jumps between them, as if set."""
+    runs = [run[~np.isnan(run)] for run in runs]
+    steps = np.abs(np.concatenate([np.diff(run) for run in runs]))
+    if len(steps) < FEWEST_STEPS:
+        return False
+    spread = np.ptp(np.concatenate(runs))
+    jitter = JITTER * np.quantile(steps, 1 / 3)
+    jumps = steps[steps > jitter]
+    if not 0 < len(jumps) < 2 / 3 * len(steps) or jitter > SMALL_JUMP * spread:
+        return False
+    holds, passing = [], 0
+    for run in filter(len, runs):
+        levels = np.split(run, np.flatnonzero(np.abs(np.diff(run)) > jitter) + 1)
+        if max(map(np.ptp, levels)) > 2 * jitter:
+            return False
+        holds += [len(level) for level in levels[1:-1]]
+        # A single row between two others is a pulse if the column then returns.
+        for before, level, after in zip(levels, levels[1:], levels[2:], strict=False):
+            passing += len(level) == 1 and abs(after[0] - before[-1]) > jitter
+    if passing > PASSING * len(jumps):
+        return False
+    # A state read coarsely moves by one digit at a time, when it will. A staircase keeps time.
+    alike = np.ptp(jumps) <= max(2 * jitter, 0.1 * jumps.min())
+    if alike and jumps.min() < 0.4 * spread:
+        return len(set(holds)) == 1 and holds[0] > 2
+    return bool(np.median(jumps) > SMALL_JUMP * spread)
 
 
 def why_ignored(name: str, parts: Sequence[Column]) -> str | None:
@@ -85,24 +138,40 @@ def _steps(numbers: np.ndarray) -> np.ndarray:
         return np.diff(numbers[~np.isnan(numbers)])
 
 
-def _rises(numbers: np.ndarray) -> bool:
-    steps = _steps(numbers)
+def _steps_in_runs(name: str, columns: Columns) -> np.ndarray:
+    """The steps within runs, if labels show that the column starts again. Otherwise none."""
+    times = columns[name].numbers
+    labels = find_labels({other: columns[other] for other in columns if other != name}, times)
+    if not labels:
+        return np.empty(0)
+    return pd.Series(times).groupby(group_codes(columns, labels)).diff().dropna().to_numpy()
+
+
+def _rises(steps: np.ndarray) -> bool:
     repeats_only = (steps >= 0).all() and (steps > 0).sum() > len(steps) / 3
     return bool(steps.size and (repeats_only or (steps > 0).mean() >= RISING))
 
 
-def _is_even(column: Column) -> bool:
-    steps = _steps(column.numbers)
+def _is_even(steps: np.ndarray) -> bool:
     if not steps.size or not np.isfinite(steps).all():
         return False
     usual = np.median(steps)
     return bool(usual > 0 and np.isclose(steps, usual, rtol=EVEN, atol=0).mean() >= RISING)
 
 
-def _counts(column: Column) -> bool:
+def _is_time_index(column: Column) -> bool:
+    """Whether pandas's unnamed index holds times, as numbers that could not count rows do."""
+    steps = _steps(column.numbers)
+    if column.kind != "numbers" or not _rises(steps):
+        return False
+    years = 1000 <= column.numbers[0] <= 2100
+    return bool((steps % 1).any() or (_is_even(steps) and (np.median(steps) != 1 or years)))
+
+
+def _counts(numbers: np.ndarray) -> bool:
     """Whether a column numbers the rows or the runs."""
-    return column.numbers[0] in (0, 1) and bool(np.isin(_steps(column.numbers), (0, 1)).all())
+    return numbers[0] in (0, 1) and bool(np.isin(_steps(numbers), (0, 1)).all())
 
 
 def _counts_rows(column: Column) -> bool:
-    return len(column.numbers) > 2 and _counts(column) and column.cells.is_unique
+    return len(column.numbers) > 2 and _counts(column.numbers) and column.cells.is_unique

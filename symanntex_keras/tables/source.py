@@ -1,20 +1,14 @@
-"""From a file's bytes to rows of cells, whatever the encoding, separator or format."""
+"""A file's bytes within the limits, and text as rows of cells, whatever the separator."""
 
-import codecs
 import csv
-import datetime
 import io
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
-import openpyxl
-
-from symanntex_keras.tables.values import TWO_WAY, is_missing, is_value
+from symanntex_keras.tables.values import is_missing, is_value, narrowed
 
 # Room for a million rows of twenty states at full precision.
 MAX_BYTES = 500_000_000
@@ -27,16 +21,9 @@ MAX_LINE_LENGTH = 100 * MAX_COLUMNS
 SAMPLE_LINES = 100
 SAMPLE_LENGTH = 2_000
 # Spaces also split dates and labels, so they have to explain clearly more than a real separator.
-SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, " ": 0.7}
+SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, "，": 1.0, " ": 0.7}
 
-_COMMENT = re.compile(r"\s*(?:#+|%+|//)")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+COMMENT = re.compile(r"\s*(?:#+|%+|//)")
 
 
 @dataclass
@@ -58,25 +45,42 @@ class Rows:
                 f"Line {line} has more columns than the limit of {MAX_COLUMNS:,}. "
                 "Put each variable in a column and each sample in a row."
             )
-        if line > MAX_LINES or self.width * len(self.cells) > MAX_CELLS:
-            raise _too_large(f"{MAX_LINES:,} lines and {MAX_CELLS:,} cells")
+        check_shape(len(self.cells), self.width)
+        check_shape(line, 1)
         if cells:
             self.cells.append(cells)
             self.lines.append(line)
 
 
-def read_rows(
-    path: str | os.PathLike, notes: list[str], *, encoding: str | None, sheet: str | None
-) -> Rows:
-    """Read a text file or a workbook, telling them apart by their contents."""
+def read_bytes(path: str | os.PathLike) -> bytes:
     with open(path, "rb") as file:
         too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
         contents = b"" if too_large else file.read(MAX_BYTES + 1)
     if too_large or len(contents) > MAX_BYTES:
         raise _too_large(f"{MAX_BYTES:,} bytes")
-    if contents.startswith(b"PK\x03\x04"):
-        return _workbook_rows(contents, notes, sheet)
-    return _text_rows(_decode(contents, notes, encoding))
+    return contents
+
+
+def check_unpacked(size: int) -> None:
+    if size > MAX_BYTES:
+        raise _too_large(f"{MAX_BYTES:,} bytes when unpacked")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise _too_large(f"{MAX_COLUMNS:,} columns")
+    if rows > MAX_LINES or rows * columns > MAX_CELLS:
+        raise _too_large(f"{MAX_LINES:,} lines and {MAX_CELLS:,} cells")
+
+
+def archived_names(contents: bytes) -> list[str]:
+    """The members of a zip archive, such as an .xlsx or .npz file, that is within the limit."""
+    try:
+        members = zipfile.ZipFile(io.BytesIO(contents)).infolist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        raise ValueError("It starts as a workbook or .npz file does, but is damaged.") from None
+    check_unpacked(sum(member.file_size for member in members))
+    return [member.filename for member in members]
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -88,40 +92,7 @@ def _too_large(limit: str) -> ValueError:
     return ValueError(f"It is larger than the limit of {limit}. Keep fewer rows or columns.")
 
 
-def _decode(contents: bytes, notes: list[str], encoding: str | None) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if contents.startswith(mark)), encoding)
-    head = contents[:1000]
-    if head.count(0) > len(head) / 3 and not encoding:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = contents.decode(encoding) if encoding else _decode_unmarked(contents, notes)
-    except LookupError:
-        raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-16.") from None
-    except UnicodeError:
-        raise ValueError(
-            f"It is not text in {encoding or 'UTF-8 or Windows-1252'}. Save it as CSV or .xlsx, "
-            'or name its code page, such as encoding="cp932".'
-        ) from None
-    text = text.rstrip("\x1a\x00").replace("\ufeff", "")
-    if "\x00" in text:
-        line = text.count("\n", 0, text.index("\x00")) + 1
-        raise ValueError(f"Line {line} has a NUL byte, so it is not text. Save it as CSV or .xlsx.")
-    return text
-
-
-def _decode_unmarked(contents: bytes, notes: list[str]) -> str:
-    text = contents.decode("utf-8", errors="replace")
-    damaged = text.count("\ufffd") - contents.count("\ufffd".encode())
-    # A code page's bytes seldom form valid UTF-8, so a few faults among many letters are strays.
-    if damaged > (len(text) - len(text.encode("ascii", errors="ignore"))) / 3:
-        notes.append('Read as Windows-1252. If names look wrong, give another: encoding="cp1250".')
-        return contents.decode("cp1252")
-    if damaged:
-        notes.append(f"Read as UTF-8, but {damaged} of its bytes are not valid.")
-    return text
-
-
-def _text_rows(text: str) -> Rows:
+def text_rows(text: str) -> Rows:
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise _too_large(f"{MAX_LINES:,} lines")
     # Not splitlines(), which also breaks at characters that a name may contain.
@@ -133,7 +104,7 @@ def _text_rows(text: str) -> Rows:
                 f"Line {index + 1} is longer than the limit of {MAX_LINE_LENGTH:,} characters. "
                 "Put each variable in a column and each sample in a row."
             )
-        mark = _COMMENT.match(line)
+        mark = COMMENT.match(line)
         if mark and not is_missing(re.split(r"[\s,;|]", line.strip(), maxsplit=1)[0]):
             rows.comments[index + 1], lines[index] = line[mark.end() :], ""
     sample = [line[:SAMPLE_LENGTH] for line in lines if line.strip(" \t,;|")][-SAMPLE_LINES:]
@@ -161,7 +132,7 @@ def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" ") for line in lines)
     for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-        yield [cell.strip() for cell in cells]
+        yield [cell.strip() if cell.isascii() else narrowed(cell.strip()) for cell in cells]
 
 
 def _explained(sample: list[str], separator: str) -> int:
@@ -170,52 +141,3 @@ def _explained(sample: list[str], separator: str) -> int:
     if separator != " " and sum(len(cells) > 1 for cells in rows) < len(rows) / 4:
         return -1
     return sum(sum(map(str.isdigit, cell)) for cells in rows for cell in cells if is_value(cell))
-
-
-def _workbook_rows(contents: bytes, notes: list[str], sheet: str | None) -> Rows:
-    rows = Rows()
-    for line, values in enumerate(_sheet_values(contents, notes, sheet), start=1):
-        cells = ["" if value is None else _cell_text(value) for value in values]
-        mark = _COMMENT.match(cells[0]) if cells and not any(cells[1:]) else None
-        if mark and not is_missing(cells[0]):
-            rows.comments[line] = cells[0][mark.end() :]
-        else:
-            rows.add(line, cells)
-    return rows
-
-
-def _sheet_values(contents: bytes, notes: list[str], sheet: str | None) -> Iterator[tuple]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(contents)) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles that it does not know.
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"unpacked, it passes the limit of {MAX_BYTES:,} bytes")
-            book = openpyxl.load_workbook(io.BytesIO(contents), read_only=True, data_only=True)
-        pages = {page.title: page for page in book.worksheets}
-        for page in pages.values():
-            page.reset_dimensions()  # Some programs write a wrong size, which would cut rows off.
-        if sheet is not None and sheet not in pages:
-            raise ValueError(f"it has no sheet {sheet!r}, only {', '.join(map(repr, pages))}")
-        title = sheet or max(pages, key=lambda title: _has_numbers(pages[title]))
-        if len(pages) > 1 and sheet is None:
-            others = ", ".join(repr(other) for other in pages if other != title)
-            notes.append(f"Read the sheet {title!r}, not {others}. Choose another with sheet=.")
-        yield from pages[title].iter_rows(values_only=True)
-    except Exception as error:  # A damaged workbook fails in zipfile, zlib, XML or openpyxl.
-        raise ValueError(f"It cannot be read as an .xlsx workbook: {error}.") from None
-
-
-def _has_numbers(page: Any) -> bool:
-    rows = page.iter_rows(max_row=SAMPLE_LINES, values_only=True)
-    return sum(any(is_value(str(value)) for value in row) for row in rows) > 2
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    text = str(value).strip()
-    # A stored number has no convention to guess, and an exponent says so.
-    return text + "e0" if isinstance(value, float) and TWO_WAY.fullmatch(text) else text

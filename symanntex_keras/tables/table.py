@@ -1,19 +1,15 @@
 """`read_table`: from files to the arrays that a fit takes."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from symanntex_keras.tables import roles
-from symanntex_keras.tables.headings import is_calendar, is_time
-from symanntex_keras.tables.layout import describe_lines
+from symanntex_keras.tables.parts import Parts, find_parts
+from symanntex_keras.tables.runs import Names, Request, Runs, blaming, find_runs
 from symanntex_keras.tables.sheet import Sheet
-
-Names = str | Iterable[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +25,10 @@ class Table:
         time: The name of the time column, or None.
         time_unit: "seconds" or "days" where dates or clock times were converted, else None.
         notes: What was used, ignored, skipped or converted, one sentence each.
+        covariates: Those of the inputs that are constant within every run.
+        runs: The label of each run.
+        units: The unit that a heading or a row of units gives a column, as written.
+        roles: What was made of each column, such as "state" or "ignored (text)".
     """
 
     x: list[np.ndarray]
@@ -41,6 +41,10 @@ class Table:
     time: str | None
     time_unit: str | None
     notes: tuple[str, ...]
+    covariates: tuple[str, ...] = ()
+    runs: tuple[str, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
+    roles: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,66 +60,88 @@ def read_table(
     states: Names = None,
     inputs: Names = None,
     targets: Names = None,
-    run: str | None = None,
+    run: Names = None,
+    long: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    since: float | str | None = None,
+    until: float | str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Read measurements from text files or .xlsx workbooks, one run a file.
+    """Read measurements from text, .xlsx, .mat, .npy, .npz or Parquet files.
 
-    An ordinary table needs no option. Columns are given by name, or by position from 1.
+    An ordinary table needs no option. Columns are given by name, with or without the unit, or by
+    position from 1.
 
     Args:
-        paths: A file, or several with the same columns.
+        paths: A file, or several with the same columns. Each holds one run or more.
         time: The time column. By default it is found, unless `step` or `targets` is given.
         step: The time between rows, in place of a time column.
-        states: The states. By default, every other column of numbers that vary.
-        inputs: Columns that drive the system, and have no equation.
+        states: The states. By default, every other column of numbers that vary within a run.
+        inputs: Columns that drive the system, and have no equation. By default these are the
+            covariates, which are constant within every run. "auto", alone or among names, also
+            takes columns that sit at levels and jump.
         targets: Columns to be explained by the states, in place of their derivatives.
-        run: A column of labels that divides a file into runs.
+        run: The columns whose labels divide a file into runs. By default they are found.
+        long: The column that names each row's state in a long table. By default it is found.
+        where: Keep only the rows in which each column has this value, or one of a list.
+        since: Keep only the rows from this time on: a number, or a date like the file's.
+        until: Keep only the rows up to this time.
         decimal: "." or ",", where the numbers do not show it.
         dates: "dmy" or "mdy", where the dates do not show it.
-        encoding: A code page, for text that is not Unicode or Windows-1252.
-        sheet: The sheet of a workbook. By default, the first with numbers.
+        encoding: A code page, for text that is not Unicode.
+        sheet: The sheet of a workbook, or an array of the wanted length in a .mat or .npz file.
 
     Example:
-        >>> table = read_table("pelts.csv")
-        >>> SymANNTEx().fit(table.x, t=table.t, u=table.u, names=table.names)
+        >>> from pathlib import Path
+        >>> path = Path("trees.csv")
+        >>> _ = path.write_text("Tree,age,girth\\nA,1,3\\nA,2,5\\nB,1,2\\nB,2,6\\n")
+        >>> table = sx.read_table(path)
+        >>> table.time, table.states, table.runs
+        ('age', ('girth',), ('A', 'B'))
     """
     files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     _check_options(files, time, step, decimal, dates)
+    if where is not None and not isinstance(where, Mapping):
+        raise ValueError(f'where must map columns to values, as {{"dose": 0}} does, not {where!r}.')
+    request = Request(
+        time, step, states, inputs, targets, run, long, where or {}, since, until, dates
+    )
     sheets = []
     for path in files:
-        with _blaming(path):
+        with blaming(path):
             sheets.append(Sheet(path, decimal=decimal, encoding=encoding, title=sheet))
-    with _blaming(files[0]):
-        cast = _Cast(sheets, time, states, inputs, targets, run, find_time=step is None)
-    runs, units = [], set()
-    for part in sheets:
-        with _blaming(part.path):
-            times, unit = part.times(cast.time, dates) if cast.time else (None, None)
-            runs += cast.runs(part, times, step)
-            units.add(unit)
-    if len(units) > 1:
-        raise ValueError("The files write time in different ways. Give them all the same form.")
-    unit = units.pop()
+    runs = find_runs(sheets, request)
+    return _assemble(runs, find_parts(runs, request), step)
+
+
+def _assemble(runs: Runs, parts: Parts, step: float | None) -> Table:
+    first, several = runs.sheets[0], len(runs.sheets) > 1
+    pieces = parts.values(runs)
     notes = [
-        f"{os.fspath(part.path)}: {note}" if len(sheets) > 1 else note
-        for part in sheets
-        for note in part.notes
+        f"{os.fspath(sheet.path)}: {note}" if several else note
+        for sheet in runs.sheets
+        for note in sheet.notes
     ]
+    used = [first.time, *parts.states, *parts.inputs, *parts.targets]
+    units = first.units | ({first.time: first.time_unit} if first.time and first.time_unit else {})
     return Table(
-        x=[piece.x for piece in runs],
-        t=[piece.t for piece in runs] if cast.time or step else None,
-        u=[piece.u for piece in runs] if cast.inputs else None,
-        y=[piece.y for piece in runs] if cast.targets else None,
-        states=cast.states,
-        inputs=cast.inputs,
-        targets=cast.targets,
-        time=cast.time,
-        time_unit=unit,
-        notes=(*cast.describe(runs, step, unit), *notes),
+        x=[piece.x for piece in pieces],
+        t=[piece.t for piece in pieces] if first.time or step else None,
+        u=[piece.u for piece in pieces] if parts.inputs else None,
+        y=[piece.y for piece in pieces] if parts.targets else None,
+        states=parts.states,
+        inputs=parts.inputs,
+        targets=parts.targets,
+        time=first.time,
+        time_unit=first.time_unit,
+        notes=(*parts.describe(runs, pieces, step), *notes),
+        covariates=parts.covariates,
+        runs=tuple(piece.label for piece in pieces),
+        units={name: unit for name, unit in units.items() if name in used},
+        roles=parts.roles(runs),
     )
 
 
@@ -132,119 +158,3 @@ def _check_options(
         raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     if dates not in (None, "dmy", "mdy"):
         raise ValueError(f"The order of dates must be 'dmy' or 'mdy', not {dates!r}.")
-
-
-@contextmanager
-def _blaming(path: str | os.PathLike) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from error
-
-
-@dataclass(frozen=True)
-class _Run:
-    x: np.ndarray
-    t: np.ndarray
-    u: np.ndarray
-    y: np.ndarray
-
-
-class _Cast:
-    """The part that each column plays: as the user says, and otherwise as the first file shows."""
-
-    def __init__(
-        self,
-        sheets: list[Sheet],
-        time: str | None,
-        states: Names,
-        inputs: Names,
-        targets: Names,
-        run: str | None,
-        *,
-        find_time: bool,
-    ) -> None:
-        columns = sheets[0].columns
-        given = [roles.look_up(names, columns) for names in (states, inputs, targets, time, run)]
-        self.states, self.inputs, self.targets, times, labels = given
-        taken = [name for names in given for name in names]
-        for name in taken:
-            if taken.count(name) > 1:
-                raise ValueError(f"The column {name!r} is given twice. It can play only one part.")
-        free = {name: column for name, column in columns.items() if name not in taken}
-        self.run = labels[0] if labels else roles.find_run(free)
-        free.pop(self.run or "", None)
-        self.time = times[0] if times else None
-        if self.time is None and find_time and not self.targets:
-            self.time = roles.find_time(free)
-            free.pop(self.time or "", None)
-        self.ignored = {name: self._why_ignored(name, sheets) for name in free}
-        self.ignored.pop(sheets[0].partner(self.time) or "", None)
-        if states is None:
-            self.states = tuple(name for name, why in self.ignored.items() if not why)
-        for other in sheets[1:]:
-            self.ignored |= {n: "not in every file" for n in other.columns if n not in columns}
-        if not self.states and states is None:
-            reasons = "".join(f" {name!r} is {why}." for name, why in self.ignored.items())
-            time_is = f" {self.time!r} is the time." if self.time else ""
-            raise ValueError(f"No column is left to be a state.{time_is}{reasons}")
-
-    def _why_ignored(self, name: str, sheets: list[Sheet]) -> str | None:
-        why = roles.why_ignored(name, [s.columns[name] for s in sheets if name in s.columns])
-        timed = is_time(name) or is_calendar(name)
-        return why or ("another time" if timed and not self.targets else None)
-
-    def runs(self, sheet: Sheet, times: np.ndarray | None, step: float | None) -> list[_Run]:
-        """Cut one file into its runs."""
-        x, u, y = (sheet.numbers(names) for names in (self.states, self.inputs, self.targets))
-        needed = {"the run's label": sheet.labels(self.run)}
-        if times is not None:
-            needed["the time"] = times
-        if self.targets:
-            needed["a value"] = np.hstack([x, u, y]).sum(axis=1)
-        keep = np.ones(len(x), dtype=bool)
-        for what, values in needed.items():
-            lacking = keep & np.isnan(values)
-            if lacking.any():
-                lines = describe_lines(sheet.lines[lacking].tolist())
-                sheet.notes.append(f"Skipped {lines}: {what} is missing.")
-            keep &= ~lacking
-        if not keep.any():
-            raise ValueError("Every row lacks a value that is needed.")
-        for row, place in np.argwhere(np.isnan(u) & keep[:, None])[:1]:
-            raise ValueError(
-                f"Line {sheet.lines[row]} has no value for the input {self.inputs[place]!r}. "
-                "States may have empty cells, but inputs may not: fill it in."
-            )
-        kept = np.flatnonzero(keep)
-        groups = pd.Series(kept).groupby(sheet.labels(self.run)[kept], sort=False)
-        runs = []
-        for rows in (group.to_numpy() for _, group in groups):
-            if self.time and times is not None:
-                sheet.check_order(self.time, times, rows)
-            t = np.arange(len(rows)) * float(step or 1) if times is None else times[rows]
-            runs.append(_Run(x[rows], t, u[rows], y[rows]))
-        return runs
-
-    def describe(self, runs: list[_Run], step: float | None, unit: str | None) -> Iterator[str]:
-        rows = sum(len(piece.x) for piece in runs)
-        labelled = f", labelled by {self.run}" if self.run else ""
-        yield f"Rows: {rows:,}" + (f" in {len(runs)} runs{labelled}." if len(runs) > 1 else ".")
-        if self.time:
-            yield f"Time: {self.time}" + (f", in {unit} from the first row." if unit else ".")
-        elif step:
-            yield f"Time: steps of {step:g}."
-        for role in ("states", "inputs", "targets"):
-            if getattr(self, role):
-                yield f"{role.title()}: {', '.join(getattr(self, role))}."
-        ignored = [
-            f"{name} ({why or 'not chosen'})"
-            for name, why in self.ignored.items()
-            if name not in self.states
-        ]
-        if ignored:
-            yield f"Ignored: {', '.join(ignored)}."
-        missing = np.sum([np.isnan(piece.x).sum(axis=0) for piece in runs], axis=0)
-        counts = [f"{n:,} in {name}" for name, n in zip(self.states, missing, strict=True) if n]
-        if counts:
-            yield f"Missing cells: {', '.join(counts)}."

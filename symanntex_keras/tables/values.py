@@ -14,21 +14,25 @@ def _number(decimal: str, thousands: str) -> re.Pattern:
     mark = f"[{thousands}{GROUPING}]"
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}"
     digits = rf"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return re.compile(rf"[-+−]?(?:{digits})(?:[eEdD][-+−]?[0-9]+)?")
+    # Accounts write a negative number in brackets, or with the sign behind it.
+    signed = rf"[-+−]?(?:{digits})(?:[eEdD][-+−]?[0-9]+)?"
+    return re.compile(rf"{signed}|\((?:{digits})\)|(?:{digits})[-−]")
 
 
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 # 1.234 and 1,234 are each a number in both conventions, and not the same one.
-TWO_WAY = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+TWO_WAY = re.compile(r"[-+−(]?[1-9][0-9]{0,2}[.,][0-9]{3}[-−)]?")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DATE = (
     r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{4}-[0-9]{2}"
     r"|[0-9]{1,2}[-/.][0-9]{1,2}[-/.](?:[0-9]{4}|[0-9]{2})"
-    rf"|[0-9]{{1,2}}[-/ ]?{_MONTH}[-/ ]?(?:[0-9]{{4}}|[0-9]{{2}})"
-    rf"|{_MONTH}[- ](?:[0-9]{{1,2}},? )?[0-9]{{4}}"
+    rf"|[0-9]{{1,2}}[-/ ]?{MONTH}[-/ ]?(?:[0-9]{{4}}|[0-9]{{2}})"
+    rf"|{MONTH}[- ](?:[0-9]{{1,2}},? )?[0-9]{{4}}"
 )
 _CLOCK = (
+    r"(?:(?P<days>[0-9]{1,5}) days?,? )?"
     r"(?P<first>[0-9]{1,6}):(?P<second>[0-5][0-9])(?::(?P<third>[0-5][0-9]|60))?"
     r"(?:[.,](?P<fraction>[0-9]{1,18}))?\s?(?P<half>[ap]m)?"
     r"\s?(?:z|utc|gmt)?(?:(?P<zone>[-+][0-9]{2}):?(?P<zone_minutes>[0-9]{2})?)?"
@@ -48,4 +52,10 @@ def is_number(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell holds data, as a heading or a label does not."""
-    return is_number(cell) or bool(MOMENT.match(cell))
+    return is_number(cell.removesuffix("%").rstrip()) or bool(MOMENT.match(cell))
+
+
+def narrowed(cell: str) -> str:
+    """A value in East Asian full-width characters as ASCII. Names stay as they are."""
+    narrow = cell.translate(_FULL_WIDTH)
+    return narrow if narrow != cell and is_value(narrow) else cell

@@ -33,7 +33,7 @@ rows = numpy.load("rows.npy")
 numpy.save("result.npy", result)
 assert not sys.modules.keys() & {without!r}
 """
-    outcome = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    outcome = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="utf-8")
     assert outcome.returncode == 0, outcome.stderr
     return np.load("result.npy"), outcome
 
@@ -41,14 +41,35 @@ assert not sys.modules.keys() & {without!r}
 def test_the_saved_file_agrees_in_a_fresh_process_that_starts_in_silence():
     code = """
 import symanntex_cli
-sys.stdout.reconfigure(encoding="ascii")
+sys.stdout.reconfigure(encoding="cp1252")
 symanntex_cli.main(["export", "e.json", "--to", "text"])
 from symanntex_keras import Equations
 result = Equations.load("e.json")(rows[:, :2], rows[:, 2])
 """
     result, outcome = in_a_fresh_process(code)
     np.testing.assert_array_equal(result, EXPECTED)
-    assert outcome.stdout.startswith(r"d[\u03b8 (rad)]/dt = lambda") and not outcome.stderr
+    assert outcome.stdout.startswith("d[θ (rad)]/dt = lambda") and not outcome.stderr
+
+
+def test_simulating_and_exporting_text_load_no_tensorflow():
+    code = """
+from symanntex_cli import main
+for form in ("text", "latex", "python"):
+    assert main(["export", "e.json", "--to", form]) == 0
+result = main("simulate e.json --start 1 0 --until 1 --set 1=0".split())
+"""
+    assert in_a_fresh_process(code, without={"tensorflow", "keras"})[0] == 0
+
+
+def test_tensorflow_starts_in_silence():
+    code = "import symanntex_cli as c; result = c.main('export e.json --to keras e.keras'.split())"
+    assert in_a_fresh_process(code)[1].stderr.count("\n") == 1
+
+
+def test_a_form_that_cannot_hold_a_delay_says_which_can(symanntex):
+    Equations("-x(t - 1)", "x", delays=True).save("late.json")
+    assert "--to python" in symanntex("export", "late.json", "--to", "keras", "e.keras").err
+    assert symanntex("export", "late.json", "--to", "text").out == "dx/dt = -x(t - 1)\n"
 
 
 def test_the_python_export_agrees_with_numpy_alone(symanntex):

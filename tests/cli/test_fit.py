@@ -72,6 +72,30 @@ def test_every_option_reaches_the_estimator(symanntex, asked):
     assert asked["time_dependent"] and asked["operators"] == ["sin", "exp"]
 
 
+def test_roles_are_found_and_rows_are_chosen(symanntex, asked):
+    rows = [
+        f"{rig},{load},{t},{np.sin(t + load):.4f},{np.cos(t / 3):.4f},{t // 6 % 2}"
+        for rig, load in (("a", 2.5), ("b", 4.0), ("c", 7.0))
+        for t in range(30)
+    ]
+    Path("t.csv").write_text("\n".join(["Rig,load,t,x (m),Vin (V),heater", *rows]))
+    outcome = symanntex("fit", "t.csv", "--where", "rig=a", "rig=c", "--from", "2", "--until", "25")
+    assert asked["names"] == ("x (m)", "Vin (V)", "load", "heater")
+    np.testing.assert_array_equal(asked["t"], [range(2, 26)] * 2)
+    assert "--inputs" in outcome.err and "=" not in outcome.err
+
+    symanntex("fit", "t.csv", "--inputs", "Vin", "--operators", "--known", "x' = Vin - k*x (m)")
+    assert asked["names"] == ("x (m)", "heater", "Vin (V)") and asked["operators"] == []
+    assert asked["known"] == {"x (m)": "[Vin (V)] - k*x (m)"}
+
+
+def test_without_a_time_the_columns_are_listed_and_targets_are_asked_for(symanntex, asked):
+    Path("t.csv").write_text(",conc,rate,state\n1,0.1,7,a\n2,0.4,9,a\n3,0.1,5,b\n4,0.4,6,b\n")
+    assert "among conc, rate, state. To explain" in symanntex("fit", "t.csv").err
+    assert '--run "state"' in symanntex("fit", "t.csv", "--targets", "rate").err
+    assert asked["names"] == ("conc",)
+
+
 def test_a_map_needs_no_time_and_each_file_is_a_run(symanntex, asked):
     Path("t.csv").write_text("x\n0.3\n0.8\n0.5\n")
     symanntex("fit", "t.csv", "t.csv", "--discrete")
@@ -122,6 +146,11 @@ def test_advice_names_options_and_leaves_equations_alone():
     advice = 'Try order=2, time_dependent=True or dates="dmy". Start from time = 2.'
     expected = 'Try --order 2, --time-dependent or --dates "dmy". Start from time = 2.'
     assert in_command_terms(advice) == expected
+    advice = """Give input_kinds={"q": "held", "d": "impulse"} (hidden=['a', 'b'])."""
+    assert (
+        in_command_terms(advice)
+        == """Give --input-kinds "q=held" "d=impulse" (--hidden 'a' 'b')."""
+    )
 
 
 @pytest.mark.parametrize("arguments", ["--help", "fit --help", "fit t.csv --oder 2", "fit no.csv"])

@@ -30,6 +30,29 @@ def test_inputs_come_from_a_table(symanntex):
     np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out)), [[0, 1], [1, 3], [3, 7]])
 
 
+@pytest.mark.parametrize(
+    ("kind", "options", "expected"),
+    [
+        ("held", "--inputs plan.csv --every 1 --until 4", [0, 2, 4, 9, 14]),
+        ("impulse", "--inputs plan.csv --every 1 --until 4", [2, 2, 7, 7, 7]),
+        ("smooth", "--inputs plan.csv --every 1", [0, 2.75, 7]),
+        ("held", "--set pump=3 --step 1 --until 2", [0, 3, 6]),
+        ("impulse", "--set pump=3 --step 1 --until 2", [3, 3, 3]),
+    ],
+)
+def test_an_input_acts_as_its_kind_says(symanntex, kind, options, expected):
+    Path("plan.csv").write_text("t,pump (L)\n0,2\n2,5\n")
+    Equations("pump", "level", inputs="pump", input_kinds={"pump": kind}).save("e.json")
+    outcome = symanntex("simulate", "e.json", "--start", "0", *options.split())
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out))["level"], expected, atol=1e-7)
+
+
+def test_a_delay_starts_from_a_steady_history(symanntex):
+    Equations("-x(t - 1)", "x", delays=True).save("e.json")
+    outcome = symanntex("simulate", "e.json", *["--start", "1", "--until", "2", "--step", "1"])
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out))["x"], [1, 0, -0.5], atol=1e-5)
+
+
 def test_a_map_takes_whole_steps(symanntex):
     outcome = symanntex("simulate", "map.json", "--start", "1", "--from", "5", "--until", "7")
     assert outcome.out == "t,x\n5.0,1.0\n6.0,7.0\n7.0,20.0\n"
@@ -61,6 +84,8 @@ def test_a_blow_up_is_one_line_of_warning(symanntex):
         ("spring.json --start 1 0 --until 1 --output spring.json", "would overwrite"),
         ("tank.json --start 1 --until 1", "--inputs FILE"),
         ("tank.json --start 1 --until 9 --inputs pump.csv", "run from 0 to 3"),
+        ("tank.json --start 1 --until 1 --set tap=1", "the inputs are: pump"),
+        ("tank.json --start 1 --until 1 --set pump=on", "needs a number"),
         ("line.json --start 1 --until 1", "nothing to simulate"),
         ("pump.csv --start 1 --until 1", "Cannot load pump.csv"),
     ],

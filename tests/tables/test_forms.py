@@ -36,6 +36,10 @@ FORMS = {
     "thousands with spaces": EUROPEAN.replace("1250", "1\u202f250").replace("12345", "12 345"),
     "per cent": HEADER + BODY.replace("\n", " %\n"),
     "stray byte": CLEAN.encode() + "# été ".encode() + b"\xff\n",
+    "accountants' brackets": CLEAN.replace("-0.25", "(0.25)").replace("-3.0", "(3.0)"),
+    "trailing minus": EUROPEAN.replace("-0,25", "0,25-").replace("-3,0", "3,0-"),
+    "full-width digits": HEADER + BODY.translate({c: c + 0xFEE0 for c in b"0123456789.-"}),
+    "full-width commas": CLEAN.replace(",", "，"),
     "true minus": CLEAN.replace("-", "−"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
@@ -117,6 +121,7 @@ def test_a_workbook_reads_as_the_clean_file(tmp_path):
         ("comments", "Skipped line 6: comments"),
         ("text and constant", "Ignored: site (text), depth (constant)"),
         ("pandas index", "Ignored: column1 (row numbers)"),
+        ("trailing minus", "Read 0,25- in côté, line 2, and its like as negative"),
         ("decimal commas", "decimal commas"),
         ("per cent", "côté in per cent"),
         ("windows-1252", "Windows-1252"),
@@ -147,6 +152,37 @@ def test_names_that_are_also_units_are_not_lost_to_a_title(read):
 def test_another_code_page_is_named_by_option(read):
     table = read(CLEAN.replace("côté", "рысь").encode("cp1251"), encoding="cp1251")
     assert_clean(table, ("prey", "рысь"))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("gbk", "时间,温度,压力"),
+        ("gbk", "t,浓度,细胞数"),
+        ("gbk", "时间,电流,功率"),
+        ("cp932", "時間,温度,圧力"),
+        ("cp932", "t,ウサギ,キツネ"),
+        ("cp949", "시간,온도,압력"),
+        ("cp949", "t,토끼,여우"),
+        ("cp1252", "t,Bob’s °C,Größe"),
+    ],
+)
+def test_east_asian_names_are_read_and_the_guess_is_said(read, encoding, header):
+    table = read(f"{header}\n{BODY}".encode(encoding))
+    assert_clean(table, tuple(header.split(",")[1:]))
+    assert "encoding=" in " ".join(table.notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "units"),
+    [
+        (HEADER + "s,1000,a.u.\n" + BODY, {"time": "s", "prey": "1000", "côté": "a.u."}),
+        (HEADER + "[h],[fish],\n" + BODY, {"time": "h", "prey": "fish"}),
+        ("t / s,x(t),Vin [mV]\n" + BODY, {"t / s": "s", "Vin [mV]": "mV"}),
+    ],
+)
+def test_units_are_kept_as_labels(read, text, units):
+    assert read(text).units == units
 
 
 @pytest.mark.parametrize(("cell", "decimal"), [("1,250", ","), ("1.250", ".")])
@@ -207,6 +243,7 @@ def test_any_table_round_trips_to_the_last_bit(read, rows, names, style, encodin
 
 
 CELLS = ["t", "date", "run", "x", "", "NA", "1", "2", "1,5", "1.250", "-1e308", "1e308", '"', "# x"]
+CELLS += ["name", "a", "b", "day 1", "day 2", "day 3", "3", "(1)", "5%", "1 days 00:00"]
 CELLS += ["2022-03-14", "3/4/22", "31/31/2022", "09:05", "2022-13-01 25:00", "Jan 0000", "s"]
 GRIDS = st.builds(
     lambda rows, separator: "\n".join(map(separator.join, rows)),
@@ -225,7 +262,7 @@ DAMAGED = st.builds(
 @given(st.binary() | st.text() | GRIDS | DAMAGED)
 def test_any_input_gives_a_table_or_our_own_error(read, contents):
     try:
-        table = read(contents)
+        table = read(contents, inputs="auto")
     except ValueError as error:
         origin = traceback.extract_tb((error.__cause__ or error).__traceback__)[-1]
         assert "symanntex_keras" in origin.filename and origin.line.startswith("raise"), error

@@ -39,11 +39,9 @@ def test_labels_divide_a_file_into_runs(read, header, options, rows):
     np.testing.assert_array_equal(table.x, [[[1], [2]], [[3], [4]]])
 
 
-def test_unnamed_trials_are_asked_about(read):
+def test_unnamed_trials_are_runs(read):
     text = "% x\n" + "".join(f"{run} {t} {t * t + run}\n" for run in (0, 1) for t in range(6))
-    with pytest.raises(ValueError, match="from 5 to 0 at line 8.*run="):
-        read(text)
-    assert len(read(text, run="1").x) == 2
+    assert len(read(text).x) == len(read(text, run="1").x) == 2
 
 
 def test_files_are_runs_whose_columns_are_matched_by_name(tmp_path):

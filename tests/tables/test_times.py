@@ -1,4 +1,8 @@
+import numpy as np
+import pandas as pd
 import pytest
+
+from symanntex_keras.checks import check_times
 
 
 def table_with(times, header="Time", separator=","):
@@ -16,6 +20,10 @@ def table_with(times, header="Time", separator=","):
         (["12/1/2022", "13/1/2022", "1/2/2022"], [0, 1, 20], "days"),
         (["1/12/22", "1/13/22", "2/1/22"], [0, 1, 20], "days"),
         (["01.02.2022", "02.02.2022", "01.03.2022"], [0, 1, 28], "days"),
+        (["15.01.68", "15.01.69", "15.01.70"], [0, 366, 731], "days"),
+        (["01-Jan-75", "01-Jan-76", "01-Jan-77"], [0, 365, 731], "days"),
+        (["31.12.99", "28.02.00", "01.03.00"], [0, 59, 61], "days"),
+        (["0 days 23:00:00", "1 days 01:00:00"], [0, 7200], "seconds"),
         (["2022-03-14T23:59:59Z", "2022-03-15T00:00:00.5Z"], [0, 1.5], "seconds"),
         (["2022-03-27T01:59:00+01:00", "2022-03-27T03:00:00+02:00"], [0, 60], "seconds"),
         (["3/14/2022  09:05:31.250417", "3/14/2022  09:05:31.250418"], [0, 1e-6], "seconds"),
@@ -76,3 +84,28 @@ def test_years_beside_months_are_not_taken_for_replicates(read):
     with pytest.raises(ValueError, match="split over the columns"):
         read(text)
     assert read(text, step=1).states == ("x",)
+
+
+def test_a_range_of_times_may_be_given_as_the_file_writes_them(read):
+    text = table_with(["30.01.2022", "31.01.2022", "01.02.2022", "02.02.2022"])
+    assert read(text, since="31.01.2022", until=2).t[0].tolist() == [1, 2]
+    with pytest.raises(ValueError, match="as the file's times are, like 30.01.2022"):
+        read(text, since="09:00")
+
+
+HOURS = pd.date_range("2022-03-27 00:00", periods=3, freq="h", tz="Europe/Paris")
+NAIVE = HOURS.tz_convert(None)
+
+
+@pytest.mark.parametrize(
+    "t",
+    [HOURS, pd.Series(HOURS), NAIVE.to_numpy(), list(NAIVE.to_pydatetime()), NAIVE - NAIVE[0]],
+    ids=["index", "series", "datetime64", "datetimes", "durations"],
+)
+def test_dates_and_durations_in_python_are_seconds(t):
+    assert check_times(t).tolist() == [0, 3600, 7200]
+
+
+def test_a_missing_date_is_refused():
+    with pytest.raises(ValueError, match="NaN at row 1"):
+        check_times(np.array(["2022-03-14", "NaT"], "datetime64[D]"))
