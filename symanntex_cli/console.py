@@ -61,11 +61,12 @@ def only_python_speaks() -> Iterator[None]:
     """Silence TensorFlow, whose first lines go to the descriptor before it reads any setting."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ["MPLBACKEND"] = "agg"
-    if sys.stderr is None or sys.stderr is not sys.__stderr__:
+    stream: Any = sys.stderr
+    if stream is None or sys.__stderr__ != stream:
         yield
         return
-    sys.stderr.flush()
-    text: dict[str, Any] = {"encoding": sys.stderr.encoding, "errors": sys.stderr.errors}
+    stream.flush()
+    text: dict[str, Any] = {"encoding": stream.encoding, "errors": stream.errors}
     with open(os.dup(2), "w", buffering=1, **text) as ours, open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), 2)
         try:

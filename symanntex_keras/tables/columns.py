@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,8 @@ from symanntex_keras.tables.values import GROUPING, MISSING, MOMENT, NUMBER, TWO
 
 # A column is typed by this many of its cells, spread over its length.
 SAMPLE_CELLS = 1_000
+# A label is a slip for a like one that is this many times as common. AA and Aa may both be meant.
+USUAL = 3
 
 _OTHER = {".": ",", ",": "."}
 
@@ -90,8 +93,20 @@ def type_columns(
                     notes.append(f"Read {cell} in {name}, line {line}, and its like as negative.")
                     break
         else:
+            column = _respelled(name, column, notes) if kinds[name] == "text" else column
             columns[name] = Column(name, column, kinds[name], np.full(len(column), np.nan))
     return columns
+
+
+def _respelled(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
+    """Give a label that was typed in another case or width its usual spelling."""
+    counts, usual, slips = cells.value_counts(), dict[str, str](), {}
+    for label, count in counts.iloc[:SAMPLE_CELLS].items():
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if counts[usual.setdefault(key, label)] >= USUAL * count:
+            slips[label] = usual[key]
+            notes.append(f"Took {label!r:.40} in {name} for {usual[key]!r:.40}.")
+    return cells.replace(slips) if slips else cells
 
 
 def _kind(cells: pd.Series) -> str:

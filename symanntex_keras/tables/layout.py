@@ -16,6 +16,8 @@ HEADER_ROWS = 3
 # A header lists times if it has at least this many that rise.
 FEWEST_TIMES = 3
 
+_SUMMARY = re.compile(r"(?:(?:grand )?total|sum|mean|average|median|s\.?d\.?|sem|std):?", re.I)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -40,6 +42,8 @@ def find_table(rows: Rows, notes: list[str]) -> Grid:
     first += _lists_times(rows.cells[first:])
     end = len(rows.cells)
     while _is_footer(rows.cells[end - 1], places):
+        end -= 1
+    while end - first > 2 and _is_summary(rows.cells[first:end]):
         end -= 1
     data_rows, lines = rows.cells[first:end], rows.lines[first:end]
     if rows.separator == " ":
@@ -156,6 +160,12 @@ def _is_footer(cells: list[str], places: tuple[int, ...]) -> bool:
     """Whether a last row is a remark, or a summary such as a total."""
     lead = _at(cells, places)[0]
     return not _values(cells, places) or (lead[:1].isalpha() and lead in _words(cells, places))
+
+
+def _is_summary(rows: list[list[str]]) -> bool:
+    """Whether a last row is a total or the like under a column of labels, and not one of them."""
+    lead = rows[-1][0]
+    return bool(_SUMMARY.fullmatch(lead)) and all(cells[0] != lead for cells in rows[:-1])
 
 
 def _find_header(rows: Rows, first: int, places: tuple[int, ...]) -> int | None:

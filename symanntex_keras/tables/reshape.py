@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from symanntex_keras.checks import MAX_NAME_LENGTH
 from symanntex_keras.tables.columns import Column
 from symanntex_keras.tables.headings import is_time, is_variable, may_be_time, timed_heading
 from symanntex_keras.tables.labels import group_codes, only_identifies
@@ -77,7 +78,8 @@ def spread_long(
         mine, rows = np.flatnonzero(labels == label), np.full(len(first), -1)
         rows[places[mine]] = mine
         for value in values:
-            name = _free(label if len(values) == 1 else f"{label} {value}", list(spread))
+            words = f"{label} {value if len(values) > 1 else ''}".split()
+            name = _free(" ".join(words)[: MAX_NAME_LENGTH - 10], list(spread))
             spread[name] = columns[value].take(rows)
             stated = columns[unit].cells.iloc[mine[0]] if unit else sheet.units.get(value)
             if isinstance(stated, str):

@@ -150,6 +150,14 @@ def test_a_long_table_keeps_units_and_times_that_differ(read):
     np.testing.assert_array_equal(table.x[0][:2], [[5, np.nan], [np.nan, 6]])
 
 
+def test_a_slip_in_a_label_and_a_total_make_no_new_state(read):
+    text = csv(crossed(name=["hare", "lynx"])).replace("hare,2", "Hare.,2") + "Total,30,50\n"
+    table = read(text)
+    assert table.states == ("hare", "lynx") and not np.isnan(table.x).any()
+    assert "Took 'Hare.' in name for 'hare'." in table.notes
+    assert read(csv(crossed(genotype=["AA", "Aa"]))).runs == ("AA", "Aa")
+
+
 def test_options_settle_whether_labels_are_states_or_runs(read):
     assert read(csv(crossed(name=["x1", "x2"])), long="name").states == ("x1", "x2")
     text = csv(crossed(name=["hare", "lynx"]))
