@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from symanntex_keras.tables.values import is_missing, is_value, narrowed
+from symanntex_keras.tables.values import is_missing, is_number, is_value, narrowed
 
 # Room for a million rows of twenty states at full precision.
 MAX_BYTES = 500_000_000
@@ -108,7 +108,7 @@ def text_rows(text: str) -> Rows:
         if mark and not is_missing(re.split(r"[\s,;|]", line.strip(), maxsplit=1)[0]):
             rows.comments[index + 1], lines[index] = line[mark.end() :], ""
     sample = [line[:SAMPLE_LENGTH] for line in lines if line.strip(" \t,;|")][-SAMPLE_LINES:]
-    rows.separator = max(SEPARATORS, key=lambda mark: SEPARATORS[mark] * _explained(sample, mark))
+    rows.separator = _separator(sample)
     remaining = iter(enumerate(lines, start=1))
     spanned: list[tuple[int, str]] = []
 
@@ -133,6 +133,14 @@ def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
         lines = (line.replace("\t", " ").strip(" ") for line in lines)
     for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True):
         yield [cell.strip() if cell.isascii() else narrowed(cell.strip()) for cell in cells]
+
+
+def _separator(sample: list[str]) -> str:
+    explained = {mark: _explained(sample, mark) for mark in SEPARATORS}
+    best = max(SEPARATORS, key=lambda mark: SEPARATORS[mark] * explained[mark])
+    # Decimal commas between spaces, as in `0,5 2,25`, leave nothing but numbers.
+    numbers = all(is_number(cell) for line in sample[1:] for cell in line.split())
+    return " " if best == "," and numbers and explained[" "] > explained[","] else best
 
 
 def _explained(sample: list[str], separator: str) -> int:

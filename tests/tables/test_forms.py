@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from symanntex_keras import read_table
@@ -219,6 +219,13 @@ def test_what_cannot_be_read_is_refused_with_its_line(read, contents, message):
 
 
 @SEEDED
+@example(
+    rows=[(0.0, 2.9176902091937773e225), (3.7, 0.0)],
+    names=["a", "b"],
+    style=" ,",
+    encoding="utf-8",
+    ending="\n",
+)
 @given(
     rows=st.lists(
         st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), min_size=2, max_size=8
