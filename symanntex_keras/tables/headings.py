@@ -13,15 +13,19 @@ _TIME = re.compile(
     rf"(?: (?:in )?(?:{_TIME_UNIT}|utc))?"
 )
 _PERHAPS_TIME = re.compile(rf"{_TIME_UNIT}|t|generation|step|iteration|period|age")
-_RUN = re.compile(r"(?:run|trial|replicate|experiment|trajectory)(?: ?(?:id|no|number))?")
+_RUN = re.compile(
+    r"(?:run|trial|replicate|experiment|trajectory|subject|patient|participant)"
+    r"(?: ?(?:id|no|number))?"
+)
 _GROUP = re.compile(
-    r"(?:\w+ )*(?:id|no|nr|number|code|subj(?:ect)?|patient|participant|individual|animal|mouse|rat"
+    r"(?:\w+ )*(?:id|no|nr|number|code|subj|individual|tree|plant|animal|mouse|rat"
     r"|treatment|condition|group|cohort|arm|sex|strain|genotype|batch|sample|rep|repl|well|plate"
     r"|flask|plot|site|station|location|country|region|city)s?"
 )
 _VARIABLE = re.compile(
     r"(?:(?:variable|var|species|state|series|analyte|compound|substance|component|quantity"
-    r"|parameter|measure|measurement|metric|signal|channel|sensor|observable|key)(?: name)?|name)"
+    r"|parameter|measure|measurement|metric|signal|channel|sensor|observable|key"
+    r"|compartment|organism|taxon|chemical|metabolite|gene|protein)(?: name)?|name)"
 )
 _AMOUNT = re.compile(r"dose|conc\w*|weight|wt|mass|temp\w*|age|ph|level|load|voltage|pressure")
 # Such as `12`, `t12`, `Day 3`, `0.5 h` or `weight_week2`. Plain x1 or T1 is a state's name.
@@ -68,6 +72,10 @@ def is_any_value(heading: str) -> bool:
     """Whether a heading does not say what was measured, which leaves that to a label."""
     vague = {"value", "values", "val", "y", "reading", "measurement", "result", "count", "n"}
     return _bare(heading) in vague | {"amount", "abundance", "population", "number"}
+
+
+def is_error_bar(heading: str) -> bool:
+    return _bare(heading) in {"sd", "se", "sem", "std", "stdev", "err", "error", "uncertainty"}
 
 
 def is_amount(heading: str) -> bool:

@@ -91,8 +91,13 @@ def only_identifies(column: Column) -> bool:
     if column.kind != "numbers" or is_group(column.name):
         return True
     values = np.unique(column.numbers[~np.isnan(column.numbers)])
-    serial = not (values % 1).any() and 2 * (np.diff(values) == 1).sum() >= len(values) - 1
-    return bool(serial) and not is_amount(column.name)
+    if not len(values) or (values % 1).any() or is_amount(column.name):
+        return False
+    # Serial numbers follow one another, or share their first digits as 301, 305 and 311 do.
+    consecutive = 2 * (np.diff(values) == 1).sum() >= len(values) - 1
+    return bool(
+        consecutive or (values[-1] < 1.2 * values[0] and (values % 5).any() and values[0] > 100)
+    )
 
 
 def _repeats(column: Column) -> bool:

@@ -8,7 +8,13 @@ import pandas as pd
 
 from symanntex_keras.checks import MAX_NAME_LENGTH
 from symanntex_keras.tables.columns import Column
-from symanntex_keras.tables.headings import is_time, is_variable, may_be_time, timed_heading
+from symanntex_keras.tables.headings import (
+    is_error_bar,
+    is_time,
+    is_variable,
+    may_be_time,
+    timed_heading,
+)
 from symanntex_keras.tables.labels import group_codes, only_identifies
 from symanntex_keras.tables.layout import FEWEST_TIMES
 from symanntex_keras.tables.moments import elapsed
@@ -34,8 +40,10 @@ def unfold_wide(sheet: Sheet, order: str | None) -> None:
         time, label = label, next(iter(columns))
     else:
         time = _free("time", others)
-    if not columns[label].cells.iloc[:: len(times)].is_unique:
-        label = _free("row", others)
+    unique = (n for n, c in columns.items() if c.cells.iloc[:: len(times)].is_unique)
+    naming = (n for n in unique if n == label or only_identifies(columns[n]))
+    label = next(naming, _free("row", others))
+    if label not in columns:
         columns[label] = _column(label, rows + 1.0, sheet.lines[rows])
     columns[time] = _column(time, np.tile(times, count), sheet.lines[rows])
     for name, block in blocks.items():
@@ -67,7 +75,10 @@ def spread_long(
     first = np.unique(places, return_index=True)[1]
     names = pd.Series(labels).dropna().unique()
     check_shape(len(first), len(columns) + len(names) * len(values))
-    own = {variable, *values, *(name for name in columns if _follows(sheet, name, variable))}
+    own = {variable, *values, *filter(is_error_bar, columns)}
+    own |= {name for name in columns if _follows(sheet, name, variable)}
+    if bars := [name for name in columns if is_error_bar(name)]:
+        sheet.notes.append(f"Ignored the error bars in {', '.join(bars)}.")
     spread = {
         name: column.take(first)
         for name, column in columns.items()
@@ -93,6 +104,8 @@ def value_columns(sheet: Sheet, variable: str, time: str | None, runs: Sequence[
     found = []
     for name, column in sheet.columns.items():
         if column.kind != "numbers" or name in (variable, time, sheet.index, *runs):
+            continue
+        if is_error_bar(name):
             continue
         if name.casefold() in ("value", "values"):
             return [name]

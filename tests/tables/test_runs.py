@@ -27,6 +27,7 @@ def csv(frame):
     [
         {"Subject": [3, 1, 2]},
         {"Tree": [101, 102, 104]},
+        {"Seed": [301, 307, 311]},
         {"Treatment": ["salt", "sugar"]},
         {"Well no.": ["A1", "B2", "C3"]},
         {"variable": [f"R_{n}" for n in range(3)]},
@@ -150,6 +151,11 @@ def test_a_long_table_keeps_units_and_times_that_differ(read):
     np.testing.assert_array_equal(table.x[0][:2], [[5, np.nan], [np.nan, 6]])
 
 
+def test_error_bars_do_not_hide_that_a_table_is_long(read):
+    frame = crossed(name=["hare", "lynx"]).rename(columns={"value": "mean"})
+    assert read(csv(frame.assign(sd=frame["mean"] / 9))).names == ("hare", "lynx")
+
+
 def test_a_slip_in_a_label_and_a_total_make_no_new_state(read):
     text = csv(crossed(name=["hare", "lynx"])).replace("hare,2", "Hare.,2") + "Total,30,50\n"
     table = read(text)
@@ -188,6 +194,7 @@ def test_a_wide_table_has_a_run_for_each_row(read, header, state, subjects):
 
 def test_a_wide_table_may_have_covariates_or_a_state_a_row(read):
     assert read("id,Wt,0,1,2\na,70.5,9,7,4\nb,61,8,6,5\n").covariates == ("Wt",)
+    assert read("arm,id,0,1,2\nctl,a1,9,7,4\nctl,a2,8,6,5\n").runs == ("a1", "a2")
     table = read("Year,1900,1901,1902\nhare,30,47,70\nlynx,4,6,9\n")
     assert table.states == ("hare", "lynx") and table.x[0].tolist() == [[30, 4], [47, 6], [70, 9]]
 
