@@ -74,12 +74,13 @@ def train_members(
     active = np.flatnonzero(np.isfinite(best.squares))
     # Moré's scaling: a weight that once mattered stays damped, and so cannot run off to a plateau.
     scales = np.einsum("mii->mi", best.normal) + 1e-300
-    least = max(LEAST_DAMPING, 10 * float(np.finfo(examples.x.dtype).eps))
+    damped = np.arange(len(free)) < len(free) - _projected(network)
+    least = _least_damping(examples)
     for _ in range(steps if len(free) else 0):
         normal, pull = best.normal[active], best.pull[active]
         diagonal = np.einsum("mii->mi", normal)
         scales[active] = np.maximum(scales[active], diagonal)
-        diagonal += np.maximum(dampings[active, None], least) * scales[active]
+        diagonal += damped * dampings[active, None] * scales[active] + least * diagonal + 1e-300
         moves = _solve(normal, pull)
         promised = np.einsum("mi,mi->m", moves, pull) * (1 + dampings[active] / ROUGH)
         going = (promised > tolerance * best.squares[active]) & (dampings[active] < MOST_DAMPING)
@@ -96,8 +97,48 @@ def train_members(
     return best
 
 
+def solve_output(
+    network: Network, nodes: list[np.ndarray], examples: Examples, members: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least-squares change in the weights of a linear last unit, and the squares left."""
+    sources = [weight.source for weight in network.units[-1].weights]
+    columns = np.empty((members, len(sources) + 1, examples.y.size), examples.x.dtype)
+    for place, source in enumerate(sources):
+        columns[:, place] = nodes[source]
+    columns[:, -1] = examples.y[0] - nodes[-1]
+    if examples.precision is not None:
+        columns *= examples.precision
+    products = (columns @ columns.transpose(0, 2, 1)).astype(float)
+    lost = ~np.isfinite(products.sum(axis=(1, 2)))
+    products[lost] = 0
+    normal, pull = products[:, :-1, :-1], products[:, :-1, -1]
+    diagonal = np.einsum("mii->mi", normal)
+    diagonal += _least_damping(examples) * diagonal + 1e-300
+    change = _solve(normal, pull)
+    return change, np.where(lost, np.inf, products[:, -1, -1] - np.sum(change * pull, axis=1))
+
+
+def _projected(network: Network) -> int:
+    """How many weights are solved for at every step: those of a lone linear output.
+
+    This is variable projection (Golub and Pereyra, 1973), which straightens the curved valleys
+    between a unit's own weights and the weight that reads it.
+    """
+    kind, weights = network.units[-1] if network.units else (None, ())
+    lone = network.outputs == (network.inputs + len(network.units) - 1,)
+    return len(weights) if lone and kind == "linear" and all(w.free for w in weights) else 0
+
+
+def _least_damping(examples: Examples) -> float:
+    return max(LEAST_DAMPING, 10 * float(np.finfo(examples.x.dtype).eps))
+
+
 def _linearize(evaluator: Evaluator, weights: np.ndarray, examples: Examples) -> Members:
-    outputs, slopes = evaluator.linearize(weights)
+    nodes = evaluator.nodes(weights)
+    if linear := _projected(evaluator.network):
+        weights[:, -linear:] += solve_output(evaluator.network, nodes, examples, len(weights))[0]
+        nodes[-1] = evaluator.next_node(weights.astype(examples.x.dtype), nodes[:-1])
+    outputs, slopes = evaluator.linearize(weights, nodes)
     errors = np.subtract(examples.y, outputs, out=outputs)
     if examples.precision is not None:
         errors *= examples.precision

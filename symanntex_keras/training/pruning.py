@@ -20,6 +20,8 @@ RESOLUTION = 1e-7
 FIRST_STEPS, STEPS, NEARLY_UNDAMPED = 60, 12, 1e-7
 # A refit has converged when a step promises less than this much -2 log likelihood.
 CONVERGED = 0.05
+# After this many refits in a row have cost more than was foreseen, the rest would too.
+PATIENCE = 8
 # Keeps the covariance finite where weights can stand in for each other.
 RIDGE = 1e-11
 
@@ -57,13 +59,17 @@ def prune(
     network = network.trimmed()
     fit = train_members(network, network.values[None], examples, FIRST_STEPS, 1e-4, tolerance)
     network = network.with_weights(fit.weights[0])
-    refused: list[int] = []
-    while network.free.any() and math.isfinite(before := fit.squares[0] + floor):
+    refused: list[tuple[int, int]] = []
+    failures = 0
+    while network.free.any() and failures < PATIENCE:
+        if not math.isfinite(before := fit.squares[0] + floor):
+            break
         covariance = _covariance(fit) * before / count
         targets, costs = _targets(network)
         misses = network.values[network.free, None] - targets
         totals = misses**2 / covariance.diagonal()[:, None] + costs
-        totals[refused] = np.inf
+        for each in refused:
+            totals[each] = np.inf
         if (choice := _surest(totals, price)) is None:
             break
         slot = choice[0]
@@ -75,10 +81,11 @@ def prune(
         if count * np.log((refit.squares[0] + floor) / before) < saved:
             # Refusals stand while the others keep their places.
             kept = network.free.sum() - trial.free.sum() == 1
-            refused = [other - (other > slot) for other in refused if kept]
-            network, fit = trial.with_weights(refit.weights[0]), refit
+            refused = [(s - (s > slot), target) for s, target in refused if kept and s != slot]
+            network, fit, failures = trial.with_weights(refit.weights[0]), refit, 0
         else:
-            refused.append(slot)
+            failures += 1
+            refused.append(choice)
     return network
 
 

@@ -141,13 +141,19 @@ class Evaluator:
         """The inputs, each (rows,), and then the units, each (members, rows) or (rows,)."""
         spread = weights.astype(self.x.dtype)
         nodes = list(self.x)
-        for step in self.steps:
-            nodes.append(_value(step, spread, nodes))
+        for _ in self.steps:
+            nodes.append(self.next_node(spread, nodes))
         return nodes
 
-    def linearize(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def next_node(self, weights: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
+        """The first unit that `nodes` lacks. The weights must have the dtype of the inputs."""
+        return _value(self.steps[len(nodes) - len(self.x)], weights, nodes)
+
+    def linearize(
+        self, weights: np.ndarray, nodes: list[np.ndarray] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The outputs, and their slopes of shape (members, free weights, outputs, rows)."""
-        nodes = self.nodes(weights)
+        nodes = nodes or self.nodes(weights)
         outputs = self._gather(nodes, len(weights))
         shape = (len(weights), int(self.network.free.sum()), *outputs.shape[1:])
         slopes = np.zeros(shape, self.x.dtype)

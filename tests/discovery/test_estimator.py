@@ -14,7 +14,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import symanntex_keras as sx
-from symanntex_keras.discovery.networks import proposals
 from symanntex_keras.discovery.pipeline import searching
 
 X = np.random.default_rng(1).uniform(-2, 2, (200, 2))
@@ -31,9 +30,7 @@ DOES_NOT_APPLY = {
 @parametrize_with_checks(
     [sx.SymANNTEx(operators=(), verbose=0)], expected_failed_checks=lambda _: DOES_NOT_APPLY
 )
-def test_scikit_learns_checks(estimator, check, monkeypatch):
-    # The checks' data are noise in many shapes, on which the networks would only compile.
-    monkeypatch.setattr(proposals, "propose", lambda *_: [])
+def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 

@@ -1,136 +1,165 @@
-"""Train a population of small networks on one output, to propose terms that no list holds."""
+"""Train small networks on one output, prune them, and read them as formulas."""
 
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from symanntex_keras.discovery.networks.reading import UnitReader, Weights
-from symanntex_keras.discovery.search.regression import EquationFit, Rates
-from symanntex_keras.discovery.search.vocabulary import monomials, polynomials
-from symanntex_keras.discovery.terms.canonical import ABS, COS, RECIPROCAL, SIGN, SIN
-from symanntex_keras.discovery.terms.derivatives import evaluate, evaluate_products
-from symanntex_keras.discovery.terms.forms import Product, is_linear
-from symanntex_keras.network.builder import build_model
+from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.networks.halving import Entry, train_shapes
+from symanntex_keras.discovery.networks.reading import in_variables, read
+from symanntex_keras.discovery.networks.shapes import Shapes
+from symanntex_keras.discovery.networks.spellings import spellings
+from symanntex_keras.discovery.networks.view import View
+from symanntex_keras.discovery.search.pareto import Archive
+from symanntex_keras.discovery.search.regression import EquationFit, Regression
+from symanntex_keras.discovery.search.rewrites import simplifications
+from symanntex_keras.discovery.search.vocabulary import Vocabulary
+from symanntex_keras.discovery.terms.canonical import RECIPROCAL
+from symanntex_keras.discovery.terms.derivatives import evaluate
+from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants, sites
 from symanntex_keras.operators import Operator
-from symanntex_keras.training.population import Population
+from symanntex_keras.training.pruning import prune
+from symanntex_keras.training.wiring import Network
 
-# The shapes are the same for any data, so that a process compiles each network once.
-MEMBERS, INPUTS, ROWS, BATCH, STEPS = 64, 4, 512, 32, 1200
-# (stacks, units of each kind in a stack)
-ARCHITECTURES = ((1, 2), (2, 1))
-# The rate falls so that the weights settle, and the penalty rises so that they first explore.
-LEARNING_RATES = np.geomspace(0.05, 0.005, STEPS)
-PENALTY_RAMP = np.linspace(0, 1, STEPS) ** 2
-PENALTIES = (0.003, 0.1)
-# The spread of an operator's initial argument, from nearly linear to several turns.
-WIDTHS = (0.4, 2.5)
-
-Random = np.random.Generator
-
-
-def propose(
-    rates: Rates,
-    fits: Sequence[EquationFit],
-    usable: Sequence[int],
-    operators: tuple[Operator, ...],
-    seed: Sequence[int],
-) -> list[Product]:
-    """The terms that the networks grew, on the output and on what short fits leave of it."""
-    random = np.random.default_rng(seed)
-    rows = np.resize(random.permutation(len(rates.values)), ROWS)
-    inputs, values = rates.regression.inputs[:, rows], rates.values[rows]
-    shortest = sorted((fit for fit in fits if fit.terms), key=lambda fit: fit.price)
-    leftovers = [values - evaluate(fit.terms, inputs) for fit in shortest[1:4:2]]
-    goals = np.array([values, values, *leftovers])
-    goals = goals[np.arange(MEMBERS) % len(goals)]
-    y = (goals - goals.mean(axis=1, keepdims=True)) / (goals.std(axis=1, keepdims=True) + 1e-300)
-    reader = UnitReader(inputs, usable, operators)
-    for stacks, units in ARCHITECTURES:
-        x = _views(inputs, usable, random)
-        network = _network(stacks, units, _trainable(operators))
-        weights = _train(network, x, y[..., None], random)
-        reader.gather(weights, x, _first_stack(network, weights, x), _trainable(operators))
-    return reader.products
+# The best network gains a unit at most this often, and while that gains this much in score.
+GROWTHS, LEAST_GAIN = 2, 20.0
+# Errors that are not noise make every weight significant. So this many of the networks that leave
+# such errors are pruned as if they had fewer and fewer rows.
+OUTLINES, OUTLINE_COUNTS = 3, (120, 12)
+# No formula that needs a network is cheaper than this.
+LEAST_PRICE = 15.0
+# A formula this far behind the best is not worth respelling.
+FAR = 30.0
+# No term of a formula varies this many times as much as the whole.
+CANCELLING = 30.0
 
 
-@lru_cache(maxsize=4 * len(ARCHITECTURES))
-def _network(stacks: int, units: int, operators: tuple[Operator, ...]) -> Population:
-    model = build_model(
-        INPUTS, stacks, units, num_outputs=1, operators=operators, seed=0, dtype="float32"
-    )
-    return Population(model, _loss)
+class Proposals(NamedTuple):
+    """The formulas that were read, the best first, and whether that one leaves only noise."""
+
+    fits: list[EquationFit]
+    settled: bool
 
 
-def _first_stack(network: Population, weights: Weights, x: np.ndarray) -> np.ndarray:
-    """(members, rows, width): the first stack's units, then its inputs and the constant."""
-    columns = np.swapaxes(np.asarray(network.model.get_layer("constant").call(x)), 1, 2)
-    units = []
-    for layer in map(network.model.get_layer, ("linear_1", "poly_1", "product_1", "operators_1")):
-        own = (weights[f"{layer.name}/{variable.name}"] for variable in layer.weights)
-        units.append(layer.combine(*map(ops.convert_to_tensor, (columns, *own))))
-    return np.swapaxes(np.concatenate([*units, columns], axis=1), 1, 2)
+class Reading(NamedTuple):
+    """The score of a pruned network's formula, and its terms in the network's own inputs."""
+
+    score: float
+    terms: Sum
 
 
-def _loss(goal: Any, output: Any) -> Any:
-    # Quadratic near the goal, for a clean signal, and linear far from it, against overflow.
-    return ops.mean(ops.sqrt(1 + 4 * ops.square(goal - output)) - 1)
+class Proposer:
+    """Finds formulas for one output.
 
+    Args:
+        regression: Judges what is read.
+        rival: The best score that was reached without networks.
+        thorough: Also try the shapes that formulas of many variables need, and rates seldom do.
+    """
 
-def _trainable(operators: tuple[Operator, ...]) -> tuple[Operator, ...]:
-    """The operators that a gradient can steer, and that `PolyComb` or a sine does not cover."""
-    covered = (SIGN, RECIPROCAL, *([COS] if SIN in operators else []))
-    return tuple(op for op in operators if not op.positive and op not in covered) or (ABS,)
+    def __init__(
+        self,
+        regression: Regression,
+        rival: float,
+        *,
+        operators: tuple[Operator, ...],
+        thorough: bool,
+        seed: Sequence[int],
+        clock: Clock,
+    ) -> None:
+        self.regression, self.rival = regression, rival
+        self.operators, self.thorough, self.clock = operators, thorough, clock
+        self.random = np.random.default_rng(seed)
+        self.archive = Archive(regression)
+        self.archive.offer([()])
 
+    def propose(self, views: Sequence[View]) -> Proposals:
+        """Try the views in turn, until one gives a formula that leaves only noise."""
+        settled = any(map(self._explore, views))
+        return Proposals([fit for fit in self.archive.finalists() if fit.terms], settled)
 
-def _views(inputs: np.ndarray, usable: Sequence[int], random: Random) -> np.ndarray:
-    """(members, rows, INPUTS): some inputs for each member, and their products in the room left."""
-    plain = polynomials(inputs, usable)
-    extras = evaluate_products(
-        [p for p in monomials(usable, 2) + plain.factors if not is_linear(p)],
-        inputs,
-    )
-    views = []
-    for _ in range(MEMBERS):
-        chosen = inputs[random.permutation(usable)[: INPUTS - (random.random() < 0.25)]]
-        view = np.vstack(
-            [chosen, extras[random.integers(len(extras), size=INPUTS - len(chosen))]]
-        ).T
-        # Scaling alone keeps powers, and centring lets an argument turn within the data.
-        view = view - view.mean(axis=0) * random.integers(2)
-        views.append(view / (np.sqrt(np.mean(view**2, axis=0)) + 1e-300))
-    return np.array(views, "float32")
+    def _explore(self, view: View) -> bool:
+        """Train tier after tier of shapes, and then grow the best network."""
+        shapes = Shapes(view, self.operators)
+        entries: list[Entry] = []
+        for tier in shapes.tiers(self.thorough):
+            entries += self._attempt(tier, view, entries)
+            # With a constant inside, a formula may be imitating a shape of a later tier.
+            rigid = not any(inner_constants(term.factors) for term in self.archive.best.terms)
+            if rigid and self._is_settled(view):
+                break
+        if self._is_settled(view):
+            return True
+        reached = self.rival
+        for growth in range(GROWTHS + 1):
+            best = min(self._outlines(entries, view), key=lambda each: each.score, default=None)
+            if self._is_settled(view):
+                return True
+            if growth == GROWTHS or best is None or best.score > reached - LEAST_GAIN:
+                break
+            reached, entries = best.score, self._attempt(shapes.grown(best.terms), view, entries)
+            if self._is_settled(view):
+                return True
+        return False
 
+    def _attempt(self, shapes: list[Sum], view: View, earlier: list[Entry]) -> list[Entry]:
+        """Train networks of these shapes, and read at once those that leave only noise."""
+        entries = [] if self.clock.expired else train_shapes(shapes, view, earlier, self.random)
+        for entry in entries:
+            if not self.clock.expired and view.is_explained_by(view.values_of(entry.network)):
+                self._read(prune(entry.network, view.examples), view)
+        return entries
 
-def _train(network: Population, x: np.ndarray, y: np.ndarray, random: Random) -> Weights:
-    start = {
-        (name := f"{layer.name}/{variable.name}"): _initial(name, tuple(variable.shape), random)
-        for layer in network.model.layers
-        for variable in layer.trainable_weights
-    }
-    penalties = np.outer(PENALTY_RAMP, _log_uniform(PENALTIES, MEMBERS, random))
-    batches = random.integers(ROWS, size=(STEPS, BATCH))
-    trained = network.train(list(start.values()), x, y, batches, LEARNING_RATES, penalties)
-    return dict(zip(start, trained.weights, strict=True))
+    def _outlines(self, entries: list[Entry], view: View) -> Iterator[Reading]:
+        for network, *_ in sorted(entries, key=lambda entry: entry.score)[:OUTLINES]:
+            for count in OUTLINE_COUNTS:
+                if not self.clock.expired:
+                    network = prune(network, view.examples, count=min(count, len(view.values)))
+                    yield self._read(network, view)
 
+    def _read(self, network: Network, view: View) -> Reading:
+        terms = read(network, view)
+        fit = self.regression.fit(in_variables(terms, view), lambda price: math.inf)
+        if fit is None or self._cancels(fit):
+            return Reading(math.inf, terms)
+        promising = fit.score - fit.price + LEAST_PRICE < self._score_to_beat
+        fits = self._respelled(fit) if promising else [fit]
+        self.archive.offer(each.terms for each in fits if self._is_allowed(each))
+        return Reading(fit.score, terms)
 
-def _initial(name: str, shape: tuple[int, ...], random: Random) -> np.ndarray:
-    """Wider than the paper's starts and partly sparse, so that the members differ."""
-    draws = random.standard_normal((MEMBERS, *shape))
-    kept = random.random(draws.shape) < random.uniform(0.4, 1.2, (MEMBERS, 1, shape[1]))
-    if name.startswith("product"):
-        draws = 2 * draws - (3 if name.startswith("product_2") else 0)
-    elif name.startswith("operators") and name.endswith("kernel"):
-        widths = _log_uniform(WIDTHS, (MEMBERS, 1, shape[1]), random)
-        draws = draws * kept * widths / np.sqrt(shape[0] / 2)
-    elif name.startswith("poly_1"):
-        draws = random.uniform(0, 2, draws.shape) * kept
-    else:
-        draws = draws * kept * (0.1 if name.startswith(("poly", "output")) else 0.3)
-    return draws.astype("float32")
+    @property
+    def _score_to_beat(self) -> float:
+        return min(self.rival, self.archive.best.score) + FAR
 
+    def _respelled(self, fit: EquationFit) -> list[EquationFit]:
+        """Follow simplifications and other spellings for as long as they lower the score."""
+        vocabulary = Vocabulary(self.operators, [], [], [])
+        archive = Archive(self.regression)
+        archive.offer([(), fit.terms])
+        seen: set[str] = set()
+        while form((best := archive.best).terms) not in seen and not self.clock.expired:
+            seen.add(form(best.terms))
+            archive.offer(simplifications(best.terms, vocabulary))
+            archive.offer(spellings(best.terms, self.regression.inputs))
+            if archive.best.score > self._score_to_beat + FAR:
+                break
+        return archive.finalists()
 
-def _log_uniform(limits: tuple[float, float], shape: Any, random: Random) -> Any:
-    return np.exp(random.uniform(np.log(limits[0]), np.log(limits[1]), shape))
+    def _cancels(self, fit: EquationFit) -> bool:
+        """Whether large terms nearly cancel, which is how a wrong shape bends to the data."""
+        parts = [evaluate((term,), self.regression.inputs) for term in fit.terms]
+        return bool(parts and max(map(np.std, parts)) > CANCELLING * np.std(sum(parts)))
+
+    def _is_allowed(self, fit: EquationFit) -> bool:
+        factors = [site.factor for term in fit.terms for site in sites(term)]
+        used = {factor.operator for factor in factors}
+        used |= {RECIPROCAL for f in factors if f.power.value < 0 and not isinstance(f.base, int)}
+        return used <= {None, *self.operators}
+
+    def _is_settled(self, view: View) -> bool:
+        """Whether the best formula leaves only noise. A fitted power may be an imitation."""
+        terms = self.archive.best.terms
+        plain = not any(site.factor.power.free for term in terms for site in sites(term))
+        return bool(terms) and plain and view.is_explained_by(evaluate(terms, view.variables))

@@ -1,113 +1,142 @@
-"""Read the units of trained networks as short terms.
+"""Read a network by its structure: a power unit is a term, and an argument is what feeds it."""
 
-A unit's argument is a dense mixture, but often a near copy of something simple. It is therefore
-read from its values: as the fewest products of inputs that give most of its variation.
-"""
-
-from collections.abc import Iterator, Sequence
+import math
 
 import numpy as np
 
-from symanntex_keras.discovery.search.vocabulary import polynomials
-from symanntex_keras.discovery.terms.canonical import RECIPROCAL, SQRT, canonical
-from symanntex_keras.discovery.terms.derivatives import evaluate_products
-from symanntex_keras.discovery.terms.forms import ONE, Factor, Number, Product, Sum, Term, fixed
+from symanntex_keras.discovery.networks.view import View
+from symanntex_keras.discovery.terms.canonical import ABS, EXP, LOG, SIGN, canonical, raised_factor
+from symanntex_keras.discovery.terms.forms import (
+    ONE,
+    Factor,
+    Number,
+    Product,
+    Sum,
+    Term,
+    fixed,
+    replaced,
+)
 from symanntex_keras.operators import Operator
-
-# An argument is described once this share of its variance is left, by this many products at most.
-LEFT_OVER, LONGEST = 0.01, 4
-# The penalty leaves the weights of an unused unit below this.
-PRUNED = 0.03
-# An argument that varies by less than this keeps any operator nearly linear.
-FLAT = 0.2
-
-# By "layer/weight", such as "poly_2/kernel".
-Weights = dict[str, np.ndarray]
+from symanntex_keras.training.wiring import Evaluator, Network, Unit
 
 
-class UnitReader:
-    """Collects products from populations that saw the same rows, of shape (inputs, rows)."""
+def read(network: Network, view: View) -> Sum:
+    """The network as terms in its own inputs, which are the view's scaled products."""
+    values = Evaluator(network, view.examples.x).nodes(network.values[None])
+    nodes: list[Sum] = [(Term((Factor(index),), ONE),) for index in range(view.width)]
+    nodes += [(Term((), ONE),), *((Term((_call(SIGN, index),), ONE),) for index in view.signed)]
+    for unit in network.units:
+        nodes.append(_unit(unit, nodes, values, view))
+    return nodes[network.outputs[0]]
 
-    def __init__(
-        self, inputs: np.ndarray, usable: Sequence[int], operators: tuple[Operator, ...]
-    ) -> None:
-        self.operators = operators
-        plain = polynomials(inputs, usable)
-        self.parts = [
-            product for product in dict.fromkeys(plain.arguments + plain.terms) if product
-        ]
-        columns = evaluate_products(self.parts, inputs)
-        self.means, self.spreads = columns.mean(axis=1), columns.std(axis=1) + 1e-300
-        self.standard = (columns - self.means[:, None]) / self.spreads[:, None]
-        self.correlations = self.standard @ self.standard.T / inputs.shape[1]
-        self.products: list[Product] = []
 
-    def gather(
-        self,
-        weights: Weights,
-        x: np.ndarray,
-        first_stack: np.ndarray,
-        operators: tuple[Operator, ...],
-    ) -> None:
-        """Read one population, from its weights by name and the values of its first stack."""
-        for member in range(len(x)):
-            own = {name: values[member].astype(float) for name, values in weights.items()}
-            stacked = first_stack[member].astype(float)
-            if not np.isfinite(stacked).all() or not all(
-                np.isfinite(w).all() for w in own.values()
-            ):
-                continue
-            # A stack's own inputs and the constant come last in its output.
-            found = [*self._calls(own, 1, stacked[:, -x.shape[-1] - 1 :], operators)]
-            if "poly_2/kernel" in own:
-                found += self._calls(own, 2, stacked, operators)
-                found += self._brackets(own["poly_2/kernel"], stacked)
-            self.products += [canonical((Term((factor,)),))[0].factors for factor in found]
+def in_variables(terms: Sum, view: View) -> Sum:
+    """Terms in a view's scaled products, written in the variables themselves."""
+    prefactor = Term(view.prefactor, Number(view.size))
+    terms = tuple(product([term, prefactor]) for term in _substituted(terms, view))
+    # The canonical form of a logarithm drops the scale of its argument, which is a term of its own.
+    stems = [
+        Term(replaced(term.factors, index))
+        for term in terms
+        for index, factor in enumerate(term.factors)
+        if factor.operator is LOG and factor.power == ONE
+    ]
+    return canonical((*terms, *stems))
 
-    def _calls(
-        self,
-        weights: Weights,
-        stack: int,
-        inputs: np.ndarray,
-        operators: tuple[Operator, ...],
-    ) -> Iterator[Factor]:
-        arguments = (inputs @ weights[f"operators_{stack}/kernel"]).T
-        for argument, mixture in zip(
-            arguments, weights[f"operators_{stack}/mixture"].T, strict=True
-        ):
-            used = [op for op, share in zip(operators, mixture, strict=True) if abs(share) > PRUNED]
-            if used and argument.std() > FLAT:
-                base = self._describe(argument)
-                yield from (Factor(base, ONE, op) for op in used if op in self.operators)
 
-    def _brackets(self, exponents: np.ndarray, inputs: np.ndarray) -> Iterator[Factor]:
-        """Fractions and roots, where a second stack takes a power of a unit of the first."""
-        for column, powers in zip(inputs.T, exponents, strict=True):
-            for power in powers[np.abs(powers) > 10 * PRUNED] if column.std() > PRUNED else ():
-                if len(base := self._describe(column)) > 1:
-                    if power < 0 and RECIPROCAL in self.operators:
-                        yield Factor(base, fixed(-1))
-                    if abs(power) < 0.8 and SQRT in self.operators:
-                        yield Factor(base, fixed(np.sign(power) / 2))
+def product(terms: list[Term]) -> Term:
+    """The product of terms, in which the powers of each input are added up."""
+    powers: dict[int, Number] = {}
+    others: list[Factor] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if isinstance(factor.base, int):
+            value, free = powers.get(factor.base, fixed(0))
+            total = 0.0 if _cancel([value], [factor.power.value]) else value + factor.power.value
+            powers[factor.base] = Number(total, free or factor.power.free)
+        elif inverses := [other for other in others if _are_inverse(factor, other)]:
+            others.remove(inverses[0])
+        else:
+            others.append(factor)
+    inputs = (Factor(base, power) for base, power in powers.items() if power.value)
+    value = float(np.prod([term.coefficient.value for term in terms]))
+    return Term((*inputs, *others), Number(value, any(term.coefficient.free for term in terms)))
 
-    def _describe(self, values: np.ndarray) -> Sum:
-        """Orthogonal matching pursuit among the products of inputs.
 
-        scikit-learn's stops at a number of terms or at an error, and this needs both.
-        """
-        mean, variance = values.mean(), values.var()
-        pulls = self.standard @ values / len(values)
-        chosen: list[int] = []
-        weights = np.zeros(0)
-        while len(chosen) < LONGEST and variance - weights @ pulls[chosen] > LEFT_OVER * variance:
-            best = int(np.argmax(np.abs(pulls - self.correlations[:, chosen] @ weights)))
-            if best in chosen:
-                break
-            chosen.append(best)
-            weights = np.linalg.lstsq(self.correlations[np.ix_(chosen, chosen)], pulls[chosen])[0]
-        slopes = weights / self.spreads[chosen]
-        terms = [
-            Term(self.parts[i], Number(s)) for i, s in zip(chosen, slopes.tolist(), strict=True)
-        ]
-        offset = float(mean - slopes @ self.means[chosen])
-        return (*terms, Term((), Number(offset))) if abs(offset) > PRUNED else tuple(terms)
+def raised(term: Term, power: Number) -> Term:
+    whole = not power.free and power.value % 1 == 0
+    value = term.coefficient.value if whole else abs(term.coefficient.value)
+    factors = (raised_factor(factor, power) for factor in term.factors)
+    return Term(tuple(factors), Number(float(np.power(value, power.value)), term.coefficient.free))
+
+
+def _are_inverse(one: Factor, other: Factor) -> bool:
+    if isinstance(one.base, int) or isinstance(other.base, int):
+        return False
+    alike = [t.factors for t in one.base] == [t.factors for t in other.base]
+    slopes = ([term.coefficient.value for term in base] for base in (one.base, other.base))
+    return one.operator is other.operator is EXP and alike and _cancel(*slopes)
+
+
+def _cancel(values: list[float], others: list[float]) -> bool:
+    """Whether fitted numbers are opposite, as far as two fits of one number agree."""
+    return all(math.isclose(a, -b, rel_tol=0.02) for a, b in zip(values, others, strict=True))
+
+
+def _unit(unit: Unit, nodes: list[Sum], values: list[np.ndarray], view: View) -> Sum:
+    kind, weights = unit
+    if kind == "linear":
+        return tuple(
+            product([term, Term((), Number(value, free))])
+            for source, value, free in weights
+            for term in nodes[source]
+        )
+    if isinstance(kind, Operator):
+        return (Term((Factor(nodes[weights[0].source], ONE, kind),), ONE),)
+    if kind != "power":
+        parts = [_as_term(nodes[w.source]) for w in weights if kind == "product" or w.value > 0.5]
+        return (_with_signs_merged(product(parts)) if kind == "product" else product(parts),)
+    parts = []
+    for source, value, free in weights:
+        parts.append(raised(_as_term(nodes[source]), Number(value, free)))
+        # The unit sees a magnitude, where a term's odd power keeps the sign.
+        if not free and value % 2 == 1 and source in view.signed:
+            parts.append(Term((_call(SIGN, source),), ONE))
+        elif not free and value % 2 == 1 and np.median(values[source]) < 0:
+            parts.append(Term((), fixed(-1)))
+    return (product(parts),)
+
+
+def _as_term(terms: Sum) -> Term:
+    return terms[0] if len(terms) == 1 else Term((Factor(terms),), ONE)
+
+
+def _with_signs_merged(term: Term) -> Term:
+    """Cancel signs in pairs, and write sign(x) x^n as x^(n - 1) |x|."""
+    factors = list(term.factors)
+    for factor in term.factors:
+        if isinstance(factor.base, int) and (sign := _call(SIGN, factor.base)) in factors:
+            odd = factors.count(sign) % 2
+            factors = [other for other in factors if other != sign]
+            if odd:
+                lower = factor._replace(power=factor.power._replace(value=factor.power.value - 1))
+                rest = _call(ABS, factor.base) if factor.whole else Factor(_line(factor.base))
+                factors = [other for other in factors if other != factor] + [lower, rest]
+    return Term(tuple(factors), term.coefficient)
+
+
+def _call(operator: Operator, index: int) -> Factor:
+    return Factor(_line(index), ONE, operator)
+
+
+def _line(index: int) -> Sum:
+    return (Term((Factor(index),), ONE),)
+
+
+def _substituted(terms: Sum, view: View) -> Sum:
+    def part(factor: Factor) -> Term:
+        if not isinstance(factor.base, int):
+            return Term((factor._replace(base=_substituted(factor.base, view)),), ONE)
+        own: Product = view.products[factor.base]
+        return raised(Term(own, Number(1 / view.scales[factor.base])), factor.power)
+
+    return tuple(product([Term((), term.coefficient), *map(part, term.factors)]) for term in terms)

@@ -19,7 +19,6 @@ from symanntex_keras.discovery.search.periodogram import with_waves
 from symanntex_keras.discovery.search.regression import Regression
 from symanntex_keras.discovery.search.vocabulary import (
     Vocabulary,
-    compositions,
     extended,
     narrowed,
     standard_vocabulary,
@@ -28,8 +27,6 @@ from symanntex_keras.operators import Operator
 
 # Above this much work to whiten one column, a denoised search keeps to terms already in play.
 HEAVY, HEAVY_EFFORT = 15_000, 2
-# Compiling the networks cannot be interrupted, and may take this many seconds.
-COMPILE_SECONDS = 15.0
 
 Vocabularies = dict[int, Vocabulary]
 
@@ -51,26 +48,6 @@ class Searcher:
         if self.observations.time:
             vocabulary = with_waves(vocabulary, initial.rates.values(), usable)
         return dict.fromkeys(initial.rates, vocabulary)
-
-    def with_nested_terms(
-        self, vocabularies: Vocabularies, initial: InitialRegression, shortlists: Shortlists
-    ) -> Vocabularies:
-        """The vocabularies, with compositions and with the terms that networks propose."""
-        # Keras takes seconds to import, and most fits do without it.
-        from symanntex_keras.discovery.networks.proposals import propose
-
-        usable, operators = self.observations.usable, self.operators
-        nested = compositions(initial.inputs, usable, operators)
-        tasks = [
-            (initial.rates[output], shortlists[output], usable, operators, [self.seed, output])
-            for output in vocabularies
-        ]
-        in_time = self.clock.remaining > COMPILE_SECONDS
-        proposed = self.each(propose, tasks) if in_time else [[]] * len(tasks)
-        return {
-            output: extended(vocabulary._replace(nesting=True), nested + units, usable)
-            for (output, vocabulary), units in zip(vocabularies.items(), proposed, strict=True)
-        }
 
     def search(
         self,

@@ -7,13 +7,14 @@ from symanntex_keras.discovery.data.sampling import Pieces
 from symanntex_keras.discovery.model.known import Known
 from symanntex_keras.discovery.observations import Observations
 from symanntex_keras.discovery.pipeline.initial import InitialRegression, initial_regressions
+from symanntex_keras.discovery.pipeline.nesting import search_with_networks
 from symanntex_keras.discovery.pipeline.ranking import Ranking, Refitter, Shortlists, merged
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.refit.diagnostics import is_unsettled
 from symanntex_keras.discovery.search.vocabulary import polynomials
 
-# How many forms a search may explore: at first, with the networks' terms, and once denoised.
-FIRST_EFFORT, NETWORK_EFFORT, DENOISED_EFFORT = 12, 30, 8
+# How many forms a search may explore: at first, and once denoised.
+FIRST_EFFORT, DENOISED_EFFORT = 12, 8
 # Search and refit alternate at most this often, and while the score falls by this much.
 ROUNDS, LEAST_GAIN = 3, 1.0
 
@@ -52,14 +53,15 @@ def select(
         ranking = refitter.restart(refitter.with_clear_terms(ranking, shortlists))
 
     vocabularies = searcher.vocabularies(initial)
-    shortlists = searcher.search(initial.regressions, vocabularies, shortlists, FIRST_EFFORT)
-    ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
-
-    hard = {output: v for output, v in vocabularies.items() if is_unsettled(ranking[0], output)}
+    # Most rates are in the vocabulary and most formulas are not, so those go to the networks first.
+    hard = vocabularies
+    if not observations.targets:
+        shortlists = searcher.search(initial.regressions, vocabularies, shortlists, FIRST_EFFORT)
+        ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
+        hard = {i: each for i, each in vocabularies.items() if is_unsettled(ranking[0], i)}
     if hard and observations.usable:
         yield Progress("Training networks", 0.3, ranking)
-        nested = searcher.with_nested_terms(hard, initial, shortlists)
-        shortlists = searcher.search(initial.regressions, nested, shortlists, NETWORK_EFFORT)
+        nested, shortlists = search_with_networks(searcher, initial, ranking[0], hard, shortlists)
         ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
         vocabularies |= nested
 

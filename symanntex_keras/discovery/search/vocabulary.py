@@ -10,13 +10,11 @@ from symanntex_keras.discovery.terms.canonical import (
     ABS,
     COS,
     EXP,
-    LOG,
     RECIPROCAL,
     SIN,
     SQRT,
     canonical,
 )
-from symanntex_keras.discovery.terms.derivatives import evaluate_products
 from symanntex_keras.discovery.terms.forms import (
     ONE,
     Factor,
@@ -26,7 +24,6 @@ from symanntex_keras.discovery.terms.forms import (
     Term,
     fixed,
     inner_constants,
-    is_linear,
     is_monomial,
     monomial,
     product_form,
@@ -95,35 +92,6 @@ def standard_vocabulary(
             factors += [(Factor(difference, ONE, operator),) for operator in trigonometric]
             terms += [(Factor(difference, ONE, operator),) for operator in trigonometric]
     return Vocabulary(operators, list(dict.fromkeys(terms)), factors, plain.arguments)
-
-
-def compositions(
-    inputs: np.ndarray, usable: Sequence[int], operators: tuple[Operator, ...]
-) -> list[Product]:
-    """Functions of one product of inputs, and powers of a distance: exp(-c/x), sqrt(x² + c y²)."""
-    if len(usable) > FEW_INPUTS:
-        return []
-    plain = polynomials(inputs, usable)
-    inner = plain.arguments if len(usable) > 3 else monomials(usable, 3) + plain.factors
-    inner = [p for p in dict.fromkeys(inner) if not is_linear(p)]
-    factors = []
-    for product, column in zip(inner, evaluate_products(inner, inputs), strict=True):
-        for operator in (op for op in operators if not op.scale_free):
-            for spread in (-1, -3, 1) if operator is EXP else (0.8, 1.6, 2.4):
-                argument = (Term(product, Number(spread / np.std(column))),)
-                factors.append(Factor(argument, ONE, operator))
-    powers = [0.5, -0.5, -1.5] * (SQRT in operators) + [-1] * (RECIPROCAL in operators)
-    for group in (group for size in (1, 2, 3) for group in combinations(usable, size)):
-        squares = tuple(Term(monomial([i, i]), Number(1 / np.mean(inputs[i] ** 2))) for i in group)
-        for core in (0.1, 0.4, 1.5) if len(group) == 1 else (0, 0.5):
-            below = (Term((), Number(core)), *squares) if core else squares
-            factors += [Factor(below, fixed(power)) for power in powers]
-            factors += [Factor(below, ONE, LOG)] * (LOG in operators)
-    for index in usable if RECIPROCAL in operators else ():
-        for half in np.quantile(np.abs(inputs[index]), [0.2, 0.45, 0.7]).tolist():
-            rising = Term((Factor(index, Number(2.5)),), ONE)
-            factors.append(Factor((Term((), Number(half**2.5)), rising), fixed(-1)))
-    return list(map(_tidy, factors))
 
 
 def extended(vocabulary: Vocabulary, products: Sequence[Product], by: Sequence[int]) -> Vocabulary:

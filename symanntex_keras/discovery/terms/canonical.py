@@ -87,7 +87,7 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
             scale = 1.0 if operator is LOG else _scaling(factor, scale)
     scale = float(np.power(scale if factor.whole else abs(scale), factor.power.value))
     if operator is None and len(base) == 1:
-        return scale, tuple(_raised(inner, factor.power) for inner in base[0].factors)
+        return scale, tuple(raised_factor(inner, factor.power) for inner in base[0].factors)
     return scale, (Factor(base, factor.power, operator),)
 
 
@@ -113,9 +113,11 @@ def _normalized(base: Sum, keep_sign: bool) -> tuple[float, Sum]:
     lead = plain[0] if plain else 0
     scale = base[lead].coefficient.value or 1.0
     scale = abs(scale) if keep_sign else scale
+    # Coefficients that are pinned to the lead's, as in x - y, stay pinned.
+    loose = abs(scale) != 1 or base[lead].coefficient.free
     return scale, tuple(
-        Term(term.factors, Number(term.coefficient.value / scale, free=index != lead))
-        for index, term in enumerate(base)
+        Term(factors, Number(value / scale, index != lead and (free or loose)))
+        for index, (factors, (value, free)) in enumerate(base)
     )
 
 
@@ -125,7 +127,7 @@ def _scaling(factor: Factor, scale: float) -> float:
     return float(scaled / unit) if unit else 1.0
 
 
-def _raised(factor: Factor, power: Number) -> Factor:
+def raised_factor(factor: Factor, power: Number) -> Factor:
     if factor.operator is EXP and not isinstance(factor.base, int):
         scaled = (Term(t.factors, Number(t.coefficient.value * power.value)) for t in factor.base)
         return factor._replace(base=tuple(scaled))

@@ -53,7 +53,8 @@ class Prices:
             # The first of each is what people write.
             price += PREFERENCE * (factor.operator is COS)
             above = factor.base[-1].factors
-            if factor.power == fixed(-1) and len(factor.base) == 2 and set(above) <= set(factors):
+            saturates = set(above) <= set(factors) and not any(each.operator for each in above)
+            if factor.power == fixed(-1) and len(factor.base) == 2 and saturates:
                 price -= self.product(above) + PREFERENCE
         return price
 

@@ -34,8 +34,8 @@ def test_a_small_true_term_stays_and_a_useless_column_goes(fit, random, noisy, a
 @pytest.mark.parametrize(("a", "b"), [(1e-6, 1), (1, 1e6), (1e6, 1e-6)])
 def test_units_do_not_change_the_discovered_terms(a, b, fit, random, noisy, assert_law):
     x = random.uniform(0.1, 3, (400, 2))
-    y = noisy(np.sin(2 * x[:, 0]) + 1.5 * x[:, 0] / (0.4 + x[:, 1]), 0.005)
-    law = f"{b}*sin({2 / a}*x0) + {1.5 * b * b / a}*x0/({0.4 * b} + x1)"
+    y = noisy(np.sin(2.3 * x[:, 0]) + 1.5 * x[:, 0] / (0.4 + x[:, 1]), 0.005)
+    law = f"{b}*sin({2.3 / a}*x0) + {1.5 * b * b / a}*x0/({0.4 * b} + x1)"
     assert_law(fit(x * [a, b], y * b), law)
 
 
