@@ -1,10 +1,11 @@
 """Fit the constants of one equation by variable projection."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,6 +13,7 @@ from scipy.linalg import lapack
 from symanntex_keras.discovery.numerics import PRECISION
 from symanntex_keras.discovery.terms.derivatives import ForwardPass
 from symanntex_keras.discovery.terms.forms import (
+    ONE,
     Number,
     Product,
     Sum,
@@ -26,6 +28,8 @@ INDEPENDENT = 1e-7
 ITERATIONS = 25
 # A refit stops once a step promises less than this much -2 log likelihood.
 CONVERGED = 0.05
+# The columns of this many products are kept.
+REMEMBERED = 512
 
 
 class EquationFit(NamedTuple):
@@ -63,7 +67,7 @@ class Regression:
     whiten: Callable[[np.ndarray], np.ndarray]
     count: int
     noise_floor: float = 0.0
-    _columns: dict[Product, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+    _blocks: dict[Product, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def prices(self) -> Prices:
@@ -78,30 +82,44 @@ class Regression:
         return deviance(squares, self.count, self.least_variance)
 
     def jacobian(self, terms: Sum, inner: list[float] | None = None) -> np.ndarray:
-        """Whitened columns: one for each term, then its slope by each inner constant."""
-        columns: list = []
-        values, slopes, places = [], [], []
-        if inner is None:
-            inner = [value for term in terms for value in inner_constants(term.factors)]
+        """Whitened columns: one for each term, then its slope by each inner constant.
+
+        The inner constants are the terms' own, unless others are given. The target comes last.
+        """
+        blocks = [self._blocks.get(term.factors) for term in terms]
+        if inner is not None:
+            blocks = [block if block is not None and len(block) == 1 else None for block in blocks]
+        new = [place for place, block in enumerate(blocks) if block is None]
+        products = [terms[place].factors for place in new]
+        moved = inner or [value for product in products for value in inner_constants(product)]
+        for place, block in zip(new, self._whitened(products, moved), strict=True):
+            blocks[place] = block
+            # A form's neighbours start with most of its terms unchanged.
+            if inner is None:
+                self._remember(terms[place].factors, block)
+        found = cast(list[np.ndarray], blocks)
+        values, slopes = [block[:1] for block in found], [block[1:] for block in found]
+        return np.concatenate([*values, *slopes, self.target[None]])
+
+    def _whitened(self, products: list[Product], inner: list[float]) -> list[np.ndarray]:
+        """For each product, (1 + inner constants, values): itself and its slopes."""
+        if not products:
+            return []
         walk = ForwardPass(self.inputs, inner)
-        for place, term in enumerate(terms):
-            columns.append(self._columns.get(term.factors))
-            if columns[-1] is None:
-                value, partials = walk.product(term.factors)
-                values.append(value)
-                places.append((place, not partials))
-                slopes += [partials[slot] for slot in sorted(partials)]
-        if values:
-            raw = np.empty((len(values) + len(slopes), self.inputs.shape[1]))
-            for row, value in zip(raw, values + slopes, strict=True):
-                row[:] = value
-            whitened = self.whiten(raw)
-            for (place, reusable), column in zip(places, whitened, strict=False):
-                columns[place] = column
-                if reusable:
-                    self._columns[terms[place].factors] = column.copy()
-            columns += list(whitened[len(values) :])
-        return np.array([*columns, self.target])
+        raw = np.empty((len(products) + len(inner), self.inputs.shape[1]))
+        ends = [0]
+        for product in products:
+            raw[ends[-1]], partials = walk.product(product)
+            for row, slot in enumerate(sorted(partials), ends[-1] + 1):
+                raw[row] = partials[slot]
+            ends.append(ends[-1] + 1 + len(partials))
+        whitened = self.whiten(raw)
+        return [whitened[start:end] for start, end in pairwise(ends)]
+
+    def _remember(self, product: Product, block: np.ndarray) -> None:
+        if len(self._blocks) >= REMEMBERED:
+            self._blocks.clear()
+        self._blocks[product] = block.copy()
 
     def fit(self, terms: Sum, score_to_beat: Callable[[float], float]) -> EquationFit | None:
         """Refit a form by Levenberg-Marquardt on its inner constants, solving for the outer ones.
@@ -114,7 +132,7 @@ class Regression:
         inner = np.array([value for values in own for value in values])
         term_prices = [self.prices.sum((term,)) for term in terms]
         price = corrected(sum(term_prices), len(terms) + len(inner), self.count)
-        best = self._project(terms, inner, owners) if price < math.inf else None
+        best = self._project(terms, None, owners) if price < math.inf else None
         if best is None:
             return None
         damping, goal = 1e-4, score_to_beat(price)
@@ -123,15 +141,15 @@ class Regression:
             now, then = self.deviance(best.squares), self.deviance(best.squares - promised)
             if now - then < CONVERGED or (iteration > 2 and now - 5 * (now - then) + price > goal):
                 break
-            trial = self._project(terms, inner + step, owners)
+            trial = self._project(terms, (inner + step).tolist(), owners)
             if trial is not None and trial.squares < best.squares:
                 best, inner, damping = trial, inner + step, damping / 30
             else:
                 damping = max(damping * 30, 1e-2)
-        values = iter(inner)
+        values = iter(inner.tolist())
         fitted = tuple(
-            Term(with_constants((Term(term.factors, Number(0, False)),), values)[0].factors, outer)
-            for term, outer in zip(terms, map(Number, best.outer.tolist()), strict=True)
+            Term(_with_inner(term.factors, values) if constants else term.factors, Number(outer))
+            for term, constants, outer in zip(terms, own, best.outer.tolist(), strict=True)
         )
         misfit = self.deviance(best.squares)
         savings = tuple(
@@ -140,8 +158,8 @@ class Regression:
         )
         return EquationFit(fitted, best.squares, price, misfit + price, savings)
 
-    def _project(self, terms: Sum, inner: np.ndarray, owners: list[int]) -> "_Projection | None":
-        columns = self.jacobian(terms, inner.tolist())
+    def _project(self, terms: Sum, inner: list | None, owners: list[int]) -> "_Projection | None":
+        columns = self.jacobian(terms, inner)
         size, width = len(terms), len(columns)
         if width > columns.shape[1]:
             return None
@@ -150,7 +168,9 @@ class Regression:
         independent = np.abs(triangle.diagonal()[:size]) > INDEPENDENT * lengths[:size]
         if not (math.isfinite(lengths.sum()) and independent.all()):
             return None
-        outer = lapack.dtrtrs(triangle[:size, :size], triangle[:size, -1])[0] if size else inner
+        outer = (
+            lapack.dtrtrs(triangle[:size, :size], triangle[:size, -1])[0] if size else lengths[:0]
+        )
         rest = triangle[size:, -1]
         slopes = triangle[size:, size:-1] * outer[owners]
         return _Projection(outer, float(rest @ rest), slopes, rest, triangle[:-1, :-1])
@@ -186,6 +206,10 @@ class _Projection(NamedTuple):
         step = lapack.dposv(normal, self.slopes.T @ self.residual)[1]
         left = self.residual - self.slopes @ step
         return step, self.squares - float(left @ left)
+
+
+def _with_inner(product: Product, values: Iterator[float]) -> Product:
+    return with_constants((Term(product, ONE),), values)[0].factors
 
 
 _UPPER = np.triu(np.ones((128, 128)))

@@ -1,6 +1,7 @@
 """Foresee, by linear algebra alone, which of many terms are worth a refit."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from symanntex_keras.discovery.search.regression import Regression
 from symanntex_keras.discovery.terms.derivatives import evaluate_products
 from symanntex_keras.discovery.terms.forms import Product, Sum, inner_constants
+from symanntex_keras.discovery.terms.prior import Prices
 
 # Below this, the squared share of a column outside a span is lost in rounding.
 RESOLUTION = 1e-12
@@ -33,7 +35,7 @@ class Library:
     def __init__(self, regression: Regression, products: Sequence[Product]) -> None:
         self.regression = regression
         self.products = products
-        self.prices = np.array([regression.prices.product(product) for product in products])
+        self.prices = np.array([_price(regression.prices, product) for product in products])
         self.values = evaluate_products(products, regression.inputs)
 
     def columns(self, times: np.ndarray | None = None) -> Columns:
@@ -44,6 +46,12 @@ class Library:
         unit[useless], lengths[useless] = 0.0, 1.0
         unit *= 1 / lengths[:, None]
         return Columns(self.products, self.prices, unit, lengths)
+
+
+# Every search of a fit prices the same vocabulary again.
+@lru_cache(maxsize=2**14)
+def _price(prices: Prices, product: Product) -> float:
+    return prices.product(product)
 
 
 class Screened(NamedTuple):

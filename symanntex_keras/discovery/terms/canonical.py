@@ -1,6 +1,7 @@
 """One spelling for each form, so that no constant is redundant and no form is fitted twice."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,6 +35,8 @@ def canonical(terms: Sum) -> Sum:
     return tuple(Term(product, merged[product]) for product in sorted(merged, key=product_form))
 
 
+# A form's neighbours share most of its terms.
+@lru_cache(maxsize=1024)
 def _canonical_term(term: Term) -> Term:
     scale = 1.0
     factors: Product = ()

@@ -114,7 +114,7 @@ def _apply(operator: Operator, value: Any, partials: dict[int, Any]) -> Dual:
     if not partials:
         return result, partials
     slope = operator.derivative(argument)
-    if not np.any(slope):
+    if not np.count_nonzero(slope):
         width = STEP_WIDTH * np.std(argument) or 1.0
         slope = (operator.numpy(argument + width) - operator.numpy(argument - width)) / (2 * width)
     if operator.positive:

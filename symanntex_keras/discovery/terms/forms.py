@@ -5,6 +5,7 @@ a power of an input, of an inner sum, or of an operator applied to an inner sum.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from symanntex_keras.operators import Operator
@@ -106,6 +107,7 @@ def form(terms: Sum) -> str:
     return "+".join(_number_form(term.coefficient) + product_form(term.factors) for term in terms)
 
 
+@lru_cache(maxsize=4096)
 def product_form(product: Product) -> str:
     return "".join(f"*{base_form(f)}^{_number_form(f.power)}" for f in product)
 
