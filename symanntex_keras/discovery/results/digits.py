@@ -8,12 +8,26 @@ import sympy as sp
 
 from symanntex_keras.discovery.refit.estimation import InitialGuess
 from symanntex_keras.discovery.results.uncertainty import Posterior
+from symanntex_keras.symbolic import tree
 
 # A simple value must lie within so many standard errors of the estimate, and have at most such a
 # chance of lying there by coincidence.
 AGREEMENTS = ((2.5, 0.25), (3.5, 0.04))
 # Digits are dropped while that moves a constant by less than this many standard errors.
 NEGLIGIBLE = 0.5
+
+# The constants of spheres, waves and Gaussians. They count as this close together, as a share of
+# their size, so that only a precise estimate is taken for one.
+WITH_PI = {
+    number: float(number)
+    for number in (
+        *(sp.pi * each for each in (4, 8, sp.Rational(4, 3))),
+        *(sp.pi / each for each in (3, 4, 8)),
+        *(sp.Rational(1, each) / sp.pi for each in (1, 2, 4, 8)),
+        *(tree.power(each * sp.pi, -sp.S.Half) for each in (1, 2, 4)),
+    )
+}
+PI_SPACING = 0.01
 
 Rule = Callable[[float, float], sp.Expr | None]
 
@@ -66,6 +80,8 @@ def _candidates(value: float) -> Iterator[tuple[sp.Expr, float]]:
         yield sp.pi * sp.Rational(round(2 * value / math.pi), 2), 0.15
         for below in (6, 7, 9):
             yield sp.Rational(round(below * value), below), 0.003
+    nearest = min(WITH_PI, key=lambda each: abs(WITH_PI[each] - abs(value)))
+    yield tree.multiply(sp.Integer(-1 if value < 0 else 1), nearest), PI_SPACING * abs(value)
 
 
 def _in_turn(posterior: Posterior, rules: list[Rule]) -> list[sp.Expr]:
