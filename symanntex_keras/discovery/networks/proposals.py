@@ -54,6 +54,7 @@ class Proposer:
     """Finds formulas for one output.
 
     Args:
+        views: What the networks train on, in turn. The last has all the variables as they are.
         regression: Judges what is read.
         rival: The best score that was reached without networks.
         thorough: Also try the shapes that formulas of many variables need, and rates seldom do.
@@ -61,6 +62,7 @@ class Proposer:
 
     def __init__(
         self,
+        views: Sequence[View],
         regression: Regression,
         rival: float,
         *,
@@ -69,15 +71,15 @@ class Proposer:
         seed: Sequence[int],
         clock: Clock,
     ) -> None:
-        self.regression, self.rival = regression, rival
+        self.views, self.regression, self.rival = views, regression, rival
         self.operators, self.thorough, self.clock = operators, thorough, clock
         self.random = np.random.default_rng(seed)
         self.archive = Archive(regression)
         self.archive.offer([()])
 
-    def propose(self, views: Sequence[View]) -> Proposals:
+    def propose(self) -> Proposals:
         """Try the views in turn, until one gives a formula that leaves only noise."""
-        settled = any(map(self._explore, views))
+        settled = any(map(self._explore, self.views))
         return Proposals([fit for fit in self.archive.finalists() if fit.terms], settled)
 
     def _explore(self, view: View) -> bool:
@@ -88,27 +90,32 @@ class Proposer:
             entries += self._attempt(tier, view, entries)
             # With a constant inside, a formula may be imitating a shape of a later tier.
             rigid = not any(inner_constants(term.factors) for term in self.archive.best.terms)
-            if rigid and self._is_settled(view):
+            if rigid and self._is_settled():
                 break
-        if self._is_settled(view):
+        if self._is_settled():
             return True
         reached = self.rival
         for growth in range(GROWTHS + 1):
             best = min(self._outlines(entries, view), key=lambda each: each.score, default=None)
-            if self._is_settled(view):
+            if self._is_settled():
                 return True
             if growth == GROWTHS or best is None or best.score > reached - LEAST_GAIN:
                 break
             reached, entries = best.score, self._attempt(shapes.grown(best.terms), view, entries)
-            if self._is_settled(view):
+            if self._is_settled():
                 return True
         return False
 
     def _attempt(self, shapes: list[Sum], view: View, earlier: list[Entry]) -> list[Entry]:
         """Train networks of these shapes, and read at once those that leave only noise."""
-        entries = [] if self.clock.expired else train_shapes(shapes, view, earlier, self.random)
+        entries = (
+            train_shapes(shapes, view, earlier, self.random)
+            if shapes and not self.clock.expired
+            else []
+        )
         for entry in entries:
-            if not self.clock.expired and view.is_explained_by(view.values_of(entry.network)):
+            fitted = view.values_of(entry.network)
+            if not self.clock.expired and self.views[-1].is_explained_by(fitted):
                 self._read(prune(entry.network, view.examples), view)
         return entries
 
@@ -158,8 +165,8 @@ class Proposer:
         used |= {RECIPROCAL for f in factors if f.power.value < 0 and not isinstance(f.base, int)}
         return used <= {None, *self.operators}
 
-    def _is_settled(self, view: View) -> bool:
+    def _is_settled(self) -> bool:
         """Whether the best formula leaves only noise. A fitted power may be an imitation."""
-        terms = self.archive.best.terms
+        terms, view = self.archive.best.terms, self.views[-1]
         plain = not any(site.factor.power.free for term in terms for site in sites(term))
         return bool(terms) and plain and view.is_explained_by(evaluate(terms, view.variables))

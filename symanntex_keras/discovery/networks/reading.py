@@ -90,6 +90,11 @@ def _unit(unit: Unit, nodes: list[Sum], values: list[np.ndarray], view: View) ->
             for source, value, free in weights
             for term in nodes[source]
         )
+    if kind is LOG and len(argument := nodes[weights[0].source]) == 1 and argument[0].factors:
+        # The powers under a logarithm can trade their scale with the weight in front of it.
+        largest = max((factor.power.value for factor in argument[0].factors), key=abs)
+        base = (raised(argument[0], fixed(1 / largest)),)
+        return (Term((Factor(base, ONE, LOG),), Number(largest)),)
     if isinstance(kind, Operator):
         return (Term((Factor(nodes[weights[0].source], ONE, kind),), ONE),)
     if kind != "power":

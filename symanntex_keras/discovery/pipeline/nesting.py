@@ -101,6 +101,7 @@ def _propose(
     inputs = _likeliest(searcher.observations.usable, [fit.terms for fit in shortlist])
     views = [View(samples.variables, samples.values, [monomial([index]) for index in inputs])]
     proposer = Proposer(
+        views,
         regression,
         rivals.best.score,
         operators=searcher.operators,
@@ -108,7 +109,7 @@ def _propose(
         seed=[searcher.seed, output],
         clock=searcher.clock,
     )
-    return proposer.propose(views)
+    return proposer.propose()
 
 
 def _likeliest(usable: Sequence[int], rivals: list[Sum]) -> list[int]:
