@@ -43,7 +43,8 @@ def spellings(terms: Sum, inputs: np.ndarray) -> Iterator[Sum]:
         for plain in dict.fromkeys([term, _rounded(term)]):
             yield replaced(terms, place, plain)
             for site in sites(plain):
-                yield from (replaced(terms, place, each) for each in _relations(site, inputs))
+                relations = (replaced(terms, place, each) for each in _relations(site, inputs))
+                yield from _with_pins(relations)
 
 
 def pinned(terms: Sum, inside: bool = False) -> Sum:

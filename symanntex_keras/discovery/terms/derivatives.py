@@ -125,7 +125,7 @@ def _apply(operator: Operator, value: Any, partials: dict[int, Any]) -> Dual:
 def _whole_power(value: Any, power: int) -> Any:
     # NumPy's general power is twenty times slower than multiplying.
     if power < 0:
-        value, power = 1 / value, -power
+        value, power = np.divide(1.0, value), -power
     result = value if power else 1.0
     for _ in range(power - 1):
         result = result * value
