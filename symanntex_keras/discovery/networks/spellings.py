@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from symanntex_keras.discovery.networks.reading import product, raised
-from symanntex_keras.discovery.terms.canonical import EXP, TANH, canonical
+from symanntex_keras.discovery.terms.canonical import EXP, LOG, TANH, canonical
 from symanntex_keras.discovery.terms.derivatives import evaluate
 from symanntex_keras.discovery.terms.forms import (
     ONE,
