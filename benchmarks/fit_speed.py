@@ -1,9 +1,14 @@
 """Time an epoch of `fit` on the Lorenz network, against stock Keras on the same layers.
 
-python benchmarks/fit_speed.py [--epochs 2000] [--stock-epochs 40]
+python benchmarks/fit_speed.py [--epochs 2000] [--stock-epochs 40] [--call usual]
+
+`usual` has the default progress, `EarlyStopping` and `TerminateOnNaN`, `validated` adds 200 rows of
+validation data, and `quiet` has none of these.
 """
 
 import argparse
+import contextlib
+import io
 import math
 import time
 
@@ -27,13 +32,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--epochs", type=int, default=2000)
     parser.add_argument("--stock-epochs", type=int, default=40)
+    parser.add_argument("--call", choices=["usual", "validated", "quiet"], default="usual")
     options = parser.parse_args()
     data = sx.datasets.load("lorenz", seed=0)
 
+    def callbacks() -> list:
+        # Patient enough that no contender stops before it has been timed.
+        stopping = keras.callbacks.EarlyStopping("loss", patience=options.epochs)
+        return [stopping, keras.callbacks.TerminateOnNaN()]
+
+    calls = {
+        "usual": lambda: {"callbacks": callbacks()},
+        "validated": lambda: calls["usual"]() | {"validation_data": (data.x[ROWS:], data.y[ROWS:])},
+        "quiet": lambda: {"verbose": 0},
+    }
+
     def seconds(model: keras.Model, epochs: int) -> float:
-        start = time.perf_counter()
-        model.fit(data.x[:ROWS], data.y[:ROWS], batch_size=BATCH_SIZE, epochs=epochs, verbose=0)
-        return time.perf_counter() - start
+        start = time.process_time()
+        # The progress is written as usual, but not shown.
+        with contextlib.redirect_stdout(io.StringIO()):
+            model.fit(data.x[:ROWS], data.y[:ROWS], BATCH_SIZE, epochs, **calls[options.call]())
+        return time.process_time() - start
 
     tuned = {"jit_compile": True, "steps_per_execution": math.ceil(ROWS / BATCH_SIZE)}
     models = {

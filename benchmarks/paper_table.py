@@ -1,27 +1,25 @@
-"""Reproduce the paper's table with `fit_kfold`, and its comparison with L1-regularized MSE.
+"""Reproduce the paper's table with `fit_kfold`, and count the exact forms.
 
-python benchmarks/paper_table.py [--seeds 0 1 2] [--variants paper suite l1-mse] [--only lorenz]
+python benchmarks/paper_table.py [--seeds 0 1 2 3 4] [--variants polish rounding] [--only lorenz]
 
-The variant `paper` takes its data from `datasets`, `suite` takes it from suites/paper.json, and
-`l1-mse` trains on the data of `paper` with the conventional loss.
+`polish` is the default method and `rounding` the paper's alone. `one-network` trains a single
+network with the callback, `times` withholds the derivatives, and `l1-mse` is the paper's rounding
+after training with the conventional loss.
 """
 
 import argparse
+import math
 import time
-from pathlib import Path
 from typing import NamedTuple
 
-import cases
 import keras
 import numpy as np
 import sympy as sp
+from exact import is_exact
 
 import symanntex_keras as sx
 
-SUITE = Path(__file__).parent / "suites" / "paper.json"
-NOISE = 0.01
-# How far above the paper's multiple of the true model's error a fit may be.
-ALLOWANCE = 1.15
+VARIANTS = ["polish", "rounding", "one-network", "times", "l1-mse"]
 # The paper gives no strength for its comparison, so this is that of its own linear layers.
 L1_MSE = {"loss": "mse", "regularizer": keras.regularizers.L1(0.05)}
 
@@ -48,61 +46,67 @@ PAPER = {
 }
 
 
-def load(name: str, variant: str, seed: int) -> tuple[np.ndarray, np.ndarray, sx.Equations]:
-    if variant != "suite":
-        data = sx.datasets.load(name, seed=seed)
-        return data.x, data.y, data.equations
-    (case,) = cases.load(SUITE, seed, NOISE, keep=lambda other: other == name)
-    truth = sx.Equations(case.truth, [symbol.name for symbol in case.symbols])
-    return np.vstack(case.runs), case.derivatives, truth
+def fit(data: sx.datasets.Dataset, row: Row, variant: str, seed: int) -> sx.Equations:
+    if variant == "one-network":
+        keras.utils.set_random_seed(seed)
+        model = sx.build_model(len(data.names), row.stacks, row.layers, seed=seed)
+        model.compile(keras.optimizers.Adam(row.learning_rate), sx.SummedAbsoluteError())
+        aic = sx.AICSelection(data.x, data.y, data.names)
+        batch_size = min(math.isqrt(len(data.x)), 32)
+        model.fit(data.x, data.y, batch_size, row.epochs, verbose=0, callbacks=[aic])
+        return aic.equations
+    given = {"x": data.runs, "t": data.t} if variant == "times" else {"x": data.x, "y": data.y}
+    return sx.fit_kfold(
+        **given,
+        stacks=row.stacks,
+        layers=row.layers,
+        epochs=row.epochs,
+        learning_rate=row.learning_rate,
+        names=data.names,
+        polish=variant in ("polish", "times"),
+        seed=seed,
+        verbose=0,
+        **(L1_MSE if variant == "l1-mse" else {}),
+    ).equations
 
 
 def measure(name: str, variant: str, seed: int) -> bool:
-    """Print one line of the table and the equations, and return whether it is within the limit."""
-    row = PAPER[name]
-    x, y, truth = load(name, variant, seed)
-    start = time.perf_counter()
+    """Print one line of the table and the equations, and return whether their form is exact."""
+    data, label = sx.datasets.load(name, seed=seed), f"{variant} seed {seed} {name:16}"
+    start = time.process_time()
     try:
-        found = sx.fit_kfold(
-            x,
-            y,
-            row.stacks,
-            row.layers,
-            epochs=row.epochs,
-            learning_rate=row.learning_rate,
-            names=truth.names,
-            seed=seed,
-            verbose=0,
-            **(L1_MSE if variant == "l1-mse" else {}),
-        ).equations
+        found = fit(data, PAPER[name], variant, seed)
     except ValueError as failure:  # Squared errors can overflow in every fold.
-        print(f"{variant:7} seed {seed} {name:16} {failure}", flush=True)
+        print(label, failure, flush=True)
         return False
-    seconds = time.perf_counter() - start
-    error, least = (np.linalg.norm(f(x) - y) / np.linalg.norm(y) for f in (found, truth))
-    limit = ALLOWANCE * max(1.0, row.error / row.true_error)
+    seconds, truth = time.process_time() - start, data.equations
+    error, least = (
+        np.linalg.norm(each(data.x) - data.y) / np.linalg.norm(data.y) for each in (found, truth)
+    )
+    symbols = [sp.Symbol(each, real=True) for each in data.names]
+    points = data.x[:: math.ceil(len(data.x) / 1000)]
+    pairs = zip(found.sympy(), truth.sympy(), strict=True)
+    exact = all(is_exact(ours.doit(), true.doit(), symbols, points) for ours, true in pairs)
     terms = sum(len(sp.Add.make_args(expr)) for expr in found.sympy() if expr != 0)
     print(
-        f"{variant:7} seed {seed} {name:16} {terms:3} terms, error {error:6.2%}, "
-        f"{error / least:5.2f} times the true model's (limit {limit:.2f}), {seconds:4.0f} s",
+        f"{label} {'E' if exact else '-'} {terms:3} terms, error {error:6.2%}, "
+        f"{error / least:5.2f} times the true model's, {seconds:4.0f} s",
         *str(found).splitlines(),
         sep="\n    ",
         flush=True,
     )
-    return bool(error / least <= limit)
+    return exact
 
 
 def main() -> None:
-    variants = ["paper", "suite", "l1-mse"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--variants", nargs="+", choices=variants, default=variants)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS[:2])
     parser.add_argument("--only", nargs="+", choices=PAPER, default=list(PAPER))
     options = parser.parse_args()
     for variant in options.variants:
-        for seed in options.seeds:
-            within = sum(measure(name, variant, seed) for name in options.only)
-            print(f"{variant}, seed {seed}: {within} of {len(options.only)} within the limit\n")
+        marks = [measure(name, variant, seed) for name in options.only for seed in options.seeds]
+        print(f"{variant}: {sum(marks)} of {len(marks)} exact\n")
 
 
 if __name__ == "__main__":

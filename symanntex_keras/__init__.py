@@ -17,6 +17,7 @@ _MODULES = {
     "Constant": "discovery.findings",
     "Equations": "symbolic.equations",
     "FastModel": "network.model",
+    "Flow": "network.flow",
     "LHalf": "network.regularizers",
     "LPoly": "network.regularizers",
     "LinearComb": "network.layers",
@@ -30,6 +31,7 @@ _MODULES = {
     "fit_kfold": "training.folds",
     "read_table": "tables.table",
     "register_operator": "operators",
+    "select_equations": "training.selection",
     "to_equations": "network.readout",
 }
 __all__ = [*_MODULES, "datasets", "plots"]
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from symanntex_keras.discovery.findings import Candidate as Candidate
     from symanntex_keras.discovery.findings import Constant as Constant
     from symanntex_keras.network.builder import build_model as build_model
+    from symanntex_keras.network.flow import Flow as Flow
     from symanntex_keras.network.layers import AppendConstant as AppendConstant
     from symanntex_keras.network.layers import CommonOps as CommonOps
     from symanntex_keras.network.layers import LinearComb as LinearComb
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
     from symanntex_keras.tables.table import read_table as read_table
     from symanntex_keras.training.folds import fit_kfold as fit_kfold
     from symanntex_keras.training.selection import AICSelection as AICSelection
+    from symanntex_keras.training.selection import select_equations as select_equations
 
 
 def __getattr__(name: str) -> Any:

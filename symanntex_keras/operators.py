@@ -1,17 +1,23 @@
 """The one table of operators, shared by the layers, the search, the parser and the exports."""
 
+import itertools
+import re
+import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 # Keeps logarithms, roots and their gradients finite in float32 at an exact zero.
 TINY = 1e-12
 # exp(30) is 1e13, so its square still fits in float32.
 LARGEST_EXPONENT = 30.0
+# Where two operators of one name are compared.
+_PROBES = np.array([-2.3, -0.6, 0.2, 0.7, 1.9, 11.0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +130,9 @@ OPERATORS = BUILT_IN | REPLACEABLE
 def register_operator(operator: Operator) -> Operator:
     """Make an operator known by its name, so that files that use it can be loaded.
 
+    If a different function has the name, it moves to a name such as `squash_1`, with a warning.
+    The models and `Equations` that use it keep it.
+
     Example:
         >>> slope = lambda x: 1 / np.hypot(1, x)
         >>> asinh = sx.Operator("asinh", keras.ops.arcsinh, np.arcsinh, slope, sp.asinh)
@@ -132,12 +141,57 @@ def register_operator(operator: Operator) -> Operator:
     """
     if BUILT_IN.get(operator.name, operator) is not operator:
         raise ValueError(f"{operator.name!r} is a built-in operator. Give yours another name.")
+    earlier = OPERATORS.get(operator.name, operator)
+    if earlier is not operator and not _matches(earlier, fingerprint(operator)):
+        _set_aside(earlier, operator)
     OPERATORS[operator.name] = operator
     # A SymPy function takes the first name that the table has for it, which is to be the user's.
     for name, provided in REPLACEABLE.items():
         if OPERATORS.get(name) is provided:
             OPERATORS[name] = OPERATORS.pop(name)
     return operator
+
+
+def fingerprint(operator: Operator) -> list[float | None]:
+    """Some values of an operator, by which a saved model tells it from another of its name."""
+    with np.errstate(all="ignore"):
+        values = operator.numpy(np.abs(_PROBES) if operator.positive else _PROBES.copy())
+    return [float(value) if np.isfinite(value) else None for value in values]
+
+
+def find_operator(name: str, values: list[float | None] | None) -> Operator:
+    """The operator that a saved model means, given its fingerprint if the model has one."""
+    current = get_operator(name)
+    former = [each for key, each in OPERATORS.items() if re.fullmatch(rf"{name}_\d+", key)]
+    for candidate in (current, *former):
+        if values is None or _matches(candidate, values):
+            return candidate
+    raise ValueError(
+        f"The model was saved with another function under the name {name!r} than the one that "
+        "has it now. Pass the original to `register_operator` first."
+    )
+
+
+def _matches(operator: Operator, values: list[float | None]) -> bool:
+    own, other = np.array(fingerprint(operator), float), np.array(values, float)
+    return own.shape == other.shape and np.allclose(own, other, 1e-6, 1e-12, equal_nan=True)
+
+
+def _set_aside(earlier: Operator, newcomer: Operator) -> None:
+    names = (f"{earlier.name}_{count}" for count in itertools.count(1))
+    name = next(name for name in names if name not in OPERATORS)
+    probe = sp.Dummy(real=True)
+    form = newcomer.sympy(probe)
+    if isinstance(form, AppliedUndef) and any(form == o.sympy(probe) for o in OPERATORS.values()):
+        # SymPy knows such a function by its name alone, and would take the two for one.
+        object.__setattr__(newcomer, "sympy", sp.Function(form.name, successor_of=name))
+    OPERATORS[name] = replace(earlier, name=name)
+    if earlier not in REPLACEABLE.values():
+        warnings.warn(
+            f"A different operator was already called {earlier.name!r}. The models and equations "
+            f"that use it keep it, and now print it as {name!r}. Give each its own name.",
+            stacklevel=3,
+        )
 
 
 def get_operator(operator: str | Operator) -> Operator:

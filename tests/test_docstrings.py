@@ -20,7 +20,9 @@ MODULES = [
     if ">>>" in path.read_text("utf-8")
 ]
 # Their examples use variables that they do not define.
-UNFINISHED = {"findings", "model", "operators", "population", "selection"}
+UNFINISHED = {
+    "findings",
+}
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [path for path in sorted(ROOT.glob("docs/*.md")) if "```python" in path.read_text("utf-8")]
 EXAMPLES = {
     "composed_model": ([], r"dx/dt = v\ndv/dt = -2 x \+ x v"),
+    "from_series": ([], r"dx/dt = y\ndy/dt = -4.9\d* sin\(x\)"),
+    "known_physics": ([], r"drag = -0.(3|29\d*|30\d*) v\^3"),
+    "latent_space": ([], r"frequency: (2\.0|1\.9)"),
     "lorenz": ([], r"dy/dt = 28 x - y - x z"),
     "measured_file": (["pelts.csv"], r"simulated from its start: (0\.99|1\.00)"),
     "paper_method": (["3200"], r"dz/dt = .*x y"),

@@ -59,3 +59,31 @@ def test_a_users_operator_takes_precedence_over_a_further_one():
     equations = sx.Equations(["sinh(x)", "atan(y)"], ["x", "y"])
     assert str(equations) == "dx/dt = sinh(x)\ndy/dt = atan(y)"
     assert equations([2, 0])[0, 0] == np.sin(2)
+
+
+@pytest.mark.parametrize("undefined", [False, True], ids=["SymPy's functions", "one symbolic name"])
+def test_what_exists_keeps_its_operator_when_another_takes_the_name(undefined, tmp_path):
+    forms = [sp.Function("squash")] * 2 if undefined else [sp.asinh, sp.atan]
+    first = sx.Operator("squash", ops.arcsinh, np.arcsinh, np.cos, forms[0])
+    network = sx.build_model(1, layers=1, operators=[first], seed=0)
+    equations, x = sx.Equations(["squash(x)"], ["x"]), np.array([[0.5], [-3.0]])
+    formula = equations.to_keras()
+    network.save(tmp_path / "network.keras")
+    with pytest.warns(UserWarning, match="already called 'squash'"):
+        sx.register_operator(sx.Operator("squash", ops.arctan, np.arctan, np.cos, forms[1]))
+    formula.save(tmp_path / "formula.keras")
+
+    np.testing.assert_allclose(sx.Equations(["squash(x)"], ["x"])(x), np.arctan(x))
+    for old in equations, equations.to_keras(), keras.saving.load_model(tmp_path / "formula.keras"):
+        np.testing.assert_allclose(old(x), np.arcsinh(x), rtol=1e-6)
+    for old in keras.saving.load_model(tmp_path / "network.keras"), sx.to_equations(network):
+        np.testing.assert_allclose(old(x), network(x), rtol=1e-5)
+    del operators.OPERATORS["squash_1"]
+    with pytest.raises((TypeError, ValueError), match="saved with another function"):
+        keras.saving.load_model(tmp_path / "network.keras")
+
+
+def test_defining_the_same_operator_again_is_silent(recwarn):
+    for _ in range(2):
+        sx.register_operator(sx.Operator("asinh", ops.arcsinh, np.arcsinh, np.cos, sp.asinh))
+    assert not recwarn

@@ -16,7 +16,7 @@ from symanntex_keras.network.layers import (
     PolyComb,
     SimpleProduct,
 )
-from symanntex_keras.network.model import FastModel
+from symanntex_keras.network.model import FastModel, unused_name
 from symanntex_keras.network.regularizers import LHalf
 from symanntex_keras.operators import Operator, get_operators
 
@@ -33,8 +33,11 @@ def build_model(
     operators: Iterable[str | Operator] = PAPER_OPERATORS,
     seed: int | None = None,
     dtype: str | None = None,
+    name: str | None = None,
 ) -> keras.Model:
     """Build the paper's network, from (batch, num_inputs) to (batch, num_outputs).
+
+    It also maps (batch, time, num_inputs) to (batch, time, num_outputs), row by row.
 
     The layer `constant` appends 2 to the inputs. Stack k, from 1, has the layers `linear_k`,
     `poly_k`, `product_k` and `operators_k`. `stack_k` concatenates their units in that order and
@@ -48,7 +51,8 @@ def build_model(
         num_outputs: The number of columns of y; by default that of x.
         operators: The functions of `CommonOps`.
         seed: Fixes the initial weights. With None they follow `keras.utils.set_random_seed`.
-        dtype: "float32" or "float64"; by default Keras's.
+        dtype: "float32", "float64" or a mixed policy; by default Keras's.
+        name: The model's name; by default `symanntex`, then `symanntex_1` and so on.
 
     Example:
         >>> sx.build_model(3, stacks=1, layers=10, seed=0).count_params()
@@ -66,7 +70,8 @@ def build_model(
     def options(kind: str, stack: int) -> dict[str, Any]:
         return {"name": f"{kind}_{stack}", "stack": stack, "seed": next_seed(), "dtype": dtype}
 
-    inputs = keras.Input((num_inputs,), name="x", dtype=dtype)
+    policy = keras.dtype_policies.get(dtype)
+    inputs = keras.Input((num_inputs,), name="x", dtype=dtype and policy.variable_dtype)
     terms = AppendConstant(name="constant", dtype=dtype)(inputs)
     for stack in range(1, stacks + 1):
         grown = [
@@ -84,4 +89,7 @@ def build_model(
         name="output",
         dtype=dtype,
     )(terms)
-    return FastModel(inputs, outputs, name="symanntex")
+    model = FastModel(inputs, outputs, name=name or unused_name("symanntex"))
+    # Keras reads from the model's own policy whether the loss needs scaling.
+    model.dtype_policy = policy
+    return model

@@ -1,82 +1,172 @@
-"""Run a model's own `train_step` or `test_step` over a whole epoch in one XLA program."""
+"""Run a model's own `train_step` or `test_step` over whole epochs in one XLA program."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from symanntex_keras.network import batches
+
+# XLA drops these operations, or ignores their seeds, without a word.
+_CHANGED_BY_XLA = {
+    "Assert",
+    "CheckNumerics",
+    "CheckNumericsV2",
+    "Multinomial",
+    "Print",
+    "PrintV2",
+    "RandomShuffle",
+    "RandomStandardNormal",
+    "RandomUniform",
+    "RandomUniformInt",
+    "TruncatedNormal",
+}
+
+
+class Pass:
+    """A model's "train" or "test" step over some arrays. A `guarded` pass ends at the first batch
+    whose loss is not finite."""
+
+    def __init__(self, kind: str, data: tuple, batch_size: int, guarded: bool = False) -> None:
+        self.kind, self.data, self.guarded = kind, data, guarded
+        self.rows = batches.count_rows(data)
+        self.batch_size = min(batch_size, self.rows)
+        self.batches = math.ceil(self.rows / self.batch_size)
+        self.tensors = list(map(tf.convert_to_tensor, keras.tree.flatten(data)))
+        parts = tuple((path, a.shape, a.dtype) for path, a in keras.tree.flatten_with_path(data))
+        self.key = kind, self.batch_size, guarded, parts
+
+
+class Result(NamedTuple):
+    """How many batches a pass took, and its logs."""
+
+    batches: int
+    logs: dict[str, Any]
+
+
+def shuffler(rows: int) -> Callable[[], np.ndarray]:
+    """A source of orders of the rows, which follows TensorFlow's seed as stock `fit` does."""
+    rng = np.random.default_rng(tf.random.uniform((2,), maxval=2**62, dtype=tf.int64).numpy())
+    return lambda: rng.permutation(rows)
+
 
 class CompiledEpochs:
-    """The compiled epochs of one model, which stay valid until it is compiled again."""
+    """The programs of one model. Like Keras's own, each is traced at its first use, and lasts
+    until the model is compiled again or its step function is made anew."""
 
-    def __init__(self, model: keras.Model) -> None:
-        self.model = model
-        self.train_function = model.train_function
-        self._programs: dict[tuple, Any] = {}
+    def __init__(self, model: keras.Model, memory: Any, explain: Callable[[Any, str], None]):
+        self.model, self.memory, self.explain = model, memory, explain
+        self._programs: dict[tuple, tuple[list, Callable]] = {}
 
-    def prepare(
-        self, step: Callable, data: tuple, batch_size: int, block: int = 1
-    ) -> Callable[[list[np.ndarray]], list[dict]]:
-        """Return a function from up to `block` orders of the rows to the logs of a pass in each.
+    def run(self, passes: list[Pass], orders: list, limit: int, block: int) -> list[list[Result]]:
+        """Run an epoch for each of up to `block` orders of the rows, and return each pass's result.
 
-        Raises `tf.errors.OpError` if XLA cannot compile the step, before anything has changed.
+        The first pass takes up to `limit` batches in that order. Any other takes all of its own.
         """
-        tensors = tuple(map(tf.convert_to_tensor, data))
-        key = step.__name__, batch_size, block, tuple(map(tf.TensorSpec.from_tensor, tensors))
-        if key not in self._programs:
-            self._programs[key] = self._compile(step, tensors, batch_size, block)
-        program = self._programs[key]
+        for each in passes:
+            getattr(self.model, f"make_{each.kind}_function")()
+        current = [getattr(self.model, f"{each.kind}_function") for each in passes]
+        key = block, *(each.key for each in passes)
+        if self._programs.get(key, (None,))[0] != current:
+            self._programs[key] = current, self._compile(passes, block)
+        return self._programs[key][1]([each.tensors for each in passes], orders, limit)
 
-        def run(orders: list[np.ndarray]) -> list[dict]:
-            padded = np.resize(np.array(orders, np.int32), (block, len(data[0])))
-            results = program(tensors, tf.constant(padded), tf.constant(len(orders)))
-            logs = {name: values.numpy() for name, values in results.items()}
-            return [{name: _plain(logs[name][i]) for name in logs} for i in range(len(orders))]
+    def _compile(self, passes: list[Pass], block: int) -> Callable:
+        model, first = self.model, passes[0]
+        # Variables cannot be made inside a loop. This step makes those of the loss and metrics.
+        sample = batches.take(first.data, slice(first.batch_size))
+        model.test_step(keras.tree.map_structure(tf.constant, sample))
+        if first.kind == "train" and not model.optimizer.built:
+            model.optimizer.build(model.trainable_variables)
+        shapes = {name: tuple(value.shape) for name, value in model.get_metrics_result().items()}
+        ends = np.cumsum([1, *map(math.prod, shapes.values())]).tolist()
+        spans = list(zip(shapes.items(), ends, ends[1:], strict=False))
+        program = self._trace(passes, block, ends[-1])
+
+        def read(row: np.ndarray) -> Result:
+            logs = {name: _plain(row[start:end], shape) for (name, shape), start, end in spans}
+            return Result(int(row[0]), logs)
+
+        def run(tensors: list, orders: list[np.ndarray], limit: int) -> list[list[Result]]:
+            # Every tensor that goes in or out costs time, so the plan is one and the logs another.
+            plan = np.zeros(2 + block * first.rows, np.int32)
+            plan[: 2 + len(orders) * first.rows] = np.concatenate([[len(orders), limit], *orders])
+            table = program(tf.constant(plan), tensors).numpy()
+            return [list(map(read, epoch)) for epoch in table if epoch[0, 0]]
 
         return run
 
-    def _compile(self, step: Callable, tensors: tuple, batch_size: int, block: int) -> Any:
-        rows = len(tensors[0])
-        batch_size = min(batch_size, rows)
-        whole = rows // batch_size
+    def _trace(self, passes: list[Pass], block: int, width: int) -> Callable:
+        """The program: in XLA if that changes nothing, and as a plain graph if not."""
 
-        def epoch(data: tuple, order: Any) -> dict:
-            def take(indices: Any) -> None:
-                step(tuple(tf.gather(array, indices) for array in data))
+        def epochs(plan: Any, tensors: list) -> Any:
+            count, limit, orders = plan[0], plan[1], tf.reshape(plan[2:], (block, -1))
 
-            def body(index: Any) -> tuple:
-                take(batches[index])
-                return (index + 1,)
+            def epoch(index: Any, _: Any, table: Any) -> tuple:
+                going, row = _pass(self.model, passes[0], tensors[0], orders[index], limit)
+                rows = [row] + [
+                    _pass(self.model, each, own, tf.range(each.rows), each.batches)[1]
+                    for each, own in zip(passes[1:], tensors[1:], strict=True)
+                ]
+                return index + 1, going, tf.tensor_scatter_nd_update(table, [[index]], [rows])
 
-            self.model.reset_metrics()
-            batches = tf.reshape(order[: whole * batch_size], (whole, batch_size))
-            tf.while_loop(lambda index: index < whole, body, (0,))
-            if rows % batch_size:
-                take(order[whole * batch_size :])
-            return self.model.get_metrics_result()
+            start = 0, True, tf.zeros((block, len(passes), width), tf.float64)
+            return _repeat(lambda index, going, _: going & (index < count), epoch, start)[2]
 
-        def epochs(data: tuple, orders: Any, count: Any) -> dict:
-            def body(index: Any, logs: dict) -> tuple:
-                new = epoch(data, orders[index])
-                return index + 1, {
-                    name: tf.tensor_scatter_nd_update(old, [[index]], [new[name]])
-                    for name, old in logs.items()
-                }
-
-            blank = {
-                name: tf.zeros((block, *value.shape), value.dtype)
-                for name, value in self.model.get_metrics_result().items()
-            }
-            return tf.while_loop(lambda index, _: index < count, body, (0, blank))[1]
-
-        arguments = tensors, tf.zeros((block, rows), tf.int32), tf.constant(0)
-        program = tf.function(epochs, jit_compile=True).get_concrete_function(*arguments)
-        # A call for no epochs makes XLA compile now, while the stock path is still open.
-        program(*arguments)
-        return program
+        # A plan for no epochs makes XLA compile, and changes nothing.
+        arguments = tf.zeros(2 + block * passes[0].rows, tf.int32), [p.tensors for p in passes]
+        program = tf.function(epochs, jit_compile=True, autograph=False).get_concrete_function(
+            *arguments
+        )
+        graph = program.graph.as_graph_def()
+        used = {node.op for part in graph.library.function for node in part.node_def}
+        if used & _CHANGED_BY_XLA and not self.model.jit_compile:
+            reason = f"it would change {', '.join(sorted(used & _CHANGED_BY_XLA))}"
+        elif self.memory.declined_xla or self.model.run_eagerly:
+            reason = "a callback has turned it off"
+        else:
+            try:
+                program(*arguments)
+                return program
+            except tf.errors.OpError:
+                reason = "it cannot compile the step"
+        self.explain(self.memory, f"runs without XLA, and so more slowly, because {reason}")
+        return tf.function(epochs, autograph=False).get_concrete_function(*arguments)
 
 
-def _plain(value: np.ndarray) -> Any:
-    return float(value) if value.ndim == 0 else value
+def _pass(model: keras.Model, task: Pass, tensors: list, order: Any, limit: Any) -> tuple:
+    """Whether training may go on, and a row with the batches taken and then the logs."""
+    whole, rest = divmod(task.rows, task.batch_size)
+    full = tf.reshape(order[: task.rows - rest], (whole, task.batch_size))
+
+    def step(taken: Any, rows: Any) -> tuple:
+        batch = keras.tree.pack_sequence_as(task.data, [tf.gather(t, rows) for t in tensors])
+        logs = getattr(model, f"{task.kind}_step")(batch)
+        return taken + 1, tf.math.is_finite(logs["loss"]) if task.guarded else tf.constant(True)
+
+    model.reset_metrics()
+    taken, going = _repeat(
+        lambda taken, going: going & (taken < tf.minimum(whole, limit)),
+        lambda taken, _: step(taken, full[taken]),
+        (0, True),
+    )
+    if rest:
+        # The last, short batch: a loop of one turn at most.
+        taken, going = _repeat(
+            lambda taken, going: going & (taken < limit),
+            lambda taken, _: step(taken, order[-rest:]),
+            (taken, going),
+        )
+    values = [taken, *model.get_metrics_result().values()]
+    return going, tf.concat([tf.reshape(tf.cast(value, tf.float64), [-1]) for value in values], 0)
+
+
+def _repeat(condition: Callable, body: Callable, start: tuple) -> tuple:
+    return tf.while_loop(condition, body, start, parallel_iterations=1)
+
+
+def _plain(values: np.ndarray, shape: tuple) -> Any:
+    return values.reshape(shape) if shape else float(values[0])

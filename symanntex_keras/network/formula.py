@@ -1,8 +1,10 @@
 """Equations as a Keras layer, whose weights are their constants."""
 
+import json
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import keras
 import sympy as sp
@@ -10,16 +12,21 @@ from keras import ops
 
 from symanntex_keras.checks import check_names
 from symanntex_keras.network.guards import constant_like
+from symanntex_keras.network.layers import fingerprints
+from symanntex_keras.network.model import FastModel, unused_name
+from symanntex_keras.operators import OPERATORS, find_operator
 from symanntex_keras.symbolic import tree
-from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.parser import parse
 from symanntex_keras.symbolic.printing import Printer
 
+if TYPE_CHECKING:
+    from symanntex_keras.symbolic.equations import Equations
 
-def to_keras(equations: Equations) -> keras.Model:
+_KIND = ("inputs", "input_kinds", "time", "discrete", "targets", "units")
+
+
+def to_keras(equations: "Equations", dtype: str | None, name: str | None) -> keras.Model:
     """A model from (batch, variables) to (batch, outputs): states, then inputs, then time.
-
-    It computes in float64 on TensorFlow, since constants such as a year lose too much in float32.
 
     Example:
         >>> sx.Equations(["v", "-4*x - 0.1*v"], ["x", "v"]).to_keras().count_params()
@@ -28,11 +35,12 @@ def to_keras(equations: Equations) -> keras.Model:
     time = [] if equations.time is None else [equations.time]
     names = [*equations.names, *equations.inputs, *time]
     texts = [Printer(names).sum(expr) for expr in equations.sympy()]
-    # JAX has no float64 unless a global flag is set.
-    dtype = "float64" if keras.backend.backend() == "tensorflow" else keras.config.floatx()
-    inputs = keras.Input((len(names),), dtype=dtype, name="x")
-    outputs = Formula(texts, names, dtype=dtype, name="formula")(inputs)
-    return keras.Model(inputs, outputs, name="equations")
+    # A constant such as a year loses too much in float32, but JAX needs a global flag for more.
+    default = "float64" if keras.backend.backend() == "tensorflow" else keras.config.floatx()
+    kind = {key: getattr(equations, key) for key in _KIND}
+    formula = Formula(texts, names, kind, dtype=dtype or default, name="formula")
+    inputs = keras.Input((len(names),), dtype=formula.variable_dtype, name="x")
+    return FastModel(inputs, formula(inputs), name=name or unused_name("equations"))
 
 
 @keras.saving.register_keras_serializable("symanntex_keras")
@@ -45,10 +53,19 @@ class Formula(keras.layers.Layer):
     Args:
         expressions: Text for the safe parser.
         names: The columns of the input.
+        kind: The keyword arguments of the `Equations` that these came from.
     """
 
-    def __init__(self, expressions: Iterable[str], names: Sequence[str], **kwargs: Any) -> None:
+    def __init__(
+        self,
+        expressions: Iterable[str],
+        names: Sequence[str],
+        kind: Mapping | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
+        # As text, which Keras neither tracks nor wraps.
+        self._kind = json.dumps(kind)
         self.expressions = tuple(expressions)
         self.names = check_names(names, len(names))
         self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: len(self.names)})
@@ -57,6 +74,14 @@ class Formula(keras.layers.Layer):
             self._template(parse(text, self.names), values) for text in self.expressions
         )
         self._initial_values = tuple(values)
+        called = {name for text in self.expressions for name in re.findall(r"(\w+)\(", text)}
+        operators = [OPERATORS[name] for name in sorted(called & OPERATORS.keys())]
+        self._fingerprints = json.dumps(fingerprints(operators))
+
+    @property
+    def kind(self) -> dict[str, Any] | None:
+        """What the columns and the outputs are, if that is known."""
+        return json.loads(self._kind)
 
     def build(self, input_shape: tuple) -> None:
         values = self._initial_values
@@ -83,8 +108,17 @@ class Formula(keras.layers.Layer):
         return (*input_shape[:-1], len(self.expressions))
 
     def get_config(self) -> dict[str, Any]:
-        own = {"expressions": list(self.expressions), "names": list(self.names)}
-        return {**super().get_config(), **own}
+        own = {"expressions": list(self.expressions), "names": list(self.names), "kind": self.kind}
+        return {**super().get_config(), **own, **json.loads(self._fingerprints)}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Formula":
+        config = dict(config)
+        for name, values in config.pop("fingerprints", {}).items():
+            call = f"{find_operator(name, values).name}("
+            texts = config["expressions"]
+            config["expressions"] = [re.sub(rf"(?<![\w\[]){name}\(", call, text) for text in texts]
+        return super().from_config(config)
 
     def _template(self, expr: sp.Expr, values: list[float]) -> sp.Expr:
         """Put slots in place of the columns and the constants, and collect the constants."""

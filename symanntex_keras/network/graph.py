@@ -13,6 +13,11 @@ def propagate(model: keras.Model, inputs: list, apply: Callable[[Any, list], Any
             f"{model!r:.60} has no graph to follow. Use `build_model`, a functional model, "
             "or a `Sequential` that starts with `keras.Input`."
         )
+    # Keras has no public way from a tensor to its layer, or from a layer's call to its inputs.
+    if not (hasattr(model.outputs[0], "_keras_history") and hasattr(model, "_inbound_nodes")):
+        raise ValueError(
+            f"Cannot follow the graphs of Keras {keras.__version__}. Use 3.13 to 3.16."
+        )
     known = {id(tensor): value for tensor, value in zip(model.inputs, inputs, strict=True)}
 
     def value_of(tensor: Any) -> Any:

@@ -7,8 +7,8 @@ from keras import backend, ops
 
 from symanntex_keras.operators import BUILT_IN, LARGEST_EXPONENT, REPLACEABLE, TINY, Operator
 
-# The exponent range of float64 is eight times as wide, and the guards stand that much further out.
-FLOAT64_REACH = 8
+# How far out the guards stand, against float32: the narrower a type's range, the nearer.
+REACH = {"float64": 8, "float16": 1 / 4}
 # The slope of arcsin is infinite at 1, and about 700 here.
 LARGEST_SINE = 1 - 1e-6
 
@@ -43,9 +43,9 @@ def guarded(operator: Operator, x: Any) -> Any:
     elif operator in (REPLACEABLE["sinh"], REPLACEABLE["cosh"]):
         x = ops.clip(x, -LARGEST_EXPONENT * _reach(x), LARGEST_EXPONENT * _reach(x))
     elif operator is REPLACEABLE["arcsin"]:
-        x = ops.clip(x, -LARGEST_SINE, LARGEST_SINE)
+        x = ops.clip(x, smallest(x) - LARGEST_SINE, LARGEST_SINE - smallest(x))
     return operator.keras(x)
 
 
-def _reach(x: Any) -> int:
-    return FLOAT64_REACH if backend.standardize_dtype(x.dtype) == "float64" else 1
+def _reach(x: Any) -> float:
+    return REACH.get(backend.standardize_dtype(x.dtype), 1)

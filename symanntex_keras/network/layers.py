@@ -11,7 +11,15 @@ from symanntex_keras.network.base import PAPER, OperationalLayer, weighted_sums
 from symanntex_keras.network.guards import bounded_exp, constant_like, guarded, largest, smallest
 from symanntex_keras.network.initializers import near_zero, nearly_flat, nearly_shut
 from symanntex_keras.network.regularizers import OPERATOR_STRENGTH, LHalf, LPoly
-from symanntex_keras.operators import OPERATORS, Operator, get_operators, register_operator
+from symanntex_keras.operators import (
+    BUILT_IN,
+    OPERATORS,
+    Operator,
+    find_operator,
+    fingerprint,
+    get_operators,
+    register_operator,
+)
 
 PAPER_OPERATORS = ("exp", "sin", "sign")
 
@@ -131,7 +139,7 @@ class CommonOps(OperationalLayer):
         self.operators = get_operators(operators)
         if not self.operators:
             raise ValueError(f"operators is empty. Choose from {', '.join(OPERATORS)}.")
-        # Saved models and equations know an operator by its name alone.
+        # Saved models and equations know an operator by its name.
         for operator in self.operators:
             register_operator(operator)
         if mixture_initializer == PAPER:
@@ -167,10 +175,18 @@ class CommonOps(OperationalLayer):
         return {
             **super().get_config(),
             "operators": [operator.name for operator in self.operators],
+            **fingerprints(self.operators),
             "mixture_initializer": keras.initializers.serialize(self.mixture_initializer),
             "mixture_regularizer": keras.regularizers.serialize(self.mixture_regularizer),
             "mixture_constraint": keras.constraints.serialize(self.mixture_constraint),
         }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "CommonOps":
+        config = dict(config)
+        saved = config.pop("fingerprints", {})
+        config["operators"] = [find_operator(name, saved.get(name)) for name in config["operators"]]
+        return super().from_config(config)
 
 
 @keras.saving.register_keras_serializable("symanntex_keras")
@@ -201,6 +217,12 @@ class AppendConstant(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "value": self.value}
+
+
+def fingerprints(operators: Iterable[Operator]) -> dict[str, Any]:
+    """The entry of a config that identifies each operator whose name another could take."""
+    values = {each.name: fingerprint(each) for each in operators if each.name not in BUILT_IN}
+    return {"fingerprints": values} if values else {}
 
 
 def _bounded_product(factors: Any) -> Any:

@@ -22,6 +22,8 @@ class SummedAbsoluteError(keras.losses.Loss):
         super().__init__(name=name, **kwargs)
 
     def call(self, y_true: Any, y_pred: Any) -> Any:
+        if len(y_pred.shape) == 1:
+            y_pred = ops.expand_dims(y_pred, -1)
         if len(y_true.shape) == len(y_pred.shape) - 1:
             y_true = ops.expand_dims(y_true, -1)
         given, expected = y_true.shape[-1], y_pred.shape[-1]

@@ -1,37 +1,148 @@
 """A Keras model whose `fit` runs each epoch inside XLA."""
 
 import inspect
-import math
-import random
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import keras
-import numpy as np
-from keras import callbacks as stock
+from keras import ops
 
-from symanntex_keras.checks import check_array, check_count
+from symanntex_keras.network import batches, fitting, precision
 
-# What Keras takes when `batch_size` is None.
-DEFAULT_BATCH_SIZE = 32
-# A call into XLA costs as much as a dozen steps, so one call takes about this many rows, in whole
-# epochs, when nothing looks at the model between epochs.
-ROWS_PER_CALL = 32_000
 
-_BATCH_HOOKS = [
-    f"on_{phase}batch_{edge}" for phase in ("", "train_", "test_") for edge in ("begin", "end")
-]
+class _FastFit:
+    """What `FastModel` and its subclasses add to `keras.Model`."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # Keras would track a list or a dictionary as part of the model.
+        self._fast = SimpleNamespace(declined_xla=False, given={}, reasons=set(), epochs=None)
+
+    def compile(self: Any, *args: Any, **kwargs: Any) -> None:
+        """Configure training as `keras.Model.compile` does."""
+        options = _bind(_stock(self).compile, args, kwargs)
+        given = {key: options[key] for key in ("loss", "metrics", "weighted_metrics")}
+        if precision.is_float64(self):
+            options["loss"] = precision.losses_in_float64(given["loss"])
+            for key in ("metrics", "weighted_metrics"):
+                options[key] = precision.metrics_in_float64(given[key])
+        _stock(self).compile(**options)
+        self.loss = self.loss if given["loss"] is None else given["loss"]
+        self._fast.given, self._fast.declined_xla = given, not options["jit_compile"]
+
+    @property
+    def jit_compile(self) -> bool:
+        """Whether the stock path uses XLA. Setting it to False also turns the fast path off."""
+        return _stock(self).jit_compile
+
+    @jit_compile.setter
+    def jit_compile(self, value: bool) -> None:
+        keras.Model.jit_compile.fset(self, value)
+        self._fast.declined_xla = not value
+
+    def get_compile_config(self) -> dict[str, Any]:
+        config = _stock(self).get_compile_config()
+        if not config:
+            return config
+        # Keras stores "auto" as the False that it means on a CPU, so a real False needs a mark.
+        mark = {"declined_xla": True} if self._fast.declined_xla else {}
+        return config | keras.saving.serialize_keras_object(self._fast.given) | mark
+
+    def compile_from_config(self: Any, config: dict[str, Any]) -> None:
+        if type(self).compile is not _FastFit.compile:
+            return _stock(self).compile_from_config(config)
+        options = keras.saving.deserialize_keras_object(dict(config))
+        declined = options.pop("declined_xla", False)
+        options["jit_compile"] = not declined and (options.get("jit_compile") or "auto")
+        self.compile(**options)
+        if self.built and self.optimizer is not None:
+            self.optimizer.build(self.trainable_variables)
+
+    @property
+    def losses(self) -> list:
+        """The penalties, in `floatx`, since Keras cannot add any other type to its loss."""
+        return [ops.cast(loss, keras.config.floatx()) for loss in _stock(self).losses]
+
+    def fit(self: Any, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+        """Train as `keras.Model.fit` does, with the same arguments and the same result."""
+        options = _bind(_stock(self).fit, args, kwargs)
+        training, held_out = batches.for_fit(self, options)
+        if not self.compiled:
+            return _stock(self).fit(**options)
+        reason = fitting.obstacle(self, options, training, held_out, self._fast.declined_xla)
+        if reason is None and training is not None:
+            return fitting.fit(self, options, training, held_out, self._fast)
+        fitting.explain(self._fast, f"takes Keras's slower stock path, because {reason}")
+        if training is not None and precision.would_round(self):
+            options = precision.fit_options(options, training, held_out)
+        return _stock(self).fit(**options)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        """As `keras.Model.evaluate`, which would round a float64 model's arrays to float32."""
+        return self._unrounded(_stock(self).evaluate, args, kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """As `keras.Model.predict`, which would round a float64 model's arrays to float32."""
+        return self._unrounded(_stock(self).predict, args, kwargs)
+
+    def _unrounded(self, method: Callable, args: tuple, kwargs: dict) -> Any:
+        options = _bind(method, args, kwargs)
+        data = batches.gather(self, options["x"], options.get("y"), options.get("sample_weight"))
+        if data is not None and precision.would_round(self):
+            blank = dict.fromkeys(options.keys() & {"y", "sample_weight", "batch_size"})
+            options |= blank | {"x": precision.as_dataset(data, options["batch_size"])}
+        return method(**options)
+
+
+def unused_name(stem: str) -> str:
+    """The next of `stem`, `stem_1` and so on, from the count that Keras keeps for each class."""
+    return type(stem, (keras.Operation,), {})().name
+
+
+def _stock(model: Any) -> Any:
+    return super(_FastFit, model)
+
+
+def _bind(method: Callable, args: tuple, kwargs: dict) -> dict[str, Any]:
+    """Every argument of a call by its name, the defaults included."""
+    call = inspect.signature(method).bind(*args, **kwargs)
+    call.apply_defaults()
+    options = dict(call.arguments)
+    further = options.pop("kwargs", {})
+    return options | further
+
+
+class _FreshBases(type(keras.Model)):  # type: ignore[misc]
+    """Gives each subclass of `FastModel` the bases that `FastModel` was written with.
+
+    Keras rewrites the bases of a class when it makes a functional model of it. After that, a
+    subclass with a `call` of its own could not be made.
+    """
+
+    def __new__(cls, name: str, bases: tuple, namespace: dict, **options: Any) -> Any:
+        fresh = (_FastFit, keras.Model)
+        groups = (fresh if base is globals().get("FastModel") else (base,) for base in bases)
+        flat = tuple(dict.fromkeys(base for group in groups for base in group))
+        return super().__new__(cls, name, flat, namespace, **options)
+
+    def __subclasscheck__(cls, other: type) -> bool:
+        return issubclass(other, _FastFit) if cls is FastModel else super().__subclasscheck__(other)
+
+    def __instancecheck__(cls, other: Any) -> bool:
+        return issubclass(type(other), cls)
 
 
 @keras.saving.register_keras_serializable("symanntex_keras")
-class FastModel(keras.Model):
-    """A functional model whose `fit` runs the batches of each epoch in one XLA program.
+class FastModel(_FastFit, keras.Model, metaclass=_FreshBases):
+    """A Keras model whose `fit` runs the batches of each epoch in one XLA program.
 
     Networks this small otherwise spend nearly all their time between steps. The steps are Keras's
-    own, with your optimizer, loss and metrics. Whatever needs Python between batches takes the
-    stock path: a dataset, a callback with batch hooks, `run_eagerly`, `steps_per_epoch`,
-    `class_weight`, several inputs or outputs, or a back end other than TensorFlow.
+    own, with your optimizer, loss and metrics. Whatever needs Python between batches, such as a
+    dataset or a callback with batch hooks, takes the stock path, and a warning says why.
+
+    Make one from inputs and outputs, or subclass it. A functional one from (batch, d) to
+    (batch, outputs) also takes (batch, time, d), and treats every row alike.
 
     Example:
         >>> inputs = keras.Input((2,))
@@ -40,151 +151,44 @@ class FastModel(keras.Model):
         >>> model.compile("adam", "mae")
         >>> model.fit(np.ones((8, 2)), np.ones((8, 1)), epochs=3, verbose=0).epoch
         [0, 1, 2]
+        >>> tuple(model(np.ones((8, 5, 2))).shape)
+        (8, 5, 1)
     """
 
-    def fit(self, *args: Any, **kwargs: Any) -> stock.History:
-        """Train as `keras.Model.fit` does, with the same arguments and the same result."""
-        call = inspect.signature(super().fit).bind(*args, **kwargs)
-        call.apply_defaults()
-        options = SimpleNamespace(**call.arguments)
-        data = self._as_arrays(options.x, options.y, options.sample_weight)
-        if data is not None and self._can_compile(options):
-            passes = self._prepare(data, options)
-            if passes is not None:
-                return self._run_epochs(passes, options)
-        return super().fit(*args, **kwargs)
+    @property
+    def input_spec(self) -> Any:
+        specs = super().input_spec
+        if self._width in (None, 1) or not isinstance(specs, list):
+            # A lone column may also come as (batch,), which `call` sorts out.
+            return None if self._width == 1 else specs
+        return [keras.InputSpec(min_ndim=2, axes={-1: self._width}, name=specs[0].name)]
 
-    def _aggregate_additional_loss(self, loss: Any) -> Any:
-        # Keras keeps the loss in `floatx`, and cannot add a float64 layer's penalty to it.
-        return keras.ops.cast(super()._aggregate_additional_loss(loss), keras.config.floatx())
+    @input_spec.setter
+    def input_spec(self, value: Any) -> None:
+        super(FastModel, FastModel).input_spec.fset(self, value)
 
-    def _as_arrays(self, x: Any = None, y: Any = None, weights: Any = None) -> tuple | None:
-        """Checked arrays, or None for any other kind of data."""
-        given = {"x": x, "y": y} | ({} if weights is None else {"sample_weight": weights})
-        tensors = [*getattr(self, "inputs", ()), *getattr(self, "outputs", ())]
-        if len(tensors) != 2 or not all(hasattr(part, "__array__") for part in given.values()):
-            return None
-        arrays = {what: np.asarray(part) for what, part in given.items()}
-        if any(array.dtype.kind not in "fiub" or array.ndim > 2 for array in arrays.values()):
-            return None
-        for what, array in arrays.items():
-            check_array(array, what, columns=tensors[0].shape[-1] if what == "x" else None)
-            if len(array) != len(arrays["x"]):
-                raise ValueError(
-                    f"x has {len(arrays['x'])} rows, but {what} has {len(array)}. "
-                    "Give one row of each for every sample."
-                )
-        # Stock `fit` rounds every array to float32, which would waste a float64 model.
-        dtype = "float64" if tensors[0].dtype == "float64" else keras.config.floatx()
-        return tuple(a.astype(dtype) if a.dtype.kind == "f" else a for a in arrays.values())
+    def call(self, inputs: Any, training: Any = None, mask: Any = None, **kwargs: Any) -> Any:
+        if not self._is_series(getattr(inputs, "shape", ())):
+            return super().call(inputs, training=training, mask=mask, **kwargs)
+        rows = super().call(ops.reshape(inputs, (-1, self._width)), training=training, **kwargs)
+        return ops.reshape(rows, (*ops.shape(inputs)[:-1], rows.shape[-1]))
 
-    def _can_compile(self, options: SimpleNamespace) -> bool:
-        return (
-            keras.backend.backend() == "tensorflow"
-            and self.compiled
-            and not self.run_eagerly
-            and self._distribute_strategy is None
-            and type(self).train_step is keras.Model.train_step
-            and type(self).test_step is keras.Model.test_step
-            and all(layer.supports_jit for layer in self._flatten_layers())
-            and not keras.config.max_epochs()
-            and options.shuffle in (True, False)
-            and not (options.class_weight or options.steps_per_epoch or options.validation_steps)
-            and not isinstance(options.callbacks, stock.CallbackList)
-            and not any(map(_watches_batches, keras.tree.flatten(options.callbacks or [])))
-        )
+    def compute_output_spec(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        if not self._is_series(getattr(inputs, "shape", ())):
+            return super().compute_output_spec(inputs, *args, **kwargs)
+        return keras.KerasTensor(self.compute_output_shape(inputs.shape), self.outputs[0].dtype)
 
-    def _prepare(self, data: tuple, options: SimpleNamespace) -> SimpleNamespace | None:
-        """Compile a pass over the data and one over the validation data, if XLA can."""
-        # Only this path needs TensorFlow itself.
-        from symanntex_keras.network.epochs import CompiledEpochs, tf
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        if self._is_series(input_shape):
+            return (*input_shape[:-1], self.outputs[0].shape[-1])
+        return super().compute_output_shape(input_shape)
 
-        held_out = None
-        if options.validation_data is not None:
-            if isinstance(options.validation_data, tuple | list):
-                held_out = self._as_arrays(*options.validation_data)
-            if held_out is None:
-                return None
-        elif options.validation_split:
-            split = math.floor(len(data[0]) * (1 - options.validation_split))
-            if not 0 < split < len(data[0]):
-                return None
-            data, held_out = tuple(a[:split] for a in data), tuple(a[split:] for a in data)
+    @property
+    def _width(self) -> int | None:
+        """The columns of the input, if the model maps one table of rows to another."""
+        ends = [getattr(self, "input", None), getattr(self, "output", None)]
+        on_rows = all(isinstance(end, keras.KerasTensor) and end.ndim == 2 for end in ends)
+        return self.input.shape[-1] if on_rows else None
 
-        size = DEFAULT_BATCH_SIZE if options.batch_size is None else options.batch_size
-        size = check_count(size, "batch_size")
-        self._symbolic_build(data_batch=tuple(tf.constant(array[:size]) for array in data))
-        self.make_train_function()
-        epochs = getattr(self, "_epochs", None)
-        if epochs is None or epochs.train_function is not self.train_function:
-            epochs = self._epochs = CompiledEpochs(self)
-        watched = held_out is not None or options.verbose != 0 or _watch_epochs(options.callbacks)
-        block = 1 if watched else max(1, ROWS_PER_CALL // len(data[0]))
-        passes = SimpleNamespace(rows=len(data[0]), batch_size=size, block=block, validate=None)
-        try:
-            passes.train = epochs.prepare(self.train_step, data, size, block)
-            if held_out is not None:
-                test = epochs.prepare(
-                    self.test_step, held_out, options.validation_batch_size or size
-                )
-                passes.validate = lambda: test([np.arange(len(held_out[0]))])[0]
-        except tf.errors.OpError:
-            return None
-        return passes
-
-    def _run_epochs(self, passes: SimpleNamespace, options: SimpleNamespace) -> stock.History:
-        callbacks = stock.CallbackList(
-            options.callbacks,
-            add_history=True,
-            add_progbar=options.verbose != 0,
-            model=self,
-            verbose=options.verbose,
-            epochs=options.epochs,
-            steps=math.ceil(passes.rows / passes.batch_size),
-        )
-        # Keras draws its own default seeds from `random`, so `set_random_seed` fixes this one too.
-        rng = np.random.default_rng(random.getrandbits(64))
-        order: Callable = rng.permutation if options.shuffle else np.arange
-        self.stop_training = False
-        logs = None
-        ahead: list[dict] = []
-        callbacks.on_train_begin()
-        for epoch in range(self._initial_epoch or options.initial_epoch, options.epochs):
-            callbacks.on_epoch_begin(epoch)
-            if not ahead:
-                count = min(passes.block, options.epochs - epoch)
-                ahead = passes.train([order(passes.rows) for _ in range(count)])
-            logs = ahead.pop(0)
-            if passes.validate and self._should_eval(epoch, options.validation_freq):
-                callbacks.on_test_begin()
-                results = passes.validate()
-                callbacks.on_test_end(results)
-                logs |= {f"val_{name}": value for name, value in results.items()}
-            callbacks.on_epoch_end(epoch, logs)
-            if self.stop_training:
-                break
-        if options.epochs > 0:
-            self.optimizer.finalize_variable_values(self.trainable_weights)
-        callbacks.on_train_end(logs)
-        return self.history
-
-
-def _watch_epochs(callbacks: Any) -> bool:
-    """Whether any of the callbacks needs to run between epochs."""
-    return any(
-        getattr(getattr(callback, hook), "__func__", None) is not getattr(stock.Callback, hook)
-        for callback in keras.tree.flatten(callbacks or [])
-        for hook in ("on_epoch_begin", "on_epoch_end")
-    )
-
-
-def _watches_batches(callback: stock.Callback) -> bool:
-    """Whether a callback needs to run between batches."""
-    # These have batch hooks that do nothing that matters, unless they save every few batches.
-    idle = [stock.Callback, stock.ProgbarLogger]
-    if getattr(callback, "save_freq", None) == "epoch":
-        idle += [stock.ModelCheckpoint, stock.BackupAndRestore]
-    return any(
-        getattr(getattr(callback, hook), "__func__", None) not in [getattr(c, hook) for c in idle]
-        for hook in _BATCH_HOOKS
-    )
+    def _is_series(self, shape: Any) -> bool:
+        return len(shape) > 2 and self._width is not None and shape[-1] == self._width

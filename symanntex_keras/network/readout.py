@@ -1,15 +1,16 @@
 """Read a network out as SymPy expressions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
 import keras
 import numpy as np
 import sympy as sp
+from keras import layers
 from scipy.special import expit
 
-from symanntex_keras.checks import as_names, check_names
+from symanntex_keras.network.agreement import check_agreement, trial_rows
 from symanntex_keras.network.formula import Formula
 from symanntex_keras.network.graph import propagate
 from symanntex_keras.network.layers import (
@@ -19,6 +20,7 @@ from symanntex_keras.network.layers import (
     PolyComb,
     SimpleProduct,
 )
+from symanntex_keras.network.signature import Columns, places, structure_of
 from symanntex_keras.operators import OPERATORS, TINY, Operator
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.equations import Equations
@@ -26,25 +28,56 @@ from symanntex_keras.symbolic.equations import Equations
 # Each stack repeats all earlier ones in every unit. Past this, SymPy takes minutes.
 MAX_NODES = 1_000_000
 
+_OWN = (AppendConstant, CommonOps, Formula, LinearComb, PolyComb, SimpleProduct)
+_STOCK = (
+    layers.Activation,
+    layers.Add,
+    layers.BatchNormalization,
+    layers.Concatenate,
+    layers.Dense,
+    layers.Dropout,
+    layers.Identity,
+    layers.Multiply,
+    layers.Normalization,
+    layers.Rescaling,
+    layers.Subtract,
+)
 
-def to_equations(model: keras.Model, names: Iterable[str] | None = None) -> Equations:
+
+def to_equations(
+    model: keras.Model,
+    names: Iterable[str] | None = None,
+    *,
+    inputs: Iterable[str] = (),
+    time: str | None = None,
+    discrete: bool = False,
+    targets: Iterable[str] | None = None,
+) -> Equations:
     """The network itself as equations, neither expanded nor rounded.
 
-    With as many outputs as inputs, they are the inputs' derivatives. Otherwise they are targets
-    called y0, y1 and so on.
+    With as many outputs as states, they are the states' derivatives. Otherwise they are targets
+    called y0, y1 and so on. A model from `Equations.to_keras` keeps its kind and its names. The
+    result is checked against the model on a few rows.
 
     Args:
-        model: Any model made of this library's layers, `Dense` and `Concatenate`.
-        names: One name for each input column.
+        model: A model made of this library's layers, `Dense`, `Activation`, `Concatenate`, `Add`,
+            `Subtract`, `Multiply`, `Normalization`, `Rescaling`, `BatchNormalization`, `Dropout`
+            and `Identity`. It is read as it predicts, not as it trains.
+        names: The input columns, in order. Those of `inputs` and `time` may be left out if they
+            come last. A dictionary of inputs is matched to the names by its keys.
+        inputs: The columns that are sampled inputs, not states.
+        time: The column that is time.
+        discrete: The outputs are the next state, not the derivative.
+        targets: The names of the outputs, when they are not derivatives of the states.
 
     Example:
         >>> layer = sx.LinearComb(kernel_initializer="ones")
-        >>> model = keras.Sequential([keras.Input((1,)), layer])
-        >>> print(sx.to_equations(model, ["x"]))
-        dx/dt = x
+        >>> model = keras.Sequential([keras.Input((2,)), layer])
+        >>> print(sx.to_equations(model, ["x"], inputs=["u"]))
+        dx/dt = x + u
     """
-    names = check_names(names, count_columns(model, "inputs"))
-    expressions = read_out(model, names)
+    columns = Columns.of(model, names, inputs=inputs, time=time, discrete=discrete, targets=targets)
+    expressions = read_out(model, columns)
 
     @cache
     def size(expr: sp.Expr) -> int:
@@ -55,49 +88,53 @@ def to_equations(model: keras.Model, names: Iterable[str] | None = None) -> Equa
             f"Written out, this network has more than {MAX_NODES:,} symbols. Use fewer stacks or "
             "layers, or let `AICSelection` round it."
         )
-    return as_equations(expressions, names)
+    verify(model, columns, expressions, trial_rows(len(columns.names)))
+    return columns.equations(expressions)
 
 
-def as_equations(expressions: Sequence[sp.Expr], names: Iterable[str]) -> Equations:
-    """Equations for the derivatives, or for numbered targets if the counts differ."""
-    names = as_names(names)
-    if len(expressions) == len(names):
-        return Equations(expressions, names)
-    stem = "y"
-    while any(f"{stem}{index}" in names for index in range(len(expressions))):
-        stem += "_"
-    return Equations(expressions, names, targets=[f"{stem}{i}" for i in range(len(expressions))])
-
-
-def count_columns(model: keras.Model, side: str) -> int:
-    """The total width of a model's "inputs" or "outputs"."""
-    tensors = getattr(model, side, None)
-    if not tensors or any(len(tensor.shape) != 2 for tensor in tensors):
-        raise ValueError(
-            f"Only a model whose {side} have a known shape (batch, columns) can be read out. Use "
-            "`build_model`, a functional model, or a `Sequential` that starts with `keras.Input`."
-        )
-    return sum(tensor.shape[-1] for tensor in tensors)
-
-
-def read_out(model: keras.Model, names: Sequence[str]) -> list[sp.Expr]:
+def read_out(model: keras.Model, columns: Columns) -> list[sp.Expr]:
     """One expression for each output column. Equal parts are shared, so any depth is cheap."""
-    symbols = map(tree.symbol, names)
-    inputs = [[next(symbols) for _ in range(tensor.shape[-1])] for tensor in model.inputs]
-    return [expr for output in propagate(model, inputs, _read_layer) for expr in output]
+    symbols = list(map(tree.symbol, columns.names))
+    inputs = [[symbols[i] for i in own] for own in places(model, "inputs", columns.names)]
+    expressions = [expr for output in propagate(model, inputs, _read_layer) for expr in output]
+    return [expressions[i] for i in _output_order(model, columns)]
+
+
+def predict(model: keras.Model, columns: Columns, x: np.ndarray) -> np.ndarray:
+    """The model's outputs (rows, outputs) on a table (rows, columns)."""
+    tables = [x[:, own] for own in places(model, "inputs", columns.names)]
+    outputs = model(keras.tree.pack_sequence_as(structure_of(model, "inputs"), tables))
+    arrays = [
+        keras.ops.convert_to_numpy(part).astype(float) for part in keras.tree.flatten(outputs)
+    ]
+    return np.hstack(arrays)[:, _output_order(model, columns)]
+
+
+def verify(model: keras.Model, columns: Columns, expressions: list[sp.Expr], x: np.ndarray) -> None:
+    """Refuse expressions that differ from the model on the rows (rows, columns)."""
+    half = any(dtype.endswith("16") for dtype in _dtypes(model))
+    check_agreement(expressions, columns.names, x, predict(model, columns, x), half)
+
+
+def _dtypes(layer: keras.Layer) -> set[str]:
+    return {layer.compute_dtype}.union(*map(_dtypes, getattr(layer, "layers", ())))
+
+
+def _output_order(model: keras.Model, columns: Columns) -> np.ndarray:
+    labels = columns.options["targets"] or columns.states
+    return np.argsort([i for own in places(model, "outputs", labels) for i in own])
 
 
 def _read_layer(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
+    _check_readable(layer)
     terms = [term for group in inputs for term in group]
-    weights = [np.asarray(weight.numpy(), float) for weight in getattr(layer, "weights", ())]
+    weights = [_floats(weight) for weight in layer.weights]
     if not all(np.isfinite(weight).all() for weight in weights):
         raise ValueError(
             f"The weights of {layer.name!r} are not finite: training diverged. "
             "Lower the learning rate, use fewer stacks, or scale the data nearer to 1."
         )
     match layer:
-        case keras.layers.Concatenate(axis=-1 | 1):
-            return terms
         case AppendConstant():
             return [*terms, tree.number(layer.value)]
         case Formula():
@@ -114,24 +151,78 @@ def _read_layer(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
                 _weighted_sum(shares, [_apply(operator, argument) for operator in layer.operators])
                 for argument, shares in zip(arguments, weights[1].T, strict=True)
             ]
-        case keras.layers.Dense():
-            return _dense(layer, terms)
-    raise ValueError(
-        f"Cannot read out the layer {layer.name!r} ({type(layer).__name__}). "
-        "Only this library's layers, `Dense` and `Concatenate` have a formula."
+        case layers.Dense():
+            sums = [_weighted_sum(unit, terms) for unit in _floats(layer.kernel).T]
+            return _activate(layer, _affine(sums, after=layer.bias if layer.use_bias else 0))
+        case layers.Activation():
+            return _activate(layer, terms)
+        case layers.Add() | layers.Subtract() | layers.Multiply():
+            return _merge(layer, inputs)
+        case layers.Rescaling():
+            return _affine(terms, scale=layer.scale, after=layer.offset)
+        case layers.Normalization() | layers.BatchNormalization():
+            return _normalize(layer, terms)
+    return terms
+
+
+def _check_readable(layer: Any) -> None:
+    kind = next((kind for kind in (*_OWN, *_STOCK) if isinstance(layer, kind)), None)
+    methods = ("__call__", "call", "combine")
+    if kind is None:
+        known = ", ".join(kind.__name__ for kind in _STOCK)
+        reason = f"Only this library's layers have a formula, and Keras's {known}."
+    elif any(getattr(type(layer), name, None) is not getattr(kind, name, None) for name in methods):
+        reason = f"It changes what `{kind.__name__}` computes."
+    elif layer.quantization_mode:
+        reason = "It is quantized. Read the model out before you quantize it."
+    elif kind is layers.Concatenate and layer.axis not in (-1, 1):
+        reason = "It does not join columns."
+    else:
+        return
+    raise ValueError(f"Cannot read out the layer {layer.name!r} ({type(layer).__name__}). {reason}")
+
+
+def _floats(values: Any) -> np.ndarray:
+    # `ops.convert_to_numpy` would round plain numbers through float32.
+    tensor = keras.ops.is_tensor(values) or isinstance(values, keras.Variable)
+    return np.asarray(keras.ops.convert_to_numpy(values) if tensor else values, float)
+
+
+def _affine(terms: list[sp.Expr], before: Any = 0, scale: Any = 1, after: Any = 0) -> list[sp.Expr]:
+    """`(terms + before) * scale + after`, with one number for all terms or one for each."""
+    numbers = (
+        np.broadcast_to(_floats(part).ravel(), len(terms)) for part in (before, scale, after)
     )
+    shifts, scales, offsets = (map(tree.number, part) for part in numbers)
+    scaled = map(tree.multiply, map(tree.add, terms, shifts), scales)
+    return list(map(tree.add, scaled, offsets))
 
 
-def _dense(layer: keras.layers.Dense, terms: list[sp.Expr]) -> list[sp.Expr]:
-    kernel = keras.ops.convert_to_numpy(layer.kernel)
-    if layer.use_bias:
-        kernel, terms = np.vstack([kernel, layer.bias.numpy()]), [*terms, sp.S.One]
-    sums = [_weighted_sum(unit, terms) for unit in kernel.T]
+def _normalize(layer: Any, terms: list[sp.Expr]) -> list[sp.Expr]:
+    if isinstance(layer, layers.BatchNormalization):
+        scale = _floats(layer.gamma) if layer.scale else 1
+        scale = scale / np.sqrt(_floats(layer.moving_variance) + layer.epsilon)
+        return _affine(terms, -_floats(layer.moving_mean), scale, layer.beta if layer.center else 0)
+    spread = np.maximum(np.sqrt(_floats(layer.variance)), keras.config.epsilon())
+    if layer.invert:
+        return _affine(terms, scale=spread, after=layer.mean)
+    return _affine(terms, -_floats(layer.mean), 1 / spread)
+
+
+def _merge(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
+    width = max(map(len, inputs))
+    groups = [group * (width // len(group)) for group in inputs]
+    if isinstance(layer, layers.Subtract):
+        groups[1] = _affine(groups[1], scale=-1)
+    return list(map(tree.multiply if isinstance(layer, layers.Multiply) else tree.add, *groups))
+
+
+def _activate(layer: Any, terms: list[sp.Expr]) -> list[sp.Expr]:
     if layer.activation is keras.activations.linear:
-        return sums
+        return terms
     for activation, name in (("relu", "relu"), ("tanh", "tanh"), ("exponential", "exp")):
         if layer.activation is keras.activations.get(activation):
-            return [_apply(OPERATORS[name], argument) for argument in sums]
+            return [_apply(OPERATORS[name], term) for term in terms]
     raise ValueError(
         f"Cannot read out the activation of {layer.name!r}. "
         "Use none, 'relu', 'tanh' or 'exponential', or a `CommonOps` with your own operator."

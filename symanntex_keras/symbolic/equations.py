@@ -162,20 +162,25 @@ class Equations:
         """The source of a module with `equations(x, u=None, t=None)`, which needs only NumPy."""
         return to_python(self, self._sides)
 
-    def to_keras(self) -> Any:
+    def to_keras(self, *, dtype: str | None = None, name: str | None = None) -> Any:
         """A Keras model of the equations, whose constants can be trained further.
 
         It takes one tensor, whose columns are the states, then the inputs, then time.
+
+        Args:
+            dtype: By default float64 on TensorFlow. Give "float32" for use among float32 layers,
+                or for TFLite.
+            name: The model's name; by default `equations`, then `equations_1` and so on.
         """
         if self.delays:
             raise ValueError(
                 "A Keras model sees one row at a time, so it cannot hold the delay in "
                 f"{self._sides.delayed[0].label}. Use to_python() or save()."
             )
-        # The layers are built on this module, so they cannot be imported before it.
+        # Nothing else here needs Keras, which takes seconds to import.
         from symanntex_keras.network.formula import to_keras
 
-        return to_keras(self)
+        return to_keras(self, dtype, name)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write readable JSON at full precision. A failed write keeps the old file."""

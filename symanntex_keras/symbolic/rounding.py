@@ -5,12 +5,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import sympy as sp
 
-from symanntex_keras.operators import OPERATORS, Operator
+from symanntex_keras.operators import LARGEST_EXPONENT, OPERATORS, Operator
 from symanntex_keras.symbolic import tree
 
 # The paper's eleven, from 0.01 to 1.
@@ -45,9 +45,14 @@ def round_number(value: float, tolerance: float) -> sp.Expr:
     return sp.Rational(fraction.numerator, fraction.denominator)
 
 
-def expand(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """Multiply out and collect terms, with bounded work. Negligible terms are dropped."""
-    return list(map(_Expansion(tree.number).expression, expressions))
+def expand(
+    expressions: Iterable[sp.Expr], size: Callable[[sp.Expr], float] | None = None
+) -> list[sp.Expr]:
+    """Multiply out and collect terms, with bounded work. Negligible terms are dropped.
+
+    A term is judged by its coefficient, times the typical `size` of its factors if that is given.
+    """
+    return list(map(_Expansion(tree.number, size).expression, expressions))
 
 
 def round_expressions(expanded: Iterable[sp.Expr], tolerance: float) -> list[sp.Expr]:
@@ -92,8 +97,11 @@ class _Expansion:
     SymPy's own `expand` has no bound, and can run without end on a network of two stacks.
     """
 
-    def __init__(self, snap: Callable[[float], sp.Expr]) -> None:
+    def __init__(self, snap: Callable[[float], sp.Expr], size: Callable | None = None) -> None:
         self.snap = snap
+        self.size = size and cache(
+            lambda base, exponent: size(tree.power(base, tree.number(exponent)))
+        )
         self.known: dict[sp.Expr, Sum] = {}
 
     def expression(self, expr: sp.Expr) -> sp.Expr:
@@ -110,7 +118,7 @@ class _Expansion:
         if expr.is_Add:
             return _collect(pair for part in expr.args for pair in self.terms(part).items())
         if expr.is_Mul:
-            return reduce(_multiply, map(self.terms, expr.args))
+            return reduce(self.multiply, map(self.terms, expr.args))
         if expr.is_Pow and expr.exp.is_number:
             return self.power(expr.base, float(self.snap(float(expr.exp))))
         known = tree.as_call(expr)
@@ -121,6 +129,19 @@ class _Expansion:
             return self.magnitude(self.terms(argument), 1.0)
         return self.call(operator, self.terms(argument))
 
+    def multiply(self, left: Sum, right: Sum) -> Sum:
+        pairs = [(a, b, left[a] * right[b]) for a in left for b in right]
+        if len(pairs) > 1:
+            sizes = {product: self.typical(product) for product in (*left, *right)}
+            shares = [abs(value) * sizes[a] * sizes[b] for a, b, value in pairs]
+            floor = NEGLIGIBLE * min(1.0, max(shares))
+            largest = heapq.nlargest(MAX_TERMS, range(len(pairs)), key=shares.__getitem__)
+            pairs = [pairs[index] for index in largest if not shares[index] < floor]
+        return _collect((_merge([*a, *b]), value) for a, b, value in pairs)
+
+    def typical(self, product: Product) -> float:
+        return math.prod(self.size(*power) for power in product) if self.size else 1.0
+
     def power(self, base: sp.Expr, exponent: float) -> Sum:
         if base.func is sp.Abs:
             return self.magnitude(self.terms(base.args[0]), exponent)
@@ -128,7 +149,7 @@ class _Expansion:
 
     def raised(self, terms: Sum, exponent: float) -> Sum:
         if exponent in range(MAX_EXPANDED_POWER + 1):
-            return reduce(_multiply, [terms] * int(exponent), {_ONE: 1.0})
+            return reduce(self.multiply, [terms] * int(exponent), {_ONE: 1.0})
         if len(terms) == 1:
             ((product, coefficient),) = terms.items()
             if exponent.is_integer() or (coefficient > 0 and all(_positive(b) for b, _ in product)):
@@ -147,6 +168,15 @@ class _Expansion:
         return {_merge(bases): abs(scale) ** exponent}
 
     def call(self, operator: Operator, terms: Sum) -> Sum:
+        if (
+            operator.name == "exp"
+            and abs(terms.get(_ONE, 0.0)) > LARGEST_EXPONENT
+            and len(terms) > 1
+        ):
+            # In exp(-0.7 (t - 1900)), the constant factor would be beyond any float.
+            rate = max((value for product, value in terms.items() if product), key=abs)
+            shifted = self.write({product: value / rate for product, value in terms.items()})
+            return _single(sp.exp(shifted, evaluate=False), float(self.snap(rate)))
         if operator.name == "exp":
             # As powers of exp(term), products of exponentials merge like any others.
             bases = [
@@ -212,12 +242,3 @@ def _collect(pairs: Iterable[tuple[Product, float]]) -> Sum:
     for product, value in pairs:
         terms[product] += value
     return {product: value for product, value in terms.items() if value}
-
-
-def _multiply(left: Sum, right: Sum) -> Sum:
-    pairs = [(a, b, left[a] * right[b]) for a in left for b in right]
-    if len(pairs) > 1:
-        floor = NEGLIGIBLE * min(1.0, max(abs(value) for *_, value in pairs))
-        kept = (pair for pair in pairs if abs(pair[-1]) >= floor)
-        pairs = heapq.nlargest(MAX_TERMS, kept, key=lambda pair: abs(pair[-1]))
-    return _collect((_merge([*a, *b]), value) for a, b, value in pairs)

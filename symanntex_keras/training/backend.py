@@ -32,7 +32,10 @@ def compiled(function: Callable) -> Callable:
 
         return jax.jit(function)
     if backend != "tensorflow":
-        raise ValueError(f"Populations do not train on {backend}. Set KERAS_BACKEND=tensorflow.")
+        raise ValueError(
+            f"`fit_kfold` does not train on {backend}. Set KERAS_BACKEND=tensorflow, or train one "
+            "network with `fit` and `AICSelection`."
+        )
     import tensorflow as tf
 
     # Tracing by hand also spares the user TensorFlow's warning that tracing is frequent.
@@ -42,7 +45,9 @@ def compiled(function: Callable) -> Callable:
         return program.get_concrete_function(*specs)
 
     def run(*arguments: Any) -> Any:
-        tensors = tf.nest.map_structure(tf.convert_to_tensor, arguments)
-        return trace(*tf.nest.map_structure(tf.TensorSpec.from_tensor, tensors))(*tensors)
+        # Networks this small gain nothing from a GPU, and some GPUs, such as Apple's, have no XLA.
+        with tf.device("CPU"):
+            tensors = tf.nest.map_structure(tf.convert_to_tensor, arguments)
+            return trace(*tf.nest.map_structure(tf.TensorSpec.from_tensor, tensors))(*tensors)
 
     return run

@@ -1,8 +1,9 @@
 """Train small networks to the optimum, many at once, by Levenberg-Marquardt steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from symanntex_keras.training.wiring import Evaluator, Network
 
@@ -21,11 +22,22 @@ class Examples(NamedTuple):
         x: (inputs, rows). Its dtype is that of the arithmetic.
         y: (outputs, rows).
         precision: Multiplies each error, if given. Any shape that broadcasts to that of `y`.
+            For errors that are not independent, a sparse matrix (rows, rows) that mixes them.
     """
 
     x: np.ndarray
     y: np.ndarray
-    precision: np.ndarray | None = None
+    precision: Any = None
+
+    def weigh(self, errors: np.ndarray) -> np.ndarray:
+        """Errors or slopes (..., rows), with the precision applied."""
+        if sparse.issparse(self.precision):
+            return (self.precision @ errors.reshape(-1, self.x.shape[1]).T).T.reshape(errors.shape)
+        return (
+            errors
+            if self.precision is None
+            else (errors * self.precision).astype(errors.dtype, copy=False)
+        )
 
 
 class Members(NamedTuple):
@@ -106,8 +118,7 @@ def solve_output(
     for place, source in enumerate(sources):
         columns[:, place] = nodes[source]
     columns[:, -1] = examples.y[0] - nodes[-1]
-    if examples.precision is not None:
-        columns *= examples.precision
+    columns = examples.weigh(columns)
     products = (columns @ columns.transpose(0, 2, 1)).astype(float)
     lost = ~np.isfinite(products.sum(axis=(1, 2)))
     products[lost] = 0
@@ -140,9 +151,7 @@ def _linearize(evaluator: Evaluator, weights: np.ndarray, examples: Examples) ->
         nodes[-1] = evaluator.next_node(weights.astype(examples.x.dtype), nodes[:-1])
     outputs, slopes = evaluator.linearize(weights, nodes)
     errors = np.subtract(examples.y, outputs, out=outputs)
-    if examples.precision is not None:
-        errors *= examples.precision
-        slopes *= examples.precision
+    errors, slopes = examples.weigh(errors), examples.weigh(slopes)
     errors = errors.reshape(len(weights), -1)
     slopes = slopes.reshape(*slopes.shape[:2], errors.shape[1])
     normal = (slopes @ slopes.transpose(0, 2, 1)).astype(float)

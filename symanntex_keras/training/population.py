@@ -1,5 +1,6 @@
 """Train many sets of weights of one Keras model together."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,8 @@ class Population:
     Args:
         model: A model from `build_model`, or another made of the same kinds of layers.
         loss: A Keras loss, or a function from targets and predictions (rows, outputs) to a scalar.
+        through: Makes the predictions, given the model as a function and the inputs. Both have the
+            layout (members, columns, rows). By default the model is applied once.
 
     Example:
         >>> model = sx.build_model(1, layers=2, seed=0)
@@ -53,8 +56,13 @@ class Population:
         (4,)
     """
 
-    def __init__(self, model: keras.Model, loss: Callable[[Any, Any], Any]) -> None:
-        self.model, self.loss = model, loss
+    def __init__(
+        self,
+        model: keras.Model,
+        loss: Callable[[Any, Any], Any],
+        through: Callable[[Callable, Any], Any] = operator.call,
+    ) -> None:
+        self.model, self.loss, self.through = model, loss, through
         self._variables = model.trainable_weights
         self._run = compiled(self._loop)
 
@@ -144,8 +152,10 @@ class Population:
         def apply(layer: Any, inputs: list) -> Any:
             return _on_columns(layer, inputs, [values.get(id(w), w.value) for w in layer.weights])
 
-        (columns,) = propagate(self.model, [ops.swapaxes(x, 1, 2)], apply)
-        return ops.swapaxes(columns, 1, 2)
+        def model(columns: Any) -> Any:
+            return propagate(self.model, [columns], apply)[0]
+
+        return ops.swapaxes(self.through(model, ops.swapaxes(x, 1, 2)), 1, 2)
 
     def _penalty(self, weights: Any) -> Any:
         pairs = zip(self._variables, weights, strict=True)

@@ -53,7 +53,7 @@ def prune(
     """
     count = count or examples.y.size
     price = math.log(count) + 4 if price is None else price
-    weighted = examples.y * (1.0 if examples.precision is None else examples.precision)
+    weighted = examples.weigh(examples.y)
     floor = RESOLUTION**2 * float(np.sum(weighted**2)) + 1e-300
     tolerance = CONVERGED / count
     network = network.trimmed()
@@ -64,7 +64,7 @@ def prune(
     while network.free.any() and failures < PATIENCE:
         if not math.isfinite(before := fit.squares[0] + floor):
             break
-        covariance = _covariance(fit) * before / count
+        covariance = covariance_of(fit) * before / count
         targets, costs = _targets(network)
         misses = network.values[network.free, None] - targets
         totals = misses**2 / covariance.diagonal()[:, None] + costs
@@ -73,7 +73,7 @@ def prune(
         if (choice := _surest(totals, price)) is None:
             break
         slot = choice[0]
-        trial = _with_fixed(network, slot, targets[choice], covariance[slot])
+        trial = with_fixed(network, slot, targets[choice], covariance[slot]).trimmed()
         refit = train_members(
             trial, trial.values[None], examples, STEPS, NEARLY_UNDAMPED, tolerance
         )
@@ -89,7 +89,7 @@ def prune(
     return network
 
 
-def _covariance(fit: Members) -> np.ndarray:
+def covariance_of(fit: Members) -> np.ndarray:
     """Of the free weights, for errors of unit variance."""
     lengths = np.sqrt(fit.normal[0].diagonal()) + 1e-100
     scales = np.outer(lengths, lengths)
@@ -122,10 +122,10 @@ def _surest(totals: np.ndarray, price: float) -> tuple[int, int] | None:
     return (slot, int(np.argmin(totals[slot]))) if ranked[slot, 0] < price else None
 
 
-def _with_fixed(network: Network, slot: int, target: float, covariance: np.ndarray) -> Network:
+def with_fixed(network: Network, slot: int, target: float, covariance: np.ndarray) -> Network:
     """Fix one free weight, and move the others as far as its covariance with them foresees."""
     values, free = network.values.copy(), network.free.copy()
     place = np.flatnonzero(free)[slot]
     values[free] += covariance * (target - values[place]) / covariance[slot]
     values[place], free[place] = target, False
-    return network.with_weights(values, free).trimmed()
+    return network.with_weights(values, free)

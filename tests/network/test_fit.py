@@ -1,3 +1,5 @@
+import inspect
+
 import keras
 import numpy as np
 import pytest
@@ -80,7 +82,7 @@ def test_shuffling_follows_the_seed_and_compiling_again_takes_effect(no_stock_fi
     assert np.array_equal(trained(0), start[0])
 
 
-def test_datasets_batch_callbacks_and_python_losses_take_the_stock_path():
+def test_datasets_batch_callbacks_and_python_losses_are_slow_and_say_why():
     import tensorflow as tf
 
     def python_loss(true, guess):
@@ -94,9 +96,14 @@ def test_datasets_batch_callbacks_and_python_losses_take_the_stock_path():
         on_train_batch_end=lambda step, logs: seen.append(step)
     )
     foreign.compile(keras.optimizers.SGD(0.01), python_loss)
-    for model, callbacks in ((reference, []), (watched, [watcher]), (foreign, [])):
-        model.fit(X, Y, batch_size=20, shuffle=False, callbacks=callbacks, verbose=0)
-    streamed.fit(tf.data.Dataset.from_tensor_slices((X, Y)).batch(20), shuffle=False, verbose=0)
+    options = {"batch_size": 20, "shuffle": False, "verbose": 0}
+    reference.fit(X, Y, **options)
+    with pytest.warns(UserWarning, match="LambdaCallback runs between batches"):
+        watched.fit(X, Y, callbacks=[watcher], **options)
+    with pytest.warns(UserWarning, match="without XLA.*cannot compile"):
+        foreign.fit(X, Y, **options)
+    with pytest.warns(UserWarning, match="the data are not arrays"):
+        streamed.fit(tf.data.Dataset.from_tensor_slices((X, Y)).batch(20), shuffle=False, verbose=0)
     assert seen == [0, 1, 2]
     for model in (streamed, watched, foreign):
         np.testing.assert_allclose(model(X), reference(X), atol=1e-6)
@@ -117,3 +124,107 @@ def test_a_float64_model_trains_in_float64():
 def test_bad_data_names_its_cause(x, y, cause):
     with pytest.raises(ValueError, match=cause):
         small().fit(x, y, verbose=0)
+
+
+def test_the_reason_for_the_stock_path_is_given_once(recwarn):
+    model = small()
+    for _ in range(2):
+        model.fit(X, Y, steps_per_epoch=1, verbose=0)
+    assert ["steps_per_epoch" in str(w.message) for w in recwarn if "FastModel" in str(w)] == [True]
+
+
+def test_a_keras_without_the_private_name_trains_by_the_stock_path(monkeypatch):
+    model = small()
+    del model._initial_epoch
+    monkeypatch.setattr(keras.Model.__mro__[1], "fit", lambda self, x, y, **options: "stock")
+    monkeypatch.setattr(sx.network.model, "_bind", lambda method, args, kwargs: dict(DEFAULTS))
+    with pytest.warns(UserWarning, match="has changed its loop"):
+        assert model.fit(X, Y) == "stock"
+
+
+DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(keras.Model.fit).parameters.items()
+    if name != "self"
+} | {"x": X, "y": Y}
+
+
+def checked(true, guess):
+    import tensorflow as tf
+
+    tf.debugging.assert_less(true, 100.0)
+    return keras.losses.mean_squared_error(true, guess)
+
+
+@pytest.mark.parametrize("jit_compile", ["auto", False])
+def test_assertions_hold(jit_compile):
+    import tensorflow as tf
+
+    model = small()
+    model.compile("sgd", checked, jit_compile=jit_compile)
+    with pytest.warns(UserWarning, match="Assert|jit_compile"):
+        model.fit(X, Y, verbose=0)
+        with pytest.raises(tf.errors.InvalidArgumentError):
+            model.fit(X, Y + 1000, verbose=0)
+
+
+def test_only_a_stated_jit_compile_false_turns_xla_off_after_loading(tmp_path, recwarn):
+    for jit_compile in ("auto", False):
+        model = small()
+        model.compile("sgd", "mse", jit_compile=jit_compile)
+        model.save(tmp_path / "model.keras")
+        keras.saving.load_model(tmp_path / "model.keras").fit(X, Y, verbose=0)
+        assert any("jit_compile is False" in str(w.message) for w in recwarn) == (not jit_compile)
+
+
+@pytest.mark.filterwarnings("ignore:FastModel.fit runs without XLA")
+def test_tensorflows_seed_fixes_the_batches_and_its_own_random_numbers():
+    import tensorflow as tf
+
+    def noisy(true, guess):
+        return keras.losses.mean_squared_error(true + tf.random.normal(tf.shape(true)), guess)
+
+    def trained(seed, loss):
+        tf.random.set_seed(seed)
+        model = small()
+        model.compile("sgd", loss)
+        model.fit(X, Y, batch_size=10, shuffle=loss == "mse", verbose=0)
+        return model.get_weights()[0].tolist()
+
+    for loss in ("mse", noisy):
+        assert trained(0, loss) == trained(0, loss) != trained(1, loss)
+
+
+def test_op_determinism_takes_the_stock_path():
+    from tensorflow.python.framework import config
+
+    config.enable_op_determinism()
+    try:
+        keras.utils.set_random_seed(0)
+        with pytest.warns(UserWarning, match="op determinism"):
+            small().fit(X, Y, verbose=0)
+    finally:
+        config.disable_op_determinism()
+
+
+def test_a_subclass_works_after_a_network_has_been_built(no_stock_fit):
+    class Scaled(sx.FastModel):
+        def __init__(self):
+            super().__init__()
+            self.inner = sx.LinearComb(2, kernel_regularizer=None)
+
+        def call(self, inputs):
+            return 2 * self.inner(inputs)
+
+    class Wired(sx.FastModel):
+        def __init__(self):
+            inputs = keras.Input((2,))
+            super().__init__(inputs, keras.layers.Dense(2)(inputs))
+
+    sx.build_model(2, layers=1)
+    for model in Wired(), Scaled():
+        model.compile(keras.optimizers.SGD(0.1), "mse")
+        model.fit(X, X, epochs=100, verbose=0)
+        np.testing.assert_allclose(model(X), X, atol=1e-3)
+        assert isinstance(model, sx.FastModel)
+    assert not isinstance(Scaled(), Wired) and not isinstance(small(keras.Model), sx.FastModel)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -77,3 +78,15 @@ def test_saved_models_run_without_this_package(tmp_path):
     command = [sys.executable, "-c", SERVE, json.dumps(X.tolist()), *folders]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     np.testing.assert_allclose(json.loads(output), [network(X), EXPECTED], rtol=1e-10)
+
+
+@pytest.mark.skipif(not ON_TENSORFLOW, reason="A SavedModel is TensorFlow's format.")
+def test_the_manuals_line_serves_exported_equations(tmp_path, monkeypatch):
+    import tensorflow as tf
+
+    page = (FIXTURES.parents[1] / "docs" / "command.md").read_text("utf-8")
+    (line,) = re.findall(r"`([^`]*tf\.saved_model\.load[^`]*)`", page)
+    monkeypatch.chdir(tmp_path)
+    FORCED.to_keras().export("served", verbose=False)
+    exec(line, variables := {"tf": tf, "rows": X})
+    np.testing.assert_allclose(variables["outputs"], EXPECTED, rtol=1e-10)

@@ -1,22 +1,24 @@
 import numpy as np
 import pytest
-import sympy as sp
+from scipy.integrate import solve_ivp
 
 import symanntex_keras as sx
 from symanntex_keras.training.population import Population
 
-# At the paper's noise, finer roundings tie with the true one in AIC, and the processor decides.
-DATA = sx.datasets.load("takens-bogdanov", state_noise=0, derivative_noise=0.002, seed=0)
+DATA = sx.datasets.load("takens-bogdanov", seed=0)
 
 
 def fit(epochs, **options):
     return sx.fit_kfold(DATA.x, DATA.y, epochs=epochs, names=DATA.names, seed=0, **options)
 
 
+def terms(equations):
+    return [set(expr.as_coefficients_dict()) for expr in equations.sympy()]
+
+
 def test_five_folds_find_takens_bogdanov():
     result = fit(400, verbose=0)
-    for found, true in zip(result.equations.sympy(), DATA.equations.sympy(), strict=True):
-        assert set(sp.Poly(found).monoms()) == set(sp.Poly(true).monoms())
+    assert terms(result.equations) == terms(DATA.equations)
     error, least = (np.linalg.norm(f(DATA.x) - DATA.y) for f in (result.equations, DATA.equations))
     assert error < 1.15 * least
     loss = sx.SummedAbsoluteError()(DATA.y, result.model(DATA.x)) + sum(result.model.losses)
@@ -51,6 +53,13 @@ def test_if_all_folds_diverge_the_error_says_what_to_try():
         ({"names": ["x"]}, "Expected 2 names"),
         ({"operators": ["sine"]}, "Unknown operator"),
         ({"learning_rate": 0}, "learning_rate"),
+        ({"y": None}, "y is missing"),
+        ({"x": DATA.runs, "y": None, "t": DATA.t[:9]}, "Run 0 has 250 rows, but 9 times"),
+        ({"x": DATA.runs, "y": None, "t": DATA.t[::-1]}, "backwards"),
+        ({"x": DATA.runs, "y": None, "t": 0}, "step t must be above 0"),
+        ({"x": DATA.runs, "y": None, "t": 0 * DATA.t}, "two different times"),
+        ({"x": DATA.runs, "y": None, "t": DATA.t, "u": DATA.t}, "u must have the rows of x"),
+        ({"targets": ["a"]}, "Expected 2 names"),
     ],
 )
 def test_bad_input_names_its_cause(options, cause):
@@ -62,3 +71,36 @@ def test_a_small_coefficient_on_a_large_term_survives_the_rounding():
     x = np.linspace(-400, 400, 100)
     result = sx.fit_kfold(x, 0.004 * x, layers=1, epochs=1500, operators=["sin"], seed=0, verbose=0)
     np.testing.assert_allclose(result.equations(x)[:, 0], 0.004 * x, atol=0.1)
+
+
+def test_without_polish_the_answer_is_the_rounding_with_the_lowest_aic():
+    result = fit(30, polish=False, verbose=0)
+    assert result.equations == min(result.candidates, key=lambda each: each.aic).equations
+
+
+def test_a_noisy_series_with_uneven_times_and_an_input_gives_the_exact_form():
+    rng = np.random.default_rng(0)
+    times = [np.sort(rng.uniform(0, 12, rows)) for rows in (200, 260)]
+
+    def field(t, state):
+        return [state[1], -2 * state[0] - 0.5 * state[1] + 3 * np.sin(0.7 * t)]
+
+    runs = [solve_ivp(field, (0, 12), [2, -1], t_eval=t, rtol=1e-9).y.T for t in times]
+    runs = [run + 0.01 * rng.normal(size=run.shape) for run in runs]
+    inputs = [np.sin(0.7 * t) for t in times]
+    options = {"layers": 1, "operators": ["sin"], "epochs": 200, "seed": 0, "verbose": 0}
+    result = sx.fit_kfold(runs, t=times, u=inputs, names=["x", "v", "f"], **options)
+    assert str(result.equations) == "dx/dt = v\ndv/dt = -2 x - 1/2 v + 3 f"
+    # Adam's own weights, which the integrator trained last, are near the law too.
+    errors = result.model(np.column_stack([runs[0], inputs[0]])) - result.equations(
+        runs[0], inputs[0]
+    )
+    assert np.median(np.abs(errors)) < 0.05
+
+
+def test_a_map_is_learned_from_its_rows():
+    x = [0.3]
+    for _ in range(99):
+        x.append(3.7 * x[-1] * (1 - x[-1]))
+    result = sx.fit_kfold(x, discrete=True, names=["x"], epochs=400, seed=0, verbose=0)
+    assert str(result.equations) == "x[k+1] = 3.7 x[k] - 3.7 x[k]^2"

@@ -6,7 +6,6 @@ import pytest
 import sympy as sp
 
 import symanntex_keras as sx
-from symanntex_keras.network.readout import read_out
 from symanntex_keras.symbolic import rounding
 
 x, y = sp.symbols("x y", real=True)
@@ -37,7 +36,7 @@ def test_rounding_comes_after_expanding(expr, rounded):
 def test_expanding_keeps_a_networks_values():
     model = sx.build_model(2, stacks=2, layers=1, seed=0)
     points = np.random.default_rng(0).uniform(-1, 1, (6, 2))
-    expanded = sx.Equations(rounding.expand(read_out(model, ["x", "y"])), ["x", "y"])
+    expanded = sx.Equations(rounding.expand(sx.to_equations(model, ["x", "y"]).sympy()), ["x", "y"])
     np.testing.assert_allclose(expanded(points), model(points), atol=1e-2)
 
 
@@ -53,7 +52,7 @@ def test_the_callback_keeps_the_lowest_of_eleven_scores():
     slopes = states @ [[0, -2.5], [1, 0]] + 0.01 * rng.normal(size=(64, 2))
     model = keras.Sequential([keras.Input((2,)), sx.LinearComb(2, seed=0)])
     model.compile(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.2, 240)), "mse")
-    aic = sx.AICSelection(states, slopes, names=["x", "y"])
+    aic = sx.AICSelection(states, slopes, names=["x", "y"], polish=False)
     model.fit(states, slopes, epochs=30, batch_size=8, callbacks=[aic], verbose=0)
     assert len(aic.candidates) == 11
     assert aic.equations == min(aic.candidates, key=lambda candidate: candidate.aic).equations

@@ -1,0 +1,136 @@
+"""Runs of measurements, cut into segments to learn from."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+from symanntex_keras.checks import as_floats, check_array, check_times
+from symanntex_keras.training.polish import MAX_ROWS, Evidence
+
+# A segment lasts until some column has moved by this share of its spread: far above the noise, yet
+# short enough for one Runge-Kutta step.
+SEGMENT_CHANGE = 0.2
+# Polishing integrates over windows of this many segments, and of at least this many rows.
+WINDOW_SEGMENTS, WINDOW_ROWS = 5, 10
+# Finer sampling is averaged down to this many rows in a segment.
+MAX_STRIDE = 10
+
+
+class Run(NamedTuple):
+    """Increasing times (rows,), and a table (rows, columns) whose first columns are the states."""
+
+    t: np.ndarray
+    x: np.ndarray
+
+
+class Segments(NamedTuple):
+    """The first and last rows (segments, columns) of each segment, and its length (segments, 1)."""
+
+    first: np.ndarray
+    last: np.ndarray
+    length: np.ndarray
+
+
+def as_tables(values: Any, what: str, flat_runs: bool) -> list[np.ndarray]:
+    """One run (rows, columns), or a list or an array of runs, as a list of checked tables.
+
+    With `flat_runs`, a list of arrays (rows,) holds runs of one column, and otherwise rows.
+    """
+    if isinstance(values, list | tuple) and values:
+        several = np.ndim(values[0]) > (0 if flat_runs and hasattr(values[0], "shape") else 1)
+    else:
+        several = as_floats(values, what).ndim == 3
+    if not several:
+        return [check_array(values, what)]
+    tables = [check_array(run, f"{what} of run {index}") for index, run in enumerate(values)]
+    if len(widths := {table.shape[1] for table in tables}) > 1:
+        raise ValueError(f"Every run of {what} must have the same columns, not {sorted(widths)}.")
+    return tables
+
+
+def as_times(t: Any, lengths: list[int]) -> list[np.ndarray]:
+    """The times of each run, from a step, from times that they share, or from a list."""
+    if not np.iterable(t):
+        if not (step := check_array([t], "t")[0, 0]) > 0:
+            raise ValueError(f"The step t must be above 0, not {t!r}.")
+        return [step * np.arange(length) for length in lengths]
+    several = np.ndim(next(iter(t), 0)) > 0 and len(list(t)) == len(lengths)
+    given = list(t) if several else [t] * len(lengths)
+    times = [check_times(own, index) for index, own in enumerate(given)]
+    for index, (own, length) in enumerate(zip(times, lengths, strict=True)):
+        if len(own) != length:
+            raise ValueError(f"Run {index} has {length} rows, but {len(own)} times.")
+    return times
+
+
+class Series:
+    """Runs with times, of which the first `states` columns are to be explained."""
+
+    def __init__(self, runs: list[Run], states: int) -> None:
+        self.states = states
+        runs = [_averaged(run, np.unique(run.t, return_inverse=True)[1]) for run in runs]
+        runs = [run for run in runs if len(run.t) > 1]
+        if not runs:
+            raise ValueError("No run has two different times. Give each run its rows in order.")
+        stride = _stride(runs)
+        block = -(-stride // MAX_STRIDE)
+        self.stride = max(1, stride // block)
+        self.runs = [_averaged(run, np.arange(len(run.t)) // block) for run in runs]
+
+    def segments(self) -> Segments:
+        """One from each row that is followed by a whole stride."""
+        parts = []
+        for t, x in self.runs:
+            if stride := min(self.stride, len(t) - 1):
+                parts.append((x[:-stride], x[stride:], (t[stride:] - t[:-stride])[:, None]))
+        return Segments(*map(np.vstack, zip(*parts, strict=True)))
+
+    def evidence(self) -> Evidence:
+        """The integral form: in each window, the states less the integral of the right-hand side
+        are constant, up to the noise. That needs no derivative of noisy data."""
+        windows = list(self._windows())
+        share = MAX_ROWS / sum(len(window.t) for window in windows)
+        picks = np.unique(
+            np.linspace(0, len(windows) - 1, int(len(windows) * share) + 1, dtype=int)
+        )
+        tables, slopes, blocks = [], [], []
+        for t, x in (windows[pick] for pick in picks):
+            integrals = CubicSpline(t - t[0], np.eye(len(t))).antiderivative()(t - t[0])
+            blocks.append(integrals - integrals.mean(axis=0))
+            tables.append(x)
+            # Any slopes will do whose integrals are the states, as only the integrals are compared.
+            slopes.append(
+                np.linalg.lstsq(blocks[-1], (x - x.mean(axis=0))[:, : self.states], 1e-12)[0]
+            )
+        return Evidence(
+            np.vstack(tables), np.vstack(slopes), sparse.csr_array(sparse.block_diag(blocks))
+        )
+
+    def _windows(self) -> Iterator[Run]:
+        rows = max(WINDOW_ROWS, WINDOW_SEGMENTS * self.stride)
+        for t, x in self.runs:
+            parts = np.array_split(np.arange(len(t)), max(1, round(len(t) / rows)))
+            yield from (Run(t[part], x[part]) for part in parts if len(part) > 1)
+
+
+def _averaged(run: Run, groups: np.ndarray) -> Run:
+    """The mean of each group of rows."""
+    starts, counts = np.unique(groups, return_index=True, return_counts=True)[1:]
+    return Run(
+        np.add.reduceat(run.t, starts) / counts, np.add.reduceat(run.x, starts) / counts[:, None]
+    )
+
+
+def _stride(runs: list[Run]) -> int:
+    """The rows over which the fastest column moves by `SEGMENT_CHANGE`, within a third of a run."""
+    spread = np.vstack([run.x for run in runs]).std(axis=0)
+    longest, stride = max(len(run.t) for run in runs) // 3, 1
+    while (longer := stride + 1 + stride // 4) <= longest:
+        changes = np.vstack([run.x[stride:] - run.x[:-stride] for run in runs])
+        if (np.sqrt(np.mean(changes**2, axis=0)) > SEGMENT_CHANGE * spread).any():
+            break
+        stride = longer
+    return stride
