@@ -20,7 +20,8 @@ TIERS = [
 ]
 # Parts of the estimator on one line do not know each other.
 PARTS = [
-    {"clock", "numerics", "observations"},
+    {"clock", "history", "numerics"},
+    {"observations"},
     {"findings", "data"},
     {"terms"},
     {"model"},

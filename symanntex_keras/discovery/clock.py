@@ -7,17 +7,20 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Clock:
-    """A deadline on the wall clock, which worker processes share."""
+    """A deadline on the monotonic clock, which travels to a worker as the time that is left."""
 
     deadline: float = math.inf
 
     @classmethod
     def after(cls, seconds: float | None) -> "Clock":
-        return cls() if seconds is None else cls(time.time() + seconds)
+        return cls() if seconds is None else cls(time.monotonic() + seconds)
+
+    def __reduce__(self) -> tuple:
+        return Clock.after, (self.remaining,)
 
     @property
     def remaining(self) -> float:
-        return self.deadline - time.time()
+        return self.deadline - time.monotonic()
 
     @property
     def expired(self) -> bool:

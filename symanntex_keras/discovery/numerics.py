@@ -51,6 +51,8 @@ def inverse_root(columns: np.ndarray) -> np.ndarray:
         return np.zeros((0, 0))
     triangle = np.triu(lapack.dgeqrf(columns.T)[0][: len(columns)])
     lengths = np.linalg.norm(triangle, axis=0) + 1e-300
+    if not np.isfinite(lengths).all():
+        raise FloatingPointError
     _, strengths, directions = np.linalg.svd(triangle / lengths, full_matrices=False)
     kept = strengths > RANK_TOLERANCE
     return directions[kept].T / strengths[kept] / np.where(lengths > 1e-300, lengths, 1)[:, None]

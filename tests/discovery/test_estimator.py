@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import symanntex_keras as sx
-from symanntex_keras.discovery.pipeline import searching
+from symanntex_keras.discovery.pipeline import stages
 
 X = np.random.default_rng(1).uniform(-2, 2, (200, 2))
 Y = 2 * X[:, 0] - X[:, 0] * X[:, 1] + 0.01 * np.random.default_rng(2).standard_normal(200)
@@ -95,7 +95,7 @@ def test_ctrl_c_returns_the_best_so_far(fit, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(searching, "regression_about", interrupt)
+    monkeypatch.setattr(stages, "regression_about", interrupt)
     with pytest.warns(UserWarning, match="Interrupted"):
         assert fit(X, Y).score(X, Y) > 0.99
 

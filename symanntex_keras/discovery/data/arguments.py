@@ -2,35 +2,47 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symanntex_keras.checks import as_names, check_array, check_names, check_times
-from symanntex_keras.discovery.observations import COLUMNS, Kind, Observations, Run, stacked
+from symanntex_keras.discovery.data.readings import as_recorded, unwrapped
+from symanntex_keras.discovery.observations import Kind, Observations, Run, stacked
 
 # Two constants and two values to judge them by.
 FEWEST_VALUES = 4
 
 
+class Layout(NamedTuple):
+    """The estimator's options that say what the data are."""
+
+    order: int = 1
+    discrete: bool = False
+    time_dependent: bool = False
+    input_kinds: Mapping[str, str] | None = None
+    hidden: int | Sequence[str] | None = None
+    delays: bool = False
+
+
 def observe(
     x: Any,
-    y: Any,
-    t: Any,
-    u: Any,
-    names: Sequence[str] | None,
-    targets: Sequence[str] | None,
+    y: Any = None,
     *,
-    order: int,
-    discrete: bool,
-    time_dependent: bool,
+    t: Any = None,
+    u: Any = None,
+    names: Sequence[str] | None = None,
+    targets: Sequence[str] | None = None,
+    layout: Layout,
 ) -> Observations:
     """Raise a ValueError that names the cause, or return the data as `Observations`."""
-    kind = Kind.PAIRS if y is not None else Kind.MAP if discrete else Kind.FLOW
+    kind = Kind.PAIRS if y is not None else Kind.MAP if layout.discrete else Kind.FLOW
     if isinstance(x, str | os.PathLike):
         raise ValueError("x must hold the states, not a path. Read a file with sx.read_table.")
-    _check_form(kind, t, order, discrete, time_dependent)
+    _check_layout(kind, t, layout)
     several = is_list_of_runs(x, t)
     given = list(x) if several else [x]
     states = _tables(given, "x", several, allow_nan=kind is not Kind.PAIRS)
@@ -46,9 +58,10 @@ def observe(
 
     all_names = _names(names, given[0], u, width, inputs[0].shape[1])
     state_names, input_names = all_names[:width], all_names[width:]
-    positions = width if order == 2 else 0
+    positions = width if layout.order == 2 else 0
     state_names += tuple(f"{name}_dot" for name in state_names[:positions])
-    time = _unused("t", all_names) if time_dependent else None
+    state_names += _hidden_names(layout.hidden)
+    time = _unused("t", all_names) if layout.time_dependent else None
     variables = (*state_names, *input_names, *([time] if time else []))
     check_names(variables, len(variables))
 
@@ -57,31 +70,78 @@ def observe(
     runs = [
         Run(
             when - when[0],
-            np.hstack([run, np.full((len(run), positions), np.nan)]),
+            np.hstack([run, np.full((len(run), len(state_names) - width), np.nan)]),
             np.column_stack([drives, when - origin]) if time else drives,
             goal,
-            number,
+            np.full(len(run), number),
         )
         for number, (when, run, drives, goal) in enumerate(
             zip(times, states, inputs, goals, strict=True)
         )
     ]
     if kind is Kind.PAIRS:
-        joined: dict[str, Any] = {c: np.concatenate([getattr(r, c) for r in runs]) for c in COLUMNS}
-        runs = [Run(**joined)]
-    _check_enough(runs, kind, state_names[:width], order)
-    return Observations(
+        runs = [Run(*map(np.concatenate, zip(*runs, strict=True)))]
+    observed = np.arange(len(state_names)) < width
+    if kind is Kind.FLOW and not positions:
+        observed[:width] = ~_has_only_starts(states)
+    _check_enough(runs, kind, dict(compress(enumerate(state_names), observed)), layout.order)
+    observations = Observations(
         kind=kind,
         runs=runs,
         names=state_names,
+        columns=width,
+        observed=observed,
+        positions=positions,
         inputs=input_names,
+        input_kinds=("smooth",) * len(input_names),
         time=time,
         targets=_target_names(targets, y, goals[0].shape[1], width),
-        discrete=discrete,
-        observed=np.arange(len(state_names)) < width,
-        positions=positions,
+        discrete=layout.discrete,
         time_origin=origin,
-        usable=_usable(runs, variables, range(width, width + positions)),
+        usable=_usable(runs, variables, observed, positions),
+        linear=[],
+        resolutions=np.zeros(len(state_names)),
+        turns={},
+        run_count=len(given),
+    )
+    return as_recorded(observations, layout.input_kinds)
+
+
+def observe_run(x: Any, t: Any, u: Any, fitted: Observations) -> tuple[Run, float]:
+    """One new run with the columns of fitted observations, and the time of its first row."""
+    if fitted.kind is Kind.PAIRS:
+        raise ValueError("A forecast needs a fit to a series, without y. Use predict instead.")
+    if t is None and fitted.kind is Kind.FLOW:
+        raise ValueError("A forecast needs the time of each row, or their step. Pass t.")
+    if (u is None) == bool(fitted.inputs):
+        raise ValueError(f"u must be given if and only if there are inputs, here {fitted.inputs}.")
+    states = check_array(
+        _named(x, fitted.names[: fitted.columns]), "x", columns=fitted.columns, allow_nan=True
+    )
+    if np.isnan(states).all():
+        raise ValueError("x has only NaN. Give numbers in its first rows, to set the run's start.")
+    rows = len(states)
+    (times,), (inputs,) = (
+        _times(t, [rows], False, 1.0),
+        _beside(_named(u, fitted.inputs), "u", [rows], False),
+    )
+    if inputs.shape[1] != len(fitted.inputs):
+        raise ValueError(f"u must have a column for each of the inputs {fitted.inputs}.")
+    time = [times - fitted.time_origin] if fitted.time else []
+    run = Run(
+        times - times[0],
+        np.hstack([states, np.full((rows, len(fitted.names) - fitted.columns), np.nan)]),
+        np.column_stack([inputs, *time, np.zeros((rows, len(fitted.lags)))]),
+        np.empty((rows, 0)),
+        np.zeros(rows, int),
+    )
+    return unwrapped(run, fitted.names, fitted.turns), float(times[0])
+
+
+def _named(table: Any, names: Sequence[str]) -> Any:
+    """A DataFrame's columns in the order of the names, if it has them all."""
+    return (
+        table[list(names)] if names and set(names) <= set(getattr(table, "columns", ())) else table
     )
 
 
@@ -109,11 +169,12 @@ def _counts(table: np.ndarray) -> bool:
     return bool(np.any(even))
 
 
-def _check_form(kind: Kind, t: Any, order: int, discrete: bool, time_dependent: bool) -> None:
+def _check_layout(kind: Kind, t: Any, layout: Layout) -> None:
+    order, discrete, time_dependent = layout.order, layout.discrete, layout.time_dependent
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
-    for name, value in (("discrete", discrete), ("time_dependent", time_dependent)):
-        if value not in (True, False):
+    for name in ("discrete", "time_dependent", "delays"):
+        if (value := getattr(layout, name)) not in (True, False):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
     if isinstance(t, str):
         raise ValueError(f"t must hold the times, not a name. Pass the column, as in table[{t!r}].")
@@ -124,6 +185,9 @@ def _check_form(kind: Kind, t: Any, order: int, discrete: bool, time_dependent: 
         )
     if order == 2 and kind is not Kind.FLOW:
         raise ValueError("order=2 works from positions and times. Pass t, without y or discrete.")
+    for name in ("hidden", "delays"):
+        if kind is not Kind.FLOW and getattr(layout, name):
+            raise ValueError(f"{name} works from a series in time. Pass t, without y or discrete.")
     if time_dependent and t is None and not discrete:
         raise ValueError("time_dependent=True needs the time of each row. Pass t.")
 
@@ -189,6 +253,20 @@ def _names(names: Any, x: Any, u: Any, states: int, inputs: int) -> tuple[str, .
     return check_names(names, states + inputs)
 
 
+def _hidden_names(hidden: Any) -> tuple[str, ...]:
+    if isinstance(hidden, Integral) and not isinstance(hidden, bool) and hidden >= 0:
+        return tuple(f"h{number + 1}" for number in range(hidden))
+    if hidden is not None and not np.iterable(hidden):
+        raise ValueError(f"hidden must be a list of names or a count, not {hidden!r}.")
+    return as_names(() if hidden is None else hidden)
+
+
+def _has_only_starts(states: list[np.ndarray]) -> np.ndarray:
+    """(columns,): which have a first value and no other, beside a column that has more."""
+    later = np.any([~np.isnan(run[1:]).all(axis=0) for run in states], axis=0)
+    return np.any([~np.isnan(run[0]) for run in states], axis=0) & ~later & later.any()
+
+
 def _target_names(targets: Any, y: Any, outputs: int, states: int) -> tuple[str, ...] | None:
     if targets is not None and y is None:
         raise ValueError("targets names the columns of y. Pass y too, or leave targets out.")
@@ -212,7 +290,7 @@ def _unused(name: str, taken: Sequence[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
-def _check_enough(runs: list[Run], kind: Kind, names: Sequence[str], order: int) -> None:
+def _check_enough(runs: list[Run], kind: Kind, names: dict[int, str], order: int) -> None:
     rows = sum(len(run.times) for run in runs)
     if kind is Kind.PAIRS:
         if rows < FEWEST_VALUES:
@@ -223,7 +301,7 @@ def _check_enough(runs: list[Run], kind: Kind, names: Sequence[str], order: int)
             raise ValueError(
                 f"Too few rows: run {index} has only one time. Give it more, or leave it out."
             )
-    for state, name in enumerate(names):
+    for state, name in names.items():
         seen = [run.times[~np.isnan(run.states[:, state])] for run in runs]
         changes = sum(max(len(np.unique(times)) - order, 0) for times in seen)
         if changes < FEWEST_VALUES:
@@ -236,13 +314,16 @@ def _check_enough(runs: list[Run], kind: Kind, names: Sequence[str], order: int)
         raise ValueError(f"Too few rows: a map needs {FEWEST_VALUES} complete pairs of rows.")
 
 
-def _usable(runs: list[Run], variables: Sequence[str], velocities: range) -> list[int]:
+def _usable(
+    runs: list[Run], variables: Sequence[str], observed: np.ndarray, positions: int
+) -> list[int]:
     """Warn of constant and duplicated columns, and list the others."""
     columns = stacked(runs).T
     usable: list[int] = []
     for index, (name, column) in enumerate(zip(variables, columns, strict=True)):
-        if index in velocities:
-            usable += [index] if index - len(velocities) in usable else []
+        if index < len(observed) and not observed[index]:
+            velocity = positions <= index < 2 * positions
+            usable += [] if velocity and index - positions not in usable else [index]
             continue
         twins = [other for other in usable if np.array_equal(columns[other], column, True)]
         if np.nanmin(column) == np.nanmax(column):

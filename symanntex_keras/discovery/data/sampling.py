@@ -52,13 +52,24 @@ def cut(observations: Observations) -> Pieces:
     for run in runs:
         strides.append(_stride(run, share) if observations.kind is Kind.FLOW else 1)
         for offset in range(strides[-1]):
-            dealt = np.arange(offset, len(run.times), strides[-1])
-            pieces = list(map(run.rows, np.array_split(dealt, math.ceil(len(dealt) / PIECE_ROWS))))
+            dealt = np.union1d(
+                np.arange(offset, len(run.times), strides[-1]), _jumps(run, observations)
+            )
+            # Long simulations need long pieces, so a run stays whole if the search can see it all.
+            whole = len(run.times) / strides[-1] <= 1.1 * SEARCH_ROWS * len(run.times) / rows
+            parts = 1 if whole else math.ceil(len(dealt) / PIECE_ROWS)
+            pieces = list(map(run.rows, np.array_split(dealt, parts)))
             everything += pieces
             leading += [] if offset else pieces
     wanted = math.ceil(len(leading) * SEARCH_ROWS / sum(len(run.times) for run in leading))
     chosen = np.unique(np.linspace(0, len(leading) - 1, wanted).round().astype(int))
     return Pieces(everything, [leading[index] for index in chosen], spikes, max(strides))
+
+
+def _jumps(run: Run, observations: Observations) -> np.ndarray:
+    """The rows at which a held input changes or an impulse arrives, which no thinning may skip."""
+    stepped = [kind != "smooth" for kind in observations.drive_kinds]
+    return np.flatnonzero(np.diff(run.drives[:, stepped], axis=0).any(axis=1)) + 1
 
 
 def _between_gaps(run: Run) -> Iterator[Run]:

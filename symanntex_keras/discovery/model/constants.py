@@ -1,30 +1,87 @@
 """The table of a system's constants."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Slot(NamedTuple):
+    """One free number as written, by a key that outlasts changes to other terms.
+
+    Attributes:
+        output: Its equation, or -1 for a named constant, a delay or the pace.
+        form: Its term's form, or its name.
+        place: Its place among that term's free numbers.
+    """
+
+    output: int
+    form: str
+    place: int = 0
+
+
+# The form of a delay's slot, whose place is that of its variable among the inputs.
+DELAY = "(delay)"
+# A factor on every rate. Its typical value is 1, and so it is no constant of its own.
+PACE = Slot(-1, "(pace)")
+
+
+class Flux(NamedTuple):
+    """A term of one form that enters several equations, each by a fixed multiple of one rate."""
+
+    form: str
+    stoichiometry: tuple[float, ...]
+
+    @property
+    def outputs(self) -> list[int]:
+        return [output for output, multiple in enumerate(self.stoichiometry) if multiple]
+
+
+class RunEffect(NamedTuple):
+    """A random effect: each run's offset, (runs,), from a constant's typical value."""
+
+    slot: Slot
+    variance: float
+    offsets: np.ndarray
 
 
 @dataclass(frozen=True)
 class ConstantTable:
     """The constants that a refit moves, and the slots in the equations that they fill.
 
-    A slot is one free number as written. It is a fixed multiple of one constant, so a constant
-    may appear in several places.
+    A slot's value is a fixed combination of constants, so a constant may stand in several places.
 
     Attributes:
+        keys: For each constant, the slot that it is known by.
         values: (constants,).
         loadings: (slots, constants), which turns the constants into the slots' values.
+        limits: (constants, 2), the lower and upper bounds.
         root: (constants, rank), whose product with its transpose is the constants' covariance.
     """
 
+    keys: tuple[Slot, ...]
     values: np.ndarray
     loadings: np.ndarray
+    limits: np.ndarray
     root: np.ndarray
 
     @classmethod
-    def of(cls, slots: np.ndarray) -> "ConstantTable":
-        return cls(slots, np.eye(len(slots)), np.zeros((len(slots), 0)))
+    def of(
+        cls, slots: Sequence[Slot], values: np.ndarray, fluxes: Sequence[Flux], limits: np.ndarray
+    ) -> "ConstantTable":
+        """One constant for each slot that no flux fills. `limits` are those of the first slots."""
+        keys, loadings = list(slots), np.eye(len(slots))
+        if fluxes:
+            shared = dict(_columns(slots, fluxes))
+            alone = ~np.any(list(shared.values()), axis=0)
+            keys = [*compress(slots, alone), *shared]
+            loadings = np.column_stack([*loadings[alone], *shared.values()])
+            values = np.linalg.lstsq(loadings, values)[0]
+        unbounded = np.tile([-np.inf, np.inf], (len(keys) - len(limits), 1))
+        bounds = np.vstack([limits, unbounded])
+        return cls(tuple(keys), values, loadings, bounds, np.zeros((len(keys), 0)))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -40,3 +97,20 @@ class ConstantTable:
         shared = self.root @ direction
         values = self.values + shared * (value - self.values[index]) / error
         return replace(self, values=values, root=self.root - np.outer(shared, direction))
+
+
+def _columns(slots: Sequence[Slot], fluxes: Sequence[Flux]) -> Iterator[tuple[Slot, np.ndarray]]:
+    """The key and the loadings of each flux's rate, and of the constants inside its term."""
+    for flux in fluxes:
+        outputs = {
+            output for other in fluxes if other.form == flux.form for output in other.outputs
+        }
+        first = min(outputs)
+        rate = np.zeros(len(slots))
+        for output in flux.outputs:
+            rate[slots.index(Slot(output, flux.form))] = flux.stoichiometry[output]
+        yield Slot(flux.outputs[0], f"{flux.form} {flux.stoichiometry}"), rate
+        for key in (s for s in slots if s.output == first and s.form == flux.form and s.place):
+            inner = np.zeros(len(slots))
+            inner[[slots.index(key._replace(output=output)) for output in outputs]] = 1.0
+            yield key, inner

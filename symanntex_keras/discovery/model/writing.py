@@ -1,17 +1,24 @@
 """Write a system in SymPy, in the user's names. This is the only place where terms meet SymPy."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 
 import numpy as np
 import sympy as sp
 
+from symanntex_keras.discovery.model.constants import PACE
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Observations
 from symanntex_keras.discovery.terms.canonical import ABS
 from symanntex_keras.discovery.terms.derivatives import evaluate
 from symanntex_keras.discovery.terms.forms import Factor, Number, Sum, Term
 from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.delays import delayed
 from symanntex_keras.symbolic.equations import Equations
+
+# Sums and products of short decimals are wrong beyond this many digits.
+SIGNIFICANT_DIGITS = 14
 
 
 class Writer:
@@ -25,22 +32,48 @@ class Writer:
             for name, origin in zip(observations.variables, observations.origins, strict=True)
         ]
 
-    def equations(self, system: System, numbers: Sequence[sp.Expr]) -> Equations:
-        """The system with these numbers for its free constants."""
+    def equations(
+        self, system: System, constants: Sequence[sp.Expr], run: int | None = None
+    ) -> Equations:
+        """The system with these numbers for its constants, in a typical run or in a given one."""
         known, observations = system.known, self.observations
-        named = {symbol.name: n for symbol, n in zip(known.symbols, numbers, strict=False)}
-        rest = iter(numbers[len(named) :])
+        numbers, pace = _slot_numbers(system, constants, run)
+        named = dict(zip(known.names, numbers, strict=False))
+        delays = dict(
+            zip(
+                system.active_delays,
+                numbers[len(numbers) - len(system.active_delays) :],
+                strict=True,
+            )
+        )
+        rest, writer = iter(numbers[len(named) :]), self.at_delays(delays)
+        expressions = []
+        for given, factor, terms in zip(known.expressions, known.factors, system.sums, strict=True):
+            sought = tree.multiply(tree.rebuild(factor, named), writer.sum(terms, rest))
+            parts = sp.Add.make_args(tree.add(tree.rebuild(given, named), sought))
+            expressions.append(_tidy(tree.add(*(tree.multiply(pace, part) for part in parts))))
         return Equations(
-            [
-                tree.add(tree.rebuild(given, named), self.sum(terms, rest))
-                for given, terms in zip(known.expressions, system.sums, strict=True)
-            ],
+            expressions,
             observations.names,
             inputs=observations.inputs,
+            input_kinds=dict(zip(observations.inputs, observations.input_kinds, strict=True)),
             time=observations.time,
             discrete=observations.discrete,
             targets=observations.targets,
         )
+
+    def at_delays(self, delays: Mapping[int, sp.Expr]) -> "Writer":
+        """A writer that can also write the delayed variables, given by their places."""
+        observations, writer = self.observations, copy(self)
+        writer.variables = self.variables[: len(observations.variables)] + [
+            delayed(
+                observations.variables[lag.variable],
+                delays.get(index, sp.S.One),
+                observations.time or "t",
+            )
+            for index, lag in enumerate(observations.lags, len(observations.variables))
+        ]
+        return writer
 
     def sum(self, terms: Sum, numbers: Iterator[sp.Expr]) -> sp.Expr:
         return tree.add(*(self._term(term, numbers) for term in terms))
@@ -78,3 +111,32 @@ class Writer:
 def _number(number: Number, numbers: Iterator[sp.Expr]) -> sp.Expr:
     value = next(numbers) if number.free else sp.Float(number.value)
     return tree.number(value) if value.is_Number else value
+
+
+def _slot_numbers(
+    system: System, constants: Sequence[sp.Expr], run: int | None
+) -> tuple[list[sp.Expr], sp.Expr]:
+    """The number in each slot, and the pace."""
+    constants, pace = list(constants), sp.S.One
+    for effect in system.effects if run is not None else ():
+        # Three digits of the runs' spread tell them apart.
+        offset = tree.number(
+            round(effect.offsets[run], 2 - math.floor(math.log10(effect.variance) / 2))
+        )
+        if effect.slot == PACE:
+            pace = tree.add(pace, offset)
+        else:
+            index = system.table.keys.index(effect.slot)
+            constants[index] = tree.add(constants[index], offset)
+    return [
+        tree.add(*(tree.multiply(tree.number(row[i]), constants[i]) for i in np.flatnonzero(row)))
+        for row in system.table.loadings
+    ], pace
+
+
+def _tidy(expression: sp.Expr) -> sp.Expr:
+    if expression.is_Float:
+        return tree.number(float(f"{float(expression):.{SIGNIFICANT_DIGITS}g}"))
+    if not expression.args or not all(isinstance(part, sp.Expr) for part in expression.args):
+        return expression
+    return tree.assemble(expression.func, list(map(_tidy, expression.args)))

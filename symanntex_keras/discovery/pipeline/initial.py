@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symanntex_keras.discovery.data.signals import drives_over
 from symanntex_keras.discovery.data.smoothing import (
     ASSUMED_NOISE,
     Differences,
@@ -28,7 +29,6 @@ from symanntex_keras.discovery.refit.estimation import InitialGuess
 from symanntex_keras.discovery.refit.noise import Noise
 from symanntex_keras.discovery.refit.shooting import Problem
 from symanntex_keras.discovery.search.regression import Rates, Regression
-from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 # A spline's slope is trusted to this share of its size, and less over a long step.
 SLOPE_PRECISION = 1e-3
@@ -71,7 +71,7 @@ def initial_regressions(
 
     Coarse sampling can look like noise, so both are tried where a spline finds much noise.
     """
-    problem = Problem.of(runs, observations.kind)
+    problem = Problem.of(runs, observations)
     if observations.kind is Kind.FLOW:
         measured = np.flatnonzero(observations.observed).tolist()
         curves = [smooth(runs, state) for state in measured]
@@ -85,13 +85,17 @@ def initial_regressions(
     else:
         views = [_of_pairs(problem, observations)]
     for rates, guess in views:
+        if observations.hidden:
+            # Without the hidden states' values, nothing can be said of the given parts.
+            yield InitialRegression(
+                rates, guess, System.blank(known, [1.0] * len(known.names), observations)
+            )
+            continue
         named = fit_named(known, rates)
         rest = {
             output: with_known(rates[output], known, output, named) for output in known.searched
         }
-        yield InitialRegression(
-            rest, guess, System(known, named, ((),) * len(observations.outputs))
-        )
+        yield InitialRegression(rest, guess, System.blank(known, named, observations))
 
 
 def _of_flow(
@@ -100,22 +104,25 @@ def _of_flow(
     positions = observations.positions
     order = 2 if positions else 1
 
+    measured, width = np.flatnonzero(observations.observed), len(observations.names)
+
     def states_at(run: int, times: np.ndarray) -> np.ndarray:
-        return np.array([_read(c, run, times, slope) for slope in range(order) for c in curves])
+        states = np.repeat(np.nan_to_num(runs[run].states[0])[:, None], len(times), axis=1)
+        for slope in range(order):
+            states[measured + slope * positions] = [_read(c, run, times, slope) for c in curves]
+        return states
 
-    def inputs_at(run: int, times: np.ndarray) -> np.ndarray:
-        drives = runs[run].drives
-        if not drives.size:
-            return states_at(run, times)
-        return np.vstack(
-            [states_at(run, times), interpolate_inputs(runs[run].times, drives)(times).T]
-        )
+    def inputs_at(run: int, windows: np.ndarray) -> np.ndarray:
+        middles, reach = windows[0], windows[1] / (2 * order)
+        drives = drives_over(runs[run], observations.drive_kinds, middles - reach, middles + reach)
+        return np.vstack([states_at(run, middles), drives])
 
-    spread = np.array([np.sqrt(curve.variances.mean()) for curve in curves] + [0.0] * positions)
+    spread = np.zeros(width)
+    spread[measured] = [np.sqrt(curve.variances.mean()) for curve in curves]
     blur = sum(curve.noise_share**2 for curve in curves) / len(curves)
     rates = {
         positions + state: _integrals(curve, order, inputs_at, blur)
-        for state, curve in enumerate(curves)
+        for state, curve in zip(measured.tolist(), curves, strict=True)
     }
     states = np.hstack([states_at(index, run.times) for index, run in enumerate(runs)]).T
     noise = Noise.guess(
@@ -150,11 +157,12 @@ def _integrals(
     series, differences = curve.series, Differences(curve.series, order)
     valid = differences.valid
     owners = series.runs[differences.cells[:, 0]]
-    groups = [(run, differences.centres[valid & (owners == run)]) for run in set(owners[valid])]
-    groups.sort(key=lambda group: group[0])
+    windows, owners = np.array([differences.centres, differences.spans])[:, valid], owners[valid]
+    runs, starts = np.unique(owners, return_index=True)
+    groups = list(zip(runs.tolist(), np.split(windows, starts[1:], axis=1), strict=True))
     inputs = np.hstack([inputs_at(*group) for group in groups])
     slopes, bends = (
-        np.concatenate([_read(curve, *group, derivative) for group in groups])
+        np.concatenate([_read(curve, run, own[0], derivative) for run, own in groups])
         for derivative in (order, order + 1)
     )
     # The spline's own integral is taken off both sides, so the quadrature errs only in the

@@ -62,9 +62,8 @@ def search_with_networks(
         # Formulas have not been searched yet, and networks that failed would lead that astray.
         failed = {i: vocabularies[i] for i, each in proposed.items() if not each.settled}
         shortlists = searcher.search(initial.regressions, failed, shortlists, EFFORT)
-    usable = searcher.observations.usable
     vocabularies = {
-        output: _with_functions(vocabularies[output], proposals, usable)
+        output: _with_functions(vocabularies[output], proposals, searcher.usable(output))
         for output, proposals in proposed.items()
     }
     shortlists = shortlists | {i: each.fits + shortlists[i] for i, each in proposed.items()}
@@ -98,7 +97,7 @@ def _propose(
         return Proposals([], settled=False)
     rivals = Archive(regression)
     rivals.offer([(), *(fit.terms for fit in shortlist)])
-    inputs = _likeliest(searcher.observations.usable, [fit.terms for fit in shortlist])
+    inputs = _likeliest(searcher.usable(output), [fit.terms for fit in shortlist])
     views = [View(samples.variables, samples.values, [monomial([index]) for index in inputs])]
     proposer = Proposer(
         views,

@@ -10,34 +10,52 @@ from functools import partial
 import numpy as np
 
 from symanntex_keras.discovery.numerics import inverse_root, whiten
-from symanntex_keras.discovery.refit.estimation import LEAST_VARIANCE, SystemFit
+from symanntex_keras.discovery.refit.likelihood import (
+    LEAST_VARIANCE,
+    LinearSolution,
+    whiten_defects,
+)
+from symanntex_keras.discovery.refit.mixed import RandomEffects
 from symanntex_keras.discovery.search.regression import Regression
 from symanntex_keras.discovery.terms.derivatives import evaluate
 
 Whiten = Callable[[np.ndarray], np.ndarray]
 
 
-def regression_about(fit: SystemFit, output: int) -> Regression:
+def regression_about(solution: LinearSolution, output: int) -> Regression:
     """The regression for one equation, in which the other equations' constants may follow."""
-    system, solution = fit.system, fit.solution
-    problem, prediction = fit.problem, fit.prediction
+    linear, problem = solution.linear, solution.problem
+    system, prediction = linear.system, linear.prediction
     influence = problem.integrator.influence(problem.mesh, prediction, output)
-    defects = solution.defects
-    if problem.chained:
-        apply: Whiten = partial(_spread, solution.factor, influence)
-        nuisance, count = np.delete(solution.effects, system.slots(output), axis=0), problem.count
+    if system.known.given.has_factor(output):
+        factor = system.known.given.factor(output, prediction.middles, system.named)
+        influence = influence * np.reshape(factor, (-1, 1))
+    elsewhere = np.array([slot.output != output for slot in system.slots], bool)
+    free, defects = system.table.loadings[elsewhere].any(axis=0), solution.defects
+    if problem.chained or solution.random:
+        apply: Whiten = partial(_spread, solution.factor, solution.random, influence)
+        nuisance, count = solution.slopes[free], problem.count
     else:
         # Rows of pairs are independent, so each reduces to its one direction that matters here.
         directions = whiten(solution.factor, influence[None].copy()).reshape(influence.shape)
         weights = np.linalg.norm(directions, axis=1)
-        stacked = np.vstack([solution.effects[: len(system.named)], defects])
+        stacked = np.vstack([solution.slopes[: len(system.named)], defects])
         reduced = np.einsum("cko,ko->ck", stacked.reshape(-1, *influence.shape), directions)
-        nuisance, defects = reduced[:-1] / weights, reduced[-1] / weights
+        reduced /= np.where(weights > 0, weights, np.inf)
+        nuisance, defects = reduced[:-1], reduced[-1]
         apply, count = partial(np.multiply, weights), len(weights)
-    present = evaluate(system.sums[output], prediction.middles)
+    present = evaluate(system.free_terms(output), prediction.middles)
     target = apply(present[None].copy())[0] + defects
     regression = Regression(prediction.middles, target, apply, count, LEAST_VARIANCE)
     return with_nuisance(regression, nuisance)
+
+
+def tempered(regression: Regression, count: int) -> Regression:
+    """The regression with its values counting for at most so many."""
+    if count >= regression.count:
+        return regression
+    floor = regression.least_variance * regression.count / count
+    return Regression(regression.inputs, regression.target, regression.whiten, count, floor)
 
 
 def with_nuisance(regression: Regression, nuisance: np.ndarray) -> Regression:
@@ -51,10 +69,12 @@ def with_nuisance(regression: Regression, nuisance: np.ndarray) -> Regression:
     return Regression(regression.inputs, target, apply, count, regression.least_variance)
 
 
-def _spread(factor: np.ndarray, influence: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _spread(
+    factor: np.ndarray, random: RandomEffects | None, influence: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
     spread = np.repeat(columns, influence.shape[1], axis=1)
     spread *= influence.ravel()
-    return whiten(factor, spread)
+    return whiten_defects(factor, random, spread)
 
 
 def _outside(apply: Whiten, basis: np.ndarray, columns: np.ndarray) -> np.ndarray:

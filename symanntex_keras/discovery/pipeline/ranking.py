@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from operator import itemgetter
 
 import numpy as np
@@ -11,6 +12,12 @@ from symanntex_keras.discovery.clock import Clock
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Observations, Run
 from symanntex_keras.discovery.pipeline.initial import InitialRegression
+from symanntex_keras.discovery.pipeline.variants import (
+    conserving,
+    with_fluxes,
+    with_named_effects,
+    with_run_effects,
+)
 from symanntex_keras.discovery.refit.estimation import (
     InitialGuess,
     SystemFit,
@@ -39,6 +46,8 @@ DECISIVE = 1.0
 MARKUPS = (0, 1.5, 5)
 # On pairs, a start's prices grow by this share a row: each term must about halve the variance.
 PAIRS_MARKUP = 0.05
+# Shared rates and run effects are tried on this many leading systems, and so many new winners.
+LEADING, FOLLOWING = 3, 3
 # A refit whose next step would gain more than this has not converged.
 UNCONVERGED = 5.0
 
@@ -49,10 +58,15 @@ Shortlists = dict[int, list[EquationFit]]
 
 
 def merged(ranking: Ranking, fits: Iterable[SystemFit]) -> Ranking:
-    """The ranking with more fits, keeping the better one of each form."""
+    """The ranking with more fits, all on the best baseline, and one of each structure."""
+    everyone = [*ranking, *fits]
+    baseline = min((fit.baseline for fit in everyone), key=lambda each: each.merit, default=None)
+    rescored = [
+        fit if fit.baseline is baseline else replace(fit, baseline=baseline) for fit in everyone
+    ]
     best: dict[tuple, SystemFit] = {}
-    for fit in sorted([*ranking, *fits], key=lambda fit: fit.score):
-        best.setdefault(fit.system.form, fit)
+    for fit in sorted(rescored, key=lambda fit: fit.score):
+        best.setdefault(fit.system.structure, fit)
     return tuple(best.values())
 
 
@@ -65,17 +79,19 @@ class Refitter:
         extremes: (rows, variables), on which a system must be finite.
     """
 
+    observations: Observations
     everything: Problem
     extremes: np.ndarray
     clock: Clock
 
     @classmethod
     def of(cls, observations: Observations, sample: Sequence[Run], clock: Clock) -> "Refitter":
-        return cls(Problem.of(sample, observations.kind), _extremes(observations), clock)
+        return cls(observations, Problem.of(sample, observations), _extremes(observations), clock)
 
-    def start(self, initial: InitialRegression, systems: Iterable[System]) -> Ranking:
+    def start(self, guess: InitialGuess, systems: Iterable[System]) -> Ranking:
         """Refit systems from the smoothed data."""
-        return merged((), filter(None, (self._from(system, initial.guess) for system in systems)))
+        options = (option for system in systems for option in self._allowed(system))
+        return merged((), filter(None, (self._from(system, guess) for system in options)))
 
     def starters(self, initial: InitialRegression, shortlists: Shortlists) -> list[System]:
         """The systems that are worth a start from the smoothed data."""
@@ -91,7 +107,7 @@ class Refitter:
         """Add the shortlists of a search that knew nothing of the incumbent."""
         starters = self.starters(initial, shortlists)
         # A wrong incumbent drags the states after it, which would hamper its challengers.
-        if not _holds(ranking, starters[0]) and (fresh := self.start(initial, starters)):
+        if not _holds(ranking, starters[0]) and (fresh := self.start(initial.guess, starters)):
             if self.everything.chained:
                 ranking = merged(ranking, fresh)
             # With noise of its own, a form can gain a little by chasing that of the states.
@@ -119,45 +135,99 @@ class Refitter:
         """Add only those terms that remain significant at a much higher price."""
         return self.with_challenger(ranking, _leaders(ranking[0].system, shortlists)[-1])
 
-    def with_challenger(self, ranking: Ranking, system: System) -> Ranking:
+    def with_laws(self, ranking: Ranking, laws: Shortlists) -> Ranking:
+        """Try the best familiar law in every equation at once, then each law in its own."""
+        system = ranking[0].system
+        for output, fits in laws.items():
+            system = system.with_sum(output, fits[0].terms) if fits else system
+        ranking = self.with_challenger(ranking, system)
+        for output, fits in laws.items():
+            for fit in fits:
+                ranking = self.with_challenger(
+                    ranking, ranking[0].system.with_sum(output, fit.terms)
+                )
+        return ranking
+
+    def with_variants(self, ranking: Ranking, leading: int = LEADING) -> Ranking:
+        """Try shared rates and run effects on the leading systems, and again on a new winner."""
+        runs = self.observations.run_count
+        pace = self.everything.continuous and not self.observations.positions
+        waiting, tried = list(ranking[:leading]), set()
+        while waiting and len(tried) < leading + FOLLOWING:
+            fit = waiting.pop(0)
+            tried.add(fit.system.structure)
+            for system in chain(with_fluxes(fit.system), with_run_effects(fit, runs, pace)):
+                ranking = self.with_challenger(ranking, system)
+            if not waiting and ranking[0].system.structure not in tried:
+                waiting.append(ranking[0])
+        return ranking
+
+    def with_challenger(self, ranking: Ranking, challenger: System) -> Ranking:
         """Refit one more system from the incumbent's states."""
-        if _holds(ranking, system) or self.clock.expired:
-            return ranking
-        incumbent = ranking[0]
-        fit = refit_challenger(system, incumbent, incumbent.score + CLOSE)
-        if not fit or not self._is_finite(fit):
-            return ranking
-        pairs = zip(fit.system.sums, incumbent.system.form, strict=False)
-        if any(form(new) != old and is_degenerate(new, fit.inputs) for new, old in pairs):
-            return ranking
-        return merged(ranking, [fit])
+        for system in self._allowed(challenger):
+            if _holds(ranking, system) or self.clock.expired:
+                continue
+            incumbent = ranking[0]
+            fit = refit_challenger(system, incumbent, CLOSE)
+            if fit and self._is_sound(fit):
+                pairs = zip(fit.system.sums, incumbent.system.form, strict=True)
+                if not any(
+                    form(new) != old and is_degenerate(new, fit.inputs) for new, old in pairs
+                ):
+                    ranking = merged(ranking, [fit])
+        return ranking
 
     def restart(self, ranking: Ranking) -> Ranking:
         """The best system alone, refitted with its own outliers, mesh and noise."""
         best = ranking[0]
         for _ in range(2):
-            system = replace(best.system, sums=tuple(map(canonical, best.system.sums)))
+            system = best.system.with_sums(map(canonical, best.system.sums))
             guess = without_outliers(system, best.guess, self.everything)
             unchanged = guess.problem.count == best.problem.count
             fit = self._from(system, guess)
             # A refit that has not converged is worse than none.
             if fit and fit.solution.predicted_gain < max(best.solution.predicted_gain, UNCONVERGED):
-                best = fit
+                best = _on_baseline_of(best, fit)
             if unchanged:
                 break
         return (best,)
 
+    def _allowed(self, system: System) -> list[System]:
+        """The system as it must be, given what the user knows."""
+        runs = self.observations.run_count
+        return [with_named_effects(each, runs) for each in conserving(system)]
+
     def _from(self, system: System, guess: InitialGuess) -> SystemFit | None:
         fit = refit(system, refine(system, guess))
-        return fit if fit and self._is_finite(fit) else None
+        return fit if fit and self._is_sound(fit) else None
 
-    def _is_finite(self, fit: SystemFit) -> bool:
+    def _is_sound(self, fit: SystemFit) -> bool:
         values = fit.system.evaluate(self.extremes.T)
+        # A delay that runs down to its bound stands in for a derivative.
+        shortest = fit.system.known.shortest_delays
+        if any(delay <= shortest[index] for index, delay in fit.system.active_delays.items()):
+            return False
         return math.isfinite(fit.score) and bool(np.isfinite(values).all())
 
 
+def score_in(ranking: Ranking, fit: SystemFit) -> float:
+    """A fit's score, on the baseline of a ranking."""
+    return replace(fit, baseline=ranking[0].baseline).score
+
+
+def _on_baseline_of(old: SystemFit, new: SystemFit) -> SystemFit:
+    """The same system on a new problem, with the excess that other fits showed it to have."""
+    shift = new.deviance - old.deviance
+    moved = old.baseline._replace(
+        deviance=old.baseline.deviance + shift, merit=old.baseline.merit + shift
+    )
+    return (
+        replace(new, baseline=moved) if new.simulated and moved.merit < new.baseline.merit else new
+    )
+
+
 def _holds(ranking: Ranking, system: System) -> bool:
-    return any(fit.system.form == system.form for fit in ranking)
+    return any(fit.system.structure == system.structure for fit in ranking)
 
 
 def _leaders(

@@ -1,28 +1,34 @@
 """Search every equation of a system, sharing them among workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from joblib import Parallel, delayed
 
 from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.data.sampling import Pieces
+from symanntex_keras.discovery.model.known import Known
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.numerics import single_threaded
 from symanntex_keras.discovery.observations import Observations
-from symanntex_keras.discovery.pipeline.initial import InitialRegression
-from symanntex_keras.discovery.pipeline.projection import regression_about
+from symanntex_keras.discovery.pipeline.laws import familiar_laws
 from symanntex_keras.discovery.pipeline.ranking import Shortlists
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.search.pareto import search
 from symanntex_keras.discovery.search.periodogram import with_waves
-from symanntex_keras.discovery.search.regression import Regression
+from symanntex_keras.discovery.search.regression import Rates, Regression
 from symanntex_keras.discovery.search.vocabulary import (
     Vocabulary,
     extended,
     narrowed,
+    polynomials,
     standard_vocabulary,
 )
+from symanntex_keras.discovery.terms.canonical import SQRT
+from symanntex_keras.discovery.terms.familiar import least_values, power
+from symanntex_keras.discovery.terms.forms import Factor, Sum, Term, monomial, variables
 from symanntex_keras.operators import Operator
 
 # Above this much work to whiten one column, a denoised search keeps to terms already in play.
@@ -36,18 +42,76 @@ class Searcher:
     """What all the searches of one fit have in common."""
 
     observations: Observations
+    pieces: Pieces
+    known: Known
     operators: tuple[Operator, ...]
     seed: int
     n_jobs: int | None
     clock: Clock
 
-    def vocabularies(self, initial: InitialRegression) -> Vocabularies:
+    def polynomials(self, inputs: np.ndarray) -> Vocabularies:
+        """For each searched equation, the polynomials in the variables (inputs, rows)."""
+        return self._for_each(lambda usable: polynomials(inputs, usable))
+
+    def elementary(self, inputs: np.ndarray) -> Vocabularies:
+        """Polynomials and square roots. A hidden state with a free course can imitate the rest."""
+        roots = [
+            power(i, 0.5)
+            for i in np.flatnonzero(least_values(inputs) >= 0).tolist()
+            if SQRT in self.operators
+        ]
+        return self._for_each(
+            lambda usable: extended(
+                polynomials(inputs, usable), [r for r in roots if r[0].base in usable], []
+            )
+        )
+
+    def vocabularies(self, inputs: np.ndarray, rates: Collection[Rates] = ()) -> Vocabularies:
         """What each searched equation may be written in, short of nested terms."""
-        usable = self.observations.usable
-        vocabulary = standard_vocabulary(initial.inputs, usable, self.operators)
-        if self.observations.time:
-            vocabulary = with_waves(vocabulary, initial.rates.values(), usable)
-        return dict.fromkeys(initial.rates, vocabulary)
+
+        def build(usable: Sequence[int]) -> Vocabulary:
+            vocabulary = standard_vocabulary(inputs, usable, self.operators)
+            time = len(self.observations.variables) - 1
+            timed = self.observations.time and time in usable
+            return with_waves(vocabulary, rates, usable, time) if timed else vocabulary
+
+        return self._for_each(build)
+
+    def usable(self, output: int) -> tuple[int, ...]:
+        """The variables that may appear anywhere in one equation's terms."""
+        listed = self.known.arguments.get(output, self.observations.usable)
+        return tuple(index for index in self.observations.usable if index in listed)
+
+    def laws(self, regressions: dict[int, Regression]) -> Shortlists:
+        """The familiar laws that fit each equation best."""
+        return {
+            output: familiar_laws(regression, output, self.observations, self.known, self.operators)
+            for output, regression in regressions.items()
+        }
+
+    def _for_each(self, build: Callable[[Sequence[int]], Vocabulary]) -> Vocabularies:
+        built = {usable: build(usable) for usable in set(map(self.usable, self.known.searched))}
+        found = {output: built[self.usable(output)] for output in self.known.searched}
+        for output, vocabulary in found.items():
+            for index in self.observations.linear:
+                if index in self.known.arguments.get(output, [index]):
+                    by = () if index in self.observations.impulses else self.usable(output)
+                    found[output] = vocabulary = extended(vocabulary, [monomial([index])], by)
+        return found
+
+    def _is_allowed(self, terms: Sum, output: int) -> bool:
+        """Whether a sum keeps to its variables, and has the linear inputs as plain factors only."""
+        used = variables(terms)
+        if not used <= set(self.known.arguments.get(output, used)):
+            return False
+        for term in terms:
+            for index in variables((term,)).intersection(self.observations.linear):
+                rest = tuple(factor for factor in term.factors if factor != Factor(index))
+                if index in variables((Term(rest),)) or (
+                    rest and index in self.observations.impulses
+                ):
+                    return False
+        return True
 
     def search(
         self,
@@ -60,24 +124,31 @@ class Searcher:
         """The shortlists, renewed for each output that has a vocabulary."""
         tasks = []
         for output, vocabulary in vocabularies.items():
-            seeds = [incumbent.sums[output]] if incumbent else []
+            seeds = [incumbent.free_terms(output)] if incumbent else []
             seeds += [fit.terms for fit in shortlists.get(output, [])]
             tasks.append((regressions[output], vocabulary, seeds, effort, self.clock))
-        return shortlists | dict(zip(vocabularies, self.each(search, tasks), strict=True))
+        return shortlists | {
+            output: [fit for fit in fits if self._is_allowed(fit.terms, output)]
+            for output, fits in zip(vocabularies, self.each(search, tasks), strict=True)
+        }
 
     def search_denoised(
-        self, incumbent: SystemFit, vocabularies: Vocabularies, shortlists: Shortlists, effort: int
+        self,
+        incumbent: SystemFit,
+        regressions: dict[int, Regression],
+        vocabularies: Vocabularies,
+        shortlists: Shortlists,
+        effort: int,
     ) -> Shortlists:
-        """The same, on the likelihood linearized about the incumbent's states."""
+        """The same, on regressions about the incumbent's states."""
         heavy = incumbent.problem.chained and incumbent.solution.factor.size > HEAVY
         # A rate that leaves one state often enters another.
         shared = [term.factors for terms in incumbent.system.sums for term in terms]
-        regressions, offered = {}, {}
+        offered = {}
         for output, vocabulary in vocabularies.items():
             if heavy:
-                vocabulary = narrowed(vocabulary, [fit.terms for fit in shortlists[output]])
+                vocabulary = narrowed(vocabulary, [fit.terms for fit in shortlists.get(output, [])])
             offered[output] = extended(vocabulary, shared, [])
-            regressions[output] = regression_about(incumbent, output)
         effort = HEAVY_EFFORT if heavy else effort
         return self.search(regressions, offered, shortlists, effort, incumbent.system)
 

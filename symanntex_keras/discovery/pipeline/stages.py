@@ -3,20 +3,29 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from symanntex_keras.discovery.data.sampling import Pieces
-from symanntex_keras.discovery.model.known import Known
-from symanntex_keras.discovery.observations import Observations
-from symanntex_keras.discovery.pipeline.initial import InitialRegression, initial_regressions
 from symanntex_keras.discovery.pipeline.nesting import search_with_networks
-from symanntex_keras.discovery.pipeline.ranking import Ranking, Refitter, Shortlists, merged
-from symanntex_keras.discovery.pipeline.searching import Searcher
+from symanntex_keras.discovery.pipeline.projection import regression_about, tempered
+from symanntex_keras.discovery.pipeline.ranking import (
+    Ranking,
+    Refitter,
+    Shortlists,
+    score_in,
+)
+from symanntex_keras.discovery.pipeline.reactions import reaction_networks
+from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
+from symanntex_keras.discovery.pipeline.starting import start
 from symanntex_keras.discovery.refit.diagnostics import is_unsettled
-from symanntex_keras.discovery.search.vocabulary import polynomials
+from symanntex_keras.discovery.refit.likelihood import LinearSolution
+from symanntex_keras.discovery.search.regression import Regression
 
 # How many forms a search may explore: at first, and once denoised.
 FIRST_EFFORT, DENOISED_EFFORT = 12, 8
 # Search and refit alternate at most this often, and while the score falls by this much.
 ROUNDS, LEAST_GAIN = 3, 1.0
+# About a system that is not exact, the search counts the data for at most this many values.
+INEXACT_VALUES = 100
+# The search on long simulations: its values, its effort, and how many of its forms are refitted.
+SIMULATED_VALUES, SIMULATED_EFFORT, SIMULATED_FORMS = 20, 2, 3
 
 
 class Progress(NamedTuple):
@@ -27,34 +36,31 @@ class Progress(NamedTuple):
     ranking: Ranking
 
 
-class Start(NamedTuple):
-    """Initial regressions, with the polynomials found on them and those refitted."""
-
-    initial: InitialRegression
-    shortlists: Shortlists
-    ranking: Ranking
-
-
-def select(
-    observations: Observations, pieces: Pieces, known: Known, searcher: Searcher
-) -> Iterator[Progress]:
+def select(searcher: Searcher) -> Iterator[Progress]:
     """Networks propose, the search shortlists, and refits of the whole system decide.
 
     This yields after each stage, so that a fit can stop at any time with its best so far.
     """
-    refitter = Refitter.of(observations, pieces.sample, searcher.clock)
-    regressions = initial_regressions(observations, pieces.sample, known)
-    initial, shortlists, ranking = _start(regressions, searcher, refitter)
+    observations = searcher.observations
+    refitter = Refitter.of(observations, searcher.pieces.sample, searcher.clock)
+    initial, shortlists, ranking = start(searcher, refitter)
     yield Progress("Searching", 0.1, ranking)
 
+    if observations.hidden:
+        ranking = refitter.restart(refitter.with_variants(ranking, len(ranking)))
+        vocabularies = searcher.elementary(ranking[0].inputs)
+        yield from alternate(searcher, refitter, ranking, vocabularies, shortlists)
+        return
     if not refitter.everything.chained:
-        plain = dict.fromkeys(initial.rates, polynomials(initial.inputs, observations.usable))
-        shortlists = searcher.search_denoised(ranking[0], plain, shortlists, 0)
+        denoised, plain = _regressions(ranking[0].solution), searcher.polynomials(initial.inputs)
+        shortlists = searcher.search_denoised(ranking[0], denoised, plain, shortlists, 0)
         ranking = refitter.restart(refitter.with_clear_terms(ranking, shortlists))
+    ranking = refitter.with_variants(
+        refitter.with_laws(ranking, searcher.laws(initial.regressions))
+    )
 
-    vocabularies = searcher.vocabularies(initial)
+    hard = vocabularies = searcher.vocabularies(initial.inputs, initial.rates.values())
     # Most rates are in the vocabulary and most formulas are not, so those go to the networks first.
-    hard = vocabularies
     if not observations.targets:
         shortlists = searcher.search(initial.regressions, vocabularies, shortlists, FIRST_EFFORT)
         ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
@@ -64,37 +70,46 @@ def select(
         nested, shortlists = search_with_networks(searcher, initial, ranking[0], hard, shortlists)
         ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
         vocabularies |= nested
+    yield from alternate(searcher, refitter, ranking, vocabularies, shortlists)
 
+
+def alternate(
+    searcher: Searcher,
+    refitter: Refitter,
+    ranking: Ranking,
+    vocabularies: Vocabularies,
+    shortlists: Shortlists,
+) -> Iterator[Progress]:
+    """Search about the best system's denoised states and refit, until that system stands."""
     for turn in range(ROUNDS):
         yield Progress("Refitting", 0.6 + 0.4 * turn / ROUNDS, ranking)
-        if turn:
-            ranking = refitter.restart(ranking)
+        ranking = refitter.restart(ranking) if turn else ranking
         incumbent = ranking[0]
-        shortlists = searcher.search_denoised(incumbent, vocabularies, shortlists, DENOISED_EFFORT)
+        regressions = _regressions(incumbent.solution)
+        if incumbent.simulated and not incumbent.is_exact:
+            regressions = {i: tempered(each, INEXACT_VALUES) for i, each in regressions.items()}
+        shortlists = searcher.search_denoised(
+            incumbent, regressions, vocabularies, shortlists, DENOISED_EFFORT
+        )
         ranking = refitter.challenge(ranking, shortlists)
-        if ranking[0].score > incumbent.score - LEAST_GAIN:
+        if incumbent.simulated and incumbent.noise.is_relaxed:
+            # A small effect that adds up, such as a light damping, shows only in long simulations.
+            regressions = _regressions(incumbent.simulated.solution)
+            long = {i: tempered(each, SIMULATED_VALUES) for i, each in regressions.items()}
+            found = searcher.search_denoised(
+                incumbent, long, vocabularies, shortlists, SIMULATED_EFFORT
+            )
+            ranking = refitter.challenge(
+                ranking, {i: fits[:SIMULATED_FORMS] for i, fits in found.items()}
+            )
+        ranking = refitter.with_laws(ranking, searcher.laws(regressions))
+        for system in reaction_networks(incumbent.system, regressions):
+            ranking = refitter.with_challenger(ranking, system)
+        ranking = refitter.with_variants(ranking)
+        if ranking[0].score > score_in(ranking, incumbent) - LEAST_GAIN:
             break
     yield Progress("Reporting", 1.0, ranking)
 
 
-def _start(
-    regressions: Iterator[InitialRegression], searcher: Searcher, refitter: Refitter
-) -> Start:
-    """Start with polynomials, and keep the initial regressions that give the best of them."""
-    starts: list[Start] = []
-    for initial in regressions:
-        plain = dict.fromkeys(
-            initial.rates, polynomials(initial.inputs, searcher.observations.usable)
-        )
-        shortlists = searcher.search(initial.regressions, plain, {}, 0)
-        ranking = refitter.start(initial, refitter.starters(initial, shortlists))
-        if not ranking and not starts:
-            ranking = refitter.start(initial, [initial.blank])
-        starts += [Start(initial, shortlists, ranking)] if ranking else []
-    if not starts:
-        raise ValueError(
-            "No system, not even one with only what `known` gives, can follow the data. "
-            "Check the signs and units in `known`."
-        )
-    best = min(starts, key=lambda start: start.ranking[0].score)
-    return best._replace(ranking=merged((), (fit for start in starts for fit in start.ranking)))
+def _regressions(solution: LinearSolution) -> dict[int, Regression]:
+    return {i: regression_about(solution, i) for i in solution.linear.system.known.searched}

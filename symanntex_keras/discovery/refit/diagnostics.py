@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from symanntex_keras.discovery.refit.estimation import LEAST_VARIANCE, SystemFit
+from symanntex_keras.discovery.refit.estimation import SystemFit
+from symanntex_keras.discovery.refit.likelihood import LEAST_VARIANCE
 from symanntex_keras.discovery.terms.forms import constants, is_monomial
 
 # A series' residuals are more than noise when allowing process noise saves this much deviance.

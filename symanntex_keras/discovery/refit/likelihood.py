@@ -12,13 +12,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
+from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.numerics import cholesky, inverse_root, whiten
 from symanntex_keras.discovery.refit.integrators import Prediction
+from symanntex_keras.discovery.refit.mixed import RandomEffects
 from symanntex_keras.discovery.refit.noise import Noise
 from symanntex_keras.discovery.refit.shooting import Problem
 
 # Keeps the covariance positive definite beside the wide variance of unmeasured states.
 JITTER = 1e-14
+# Whitened residuals should have variance 1. Far below that, they are rounding errors.
+LEAST_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Linearization:
         integration_variance: (steps, outputs) or 0, which covers the integrator's own error.
     """
 
+    system: System
     problem: Problem
     states: np.ndarray
     prediction: Prediction
@@ -41,10 +46,15 @@ class Linearization:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """(constants + 1, steps, outputs): each constant's effect, and last the defects."""
+        """(constants + run effects + 1, steps, outputs): the slopes, and last the defects.
+
+        The defects are those of typical runs, so that the runs' offsets are estimated anew.
+        """
         problem, prediction = self.problem, self.prediction
         carried = np.einsum("kos,ks->ko", prediction.by_state, self.deviations[problem.mesh.first])
         defects = problem.goals(self.states + self.deviations) - prediction.ends - carried
+        for place, effect in enumerate(self.system.effects, len(self.system.constants)):
+            defects += prediction.by_constant[..., place] * effect.offsets[problem.mesh.runs, None]
         return np.concatenate([prediction.by_constant.transpose(2, 0, 1), defects[None]])
 
     def at_nodes(self, weights: np.ndarray) -> np.ndarray:
@@ -59,8 +69,12 @@ class Linearization:
 class LinearSolution:
     """The linearized problem, solved under one model of the noise.
 
+    Args:
+        spreads: The run effects' variances, if not the system's own.
+
     Attributes:
-        effects: (constants, steps * outputs), each constant's whitened effect.
+        random: The whitening for the run effects, if there are any.
+        slopes: (constants, steps * outputs), each constant's whitened effect.
         defects: (steps * outputs,), whitened.
         step: (constants,), the Gauss-Newton step.
         root: (constants, rank), whose product with its transpose is the constants' covariance.
@@ -73,34 +87,65 @@ class LinearSolution:
         FloatingPointError: If the system is not finite on these states.
     """
 
-    def __init__(self, linear: Linearization, noise: Noise) -> None:
+    def __init__(
+        self, linear: Linearization, noise: Noise, spreads: np.ndarray | None = None
+    ) -> None:
         self.linear, self.noise = linear, noise
         self.problem = problem = linear.problem
-        unmeasured = noise.of_unmeasured(problem)
+        unmeasured = noise.of_unmeasured(problem, linear.states)
         self.variances = np.where(problem.missing, unmeasured, noise.of_states(linear.states))
         self.factor = cholesky(self._covariance())
         whitened = whiten(self.factor, linear.columns.copy())
         if not np.isfinite(np.einsum("ij,ij->", whitened, whitened)):
             raise FloatingPointError
-        self.effects, self.defects = whitened[:-1], whitened[-1]
-        self.root = inverse_root(self.effects)
-        explained = (self.effects @ self.defects) @ self.root
+        self.random: RandomEffects | None = None
+        if effects := linear.system.effects:
+            spreads = np.array([e.variance for e in effects]) if spreads is None else spreads
+            runs = np.repeat(problem.mesh.runs, linear.prediction.ends.shape[1])
+            self.random = RandomEffects(whitened[-1 - len(effects) : -1], spreads, runs)
+            whitened = self.random.whiten(np.delete(whitened, slice(-1 - len(effects), -1), axis=0))
+        self.slopes, self.defects = whitened[:-1], whitened[-1]
+        self.root = inverse_root(self.slopes)
+        explained = (self.slopes @ self.defects) @ self.root
         self.step = self.root @ explained
-        self.residual = self.defects - self.step @ self.effects
+        self.residual = self.defects - self.step @ self.slopes
         self.squares = float(self.residual @ self.residual)
         self.predicted_gain = float(explained @ explained)
         self.log_determinant = float(
             2 * np.log(self.factor[0]).sum() - problem.missing.sum(axis=0) @ np.log(unmeasured)
         )
+        self.log_determinant += noise.of_unknown_starts(problem, linear.states)
+        self.log_determinant += self.random.log_determinant if self.random else 0.0
 
     @property
     def deviance(self) -> float:
         return self.squares + self.log_determinant
 
+    def system(self, share: float = 1.0) -> System:
+        """The system after a share of the Gauss-Newton step."""
+        system = self.linear.system
+        if self.random:
+            old = np.array([effect.offsets for effect in system.effects])
+            new = self.random.offsets(self.residual[None], old.shape[1])[0]
+            system = system.with_effects(self.random.variances, old + share * (new - old))
+        return system.with_constants(system.constants + share * self.step)
+
     def states(self) -> np.ndarray:
         """The best estimate of the true states, (nodes, states)."""
         pull = self.linear.at_nodes(self._weights(self.residual[None]))[..., 0]
         return self.linear.states + self.linear.deviations - self.variances * pull
+
+    def state_errors(self, defects: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """(nodes, states, k): how the estimated states err, for k draws of the errors.
+
+        Args:
+            defects: (k, steps, outputs), what the true states miss the equations by.
+            noise: (nodes, states, k), the errors of the measurements.
+        """
+        first = self.problem.mesh.first
+        seen = noise[first + 1] - self.linear.prediction.by_state @ noise[first]
+        whitened = whiten_defects(self.factor, self.random, defects + seen.transpose(2, 0, 1))
+        return noise - self.variances[..., None] * self.linear.at_nodes(self._weights(whitened))
 
     def level_ratios(self) -> np.ndarray:
         """For each level of the noise, what the residuals show over what it would produce.
@@ -110,7 +155,7 @@ class LinearSolution:
         """
         linear, noise, problem = self.linear, self.noise, self.linear.problem
         probes = _probes(len(self.residual))
-        probes = probes - (probes @ self.effects.T) @ self.root @ self.root.T @ self.effects
+        probes = probes - (probes @ self.slopes.T) @ self.root @ self.root.T @ self.slopes
         weights = self._weights(np.vstack([self.residual, probes]))
         parts = []
         for carried, values, exposure, columns in (
@@ -131,6 +176,7 @@ class LinearSolution:
         return np.hstack(parts)
 
     def _weights(self, whitened: np.ndarray) -> np.ndarray:
+        whitened = self.random.whiten(whitened) if self.random else whitened
         solved = lapack.dtbtrs(self.factor, whitened.T, uplo="L", trans="T")[0]
         return np.ascontiguousarray(solved).reshape(
             len(self.linear.problem.mesh), -1, len(whitened)
@@ -154,6 +200,13 @@ class LinearSolution:
         return band.reshape(-1, height).T
 
 
+def whiten_defects(
+    factor: np.ndarray, random: RandomEffects | None, columns: np.ndarray
+) -> np.ndarray:
+    whitened = whiten(factor, columns)
+    return random.whiten(whitened) if random else whitened
+
+
 def learn_noise(solution: LinearSolution, iterations: int) -> LinearSolution:
     """Move the noise levels towards their most likely values."""
     # The plain update crawls towards a level of zero, so it speeds up while its direction holds.
@@ -163,10 +216,9 @@ def learn_noise(solution: LinearSolution, iterations: int) -> LinearSolution:
         speed, before = np.where(push * before > 0, np.minimum(2 * speed, 16), 1), push
         limit = np.maximum(np.abs(push), 2.5)
         levels = solution.noise.levels * np.exp(np.clip(speed * push, -limit, limit))
-        earlier, solution = (
-            solution,
-            LinearSolution(solution.linear, replace(solution.noise, levels=levels)),
-        )
+        earlier, random = solution, solution.random
+        spreads = random.likelier_variances(solution.residual) if random else None
+        solution = LinearSolution(solution.linear, replace(solution.noise, levels=levels), spreads)
         if abs(earlier.deviance - solution.deviance) < 0.1:
             break
     return solution

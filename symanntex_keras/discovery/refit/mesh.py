@@ -19,6 +19,7 @@ class Mesh:
         times: When it starts, on that run's clock.
         durations: How long it takes, which is 1 except in a flow.
         drives: (3, drives, steps), the inputs and time at its start, middle and end.
+        impulses: (drives, steps), the amounts that arrive at its end.
     """
 
     first: np.ndarray
@@ -26,14 +27,22 @@ class Mesh:
     times: np.ndarray
     durations: np.ndarray
     drives: np.ndarray
+    impulses: np.ndarray
 
     @classmethod
     def of_rows(cls, runs: Sequence[Run]) -> "Mesh":
         """A step of unit length from every row."""
         times = np.concatenate([run.times for run in runs])
-        numbers = np.concatenate([np.broadcast_to(run.number, len(run.times)) for run in runs])
+        numbers = np.concatenate([run.numbers for run in runs])
         drives = np.stack([np.vstack([run.drives for run in runs]).T] * 3)
-        return cls(np.arange(len(times)), numbers, times, np.ones(len(times)), drives)
+        return cls(
+            np.arange(len(times)),
+            numbers,
+            times,
+            np.ones(len(times)),
+            drives,
+            np.zeros(drives.shape[1:]),
+        )
 
     @classmethod
     def between_rows(cls, runs: Sequence[Run]) -> "Mesh":
@@ -42,19 +51,20 @@ class Mesh:
         return mesh.where(np.delete(mesh.first, np.cumsum([len(run.times) for run in runs]) - 1))
 
     @classmethod
-    def through_time(cls, runs: Sequence[Run]) -> "Mesh":
-        """A step from every row to the next of its run, as long as the time between them."""
+    def through_time(cls, runs: Sequence[Run], kinds: Sequence[str]) -> "Mesh":
+        """A step from every row to the next of its run, with drives of these kinds."""
         mesh = cls.between_rows(runs)
-        drives = mesh.drives.copy()
-        if drives.size:
+        drives, ends = mesh.drives.copy(), np.vstack([run.drives[1:] for run in runs]).T
+        smooth, impulse = (np.array(kinds, str) == kind for kind in ("smooth", "impulse"))
+        if smooth.any():
             middles = [
-                interpolate_inputs(run.times, run.drives)((run.times[1:] + run.times[:-1]) / 2)
-                for run in runs
+                interpolate_inputs(times, columns[:, smooth])((times[1:] + times[:-1]) / 2)
+                for times, columns in ((run.times, run.drives) for run in runs)
             ]
-            drives[1] = np.vstack(middles).T
-            drives[2] = np.vstack([run.drives[1:] for run in runs]).T
+            drives[1, smooth], drives[2, smooth] = np.vstack(middles).T, ends[smooth]
+        drives[:, impulse] = 0.0
         durations = np.concatenate([np.diff(run.times) for run in runs])
-        return replace(mesh, durations=durations, drives=drives)
+        return replace(mesh, durations=durations, drives=drives, impulses=ends * impulse[:, None])
 
     def __len__(self) -> int:
         return len(self.first)
@@ -81,6 +91,7 @@ class Mesh:
             times=self.times + start * self.durations,
             durations=(end - start) * self.durations,
             drives=np.stack([self.drives_at(share) for share in (start, (start + end) / 2, end)]),
+            impulses=self.impulses * (end == 1),
         )
 
     def split(self, chosen: np.ndarray) -> "Mesh":

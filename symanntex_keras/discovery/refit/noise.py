@@ -59,6 +59,8 @@ class Noise:
         if problem.continuous:
             change = goals - problem.starts(states)
             floors[:width] += FLOW_PRECISION**2 * states.var(axis=0)
+        # Rounding alone spreads a reading evenly over one step of its last digit.
+        floors[:width] += observations.resolutions**2 / 12
         allowed = np.ones((2, len(sizes)), bool)
         allowed[:, :width] = observations.observed
         # A velocity is by definition the rate of its position.
@@ -117,10 +119,25 @@ class Noise:
         """(steps, outputs)."""
         return self._variances(ends, slice(self.states, None)) * mesh.durations[:, None]
 
-    def of_unmeasured(self, problem: Problem) -> np.ndarray:
+    def of_unmeasured(self, problem: Problem, states: np.ndarray) -> np.ndarray:
         """(states,): a variance so wide that it leaves a state to the equations."""
+        typical = self.typical
+        if not self.observed.all():
+            # A hidden state's size may change by any factor as a refit goes on.
+            change = np.mean(states**2, axis=0) / self.sizes[: self.states] ** 2
+            typical = np.where(self.observed | (change == 0), typical, typical * change)
         drift = self.levels[0, self.states :] * problem.mesh.durations.mean()
-        return UNMEASURED * (self.typical + (drift if problem.chained else 0))
+        return UNMEASURED * (typical + (drift if problem.chained else 0))
+
+    def of_unknown_starts(self, problem: Problem, states: np.ndarray) -> float:
+        """The log determinant of a prior on unmeasured starts that is as wide as their states.
+
+        A prior that is flat in the state's units would let a hidden state gain by its scale alone.
+        """
+        if self.observed.all():
+            return 0.0
+        variances = np.mean(states[:, ~self.observed] ** 2, axis=0) + 1e-300
+        return float((np.sum(~problem.linked) + 1) * np.log(variances).sum())
 
     def _variances(self, values: np.ndarray, columns: slice) -> np.ndarray:
         constant, growing = self.levels[:, columns]

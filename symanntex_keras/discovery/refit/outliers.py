@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from symanntex_keras.discovery.data.spikes import DEVIATIONS, ENOUGH, beyond
+from symanntex_keras.discovery.data.spikes import DEVIATIONS, ENOUGH, MOST, beyond
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.refit.estimation import InitialGuess
 from symanntex_keras.discovery.refit.shooting import Problem
@@ -24,13 +24,14 @@ def without_outliers(system: System, guess: InitialGuess, everything: Problem) -
     if problem.count < ENOUGH * len(system.sums):
         return guess
     if problem.chained:
-        return replace(guess, problem=_without_cells(guess))
+        return replace(guess, problem=_without_cells(guess, everything))
     return replace(guess, problem=_without_rows(system, guess, everything))
 
 
-def _without_cells(guess: InitialGuess) -> Problem:
+def _without_cells(guess: InitialGuess, everything: Problem) -> Problem:
     problem, noise = guess.problem, guess.noise
-    if noise.is_relaxed:
+    # Each pass may set a few values aside, but all passes together no more than a tenth.
+    if noise.is_relaxed or np.sum(~problem.missing) < (1 - MOST / 2) * np.sum(~everything.missing):
         return problem
     errors = (problem.measured - guess.states) / np.sqrt(noise.of_states(guess.states))
     wild = np.zeros(errors.shape, bool)

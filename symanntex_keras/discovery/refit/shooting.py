@@ -10,10 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
+from symanntex_keras.discovery.history import History
+from symanntex_keras.discovery.model.constants import DELAY
 from symanntex_keras.discovery.model.system import System
-from symanntex_keras.discovery.observations import Kind, Run
+from symanntex_keras.discovery.observations import Kind, Observations, Run
 from symanntex_keras.discovery.refit.integrators import Direct, Integrator, Prediction, RungeKutta
 from symanntex_keras.discovery.refit.mesh import Mesh
+
+# The slope by a delay is a difference over this share of the usual step.
+DELAY_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -23,19 +28,23 @@ class Problem:
     Attributes:
         measured: (nodes, states), NaN where nothing was measured.
         targets: (steps, outputs) for pairs; otherwise a step ends at the node after its first.
+        histories: The course of each delayed variable, which a refit takes as given.
     """
 
     mesh: Mesh
     integrator: Integrator
     measured: np.ndarray
     targets: np.ndarray | None = None
+    histories: tuple[History, ...] = ()
 
     @classmethod
-    def of(cls, runs: Sequence[Run], kind: Kind) -> "Problem":
+    def of(cls, runs: Sequence[Run], observations: Observations) -> "Problem":
         measured = np.vstack([run.states for run in runs])
-        if kind is Kind.FLOW:
-            return cls(Mesh.through_time(runs), RungeKutta(), measured)
-        if kind is Kind.MAP:
+        if observations.kind is Kind.FLOW:
+            mesh = Mesh.through_time(runs, observations.drive_kinds)
+            histories = tuple(lag.history for lag in observations.lags)
+            return cls(mesh, RungeKutta(), measured, histories=histories)
+        if observations.kind is Kind.MAP:
             return cls(Mesh.between_rows(runs), Direct(), measured)
         return cls(Mesh.of_rows(runs), Direct(), measured, np.vstack([r.targets for r in runs]))
 
@@ -57,6 +66,11 @@ class Problem:
     @cached_property
     def missing(self) -> np.ndarray:
         return np.isnan(self.measured)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """(states,), of the measurements, and zero for a state that has none."""
+        return np.ma.masked_invalid(self.measured).var(axis=0).filled(0.0)
 
     @cached_property
     def count(self) -> int:
@@ -87,8 +101,53 @@ class Problem:
 
     def advance(self, system: System, starts: np.ndarray) -> np.ndarray:
         """Where the steps end, (steps, outputs), from starts of shape (steps, states)."""
-        return self.integrator.advance(system, self.mesh, starts)
+        mesh = self._delayed(system)
+        ends = self.integrator.advance(system, mesh, starts)
+        if (dosed := mesh.impulses.any(axis=0)).any():
+            ends[dosed] += jumps(system, mesh.where(dosed), ends[dosed])[0]
+        return ends
 
     def predict(self, system: System, states: np.ndarray) -> Prediction:
         """`advance` from every node, with the derivatives of its result."""
-        return self.integrator.predict(system, self.mesh, self.starts(states))
+        mesh, starts = self._delayed(system), self.starts(states)
+        prediction = self.integrator.predict(system, mesh, starts)
+        ends, by_state, by_constant, middles = prediction
+        for place, key in enumerate(system.table.keys if system.active_delays else ()):
+            if key.form == DELAY:
+                shift = DELAY_STEP * np.median(mesh.durations)
+                later = system.with_constants(
+                    system.constants + shift * (np.arange(len(system.constants)) == place)
+                )
+                by_constant[..., place] = (
+                    self.integrator.advance(later, self._delayed(later), starts) - ends
+                ) / shift
+        if (dosed := mesh.impulses.any(axis=0)).any():
+            jump, slopes = jumps(system, mesh.where(dosed), ends[dosed])
+            width = starts.shape[1]
+            ends[dosed] += jump
+            by_state[dosed] += slopes[..., :width] @ by_state[dosed]
+            by_constant[dosed] += slopes[..., :width] @ by_constant[dosed] + slopes[..., width:]
+            # To a regression, an impulse is a rate that lasts for its step.
+            middles[width:, dosed] += mesh.impulses[:, dosed] / np.maximum(
+                mesh.durations[dosed], 1e-300
+            )
+        return prediction
+
+    def _delayed(self, system: System) -> Mesh:
+        """The mesh with its delayed variables, the last drives, at the system's delays."""
+        mesh = self.mesh
+        if not self.histories:
+            return mesh
+        drives = mesh.drives.copy()
+        for (index, delay), history in zip(system.delays, self.histories, strict=True):
+            drive = index - self.measured.shape[1]
+            drives[:, drive] = history.over(mesh.runs, mesh.times - delay, mesh.durations)
+        return replace(mesh, drives=drives)
+
+
+def jumps(system: System, mesh: Mesh, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the impulses at the steps' ends add to these states, with its slopes."""
+    without, width = mesh.inputs(states, 1), states.shape[1]
+    dosed = without + np.vstack([np.zeros(states.T.shape), mesh.impulses])
+    before, after = (system.differentiate(each, width, mesh.runs) for each in (without, dosed))
+    return after[0] - before[0], after[1] - before[1]

@@ -17,6 +17,10 @@ def rounded(posterior: Posterior, guess: InitialGuess) -> list[sp.Expr]:
     system = posterior.system
     numbers = _in_turn(posterior, [simple_value, short_decimal])
     moved = system.with_constants(np.array(numbers, float))
+    # Rounding must not carry a constant across its bound.
+    numbers = [
+        n if float(n) == v else sp.Float(v) for n, v in zip(numbers, moved.constants, strict=True)
+    ]
     try:
         before, after = (guess.solve(each).defects for each in (system, moved))
         if after @ after <= before @ before + AGREEMENTS[-1][0] ** 2 * len(numbers):
@@ -25,7 +29,9 @@ def rounded(posterior: Posterior, guess: InitialGuess) -> list[sp.Expr]:
         pass
     # Following is linear, and fails in a curved valley such as that of c exp(k T). There, each
     # constant keeps the digits that it needs with the others held still.
-    alone = 1 / np.linalg.norm(np.linalg.pinv(posterior.root, rtol=0), axis=0)
+    alone = np.minimum(
+        1 / np.linalg.norm(np.linalg.pinv(posterior.root, rtol=0), axis=0), posterior.errors
+    )
     return list(map(short_decimal, system.constants, alone))
 
 

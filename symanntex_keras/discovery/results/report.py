@@ -4,9 +4,11 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 
 from symanntex_keras.discovery.findings import Candidate, Constant, Findings
 from symanntex_keras.discovery.observations import Kind
+from symanntex_keras.symbolic.parser import parse
 
 WIDTH = 100
 RUNNERS_UP = 3
@@ -15,27 +17,36 @@ RUNNERS_UP = 3
 def write_report(findings: Findings) -> str:
     sections = (
         [str(findings.candidates[0].equations)],
+        findings.meaning,
         textwrap.wrap(f"Verdict: {findings.verdict}. {findings.reason}", WIDTH),
-        _constants(findings.constants),
+        _constants(findings),
         _evidence(findings),
+        [line for note in findings.notes for line in textwrap.wrap(note, WIDTH)],
         _others(findings),
     )
     return "\n\n".join(filter(None, map("\n".join, sections)))
 
 
-def _constants(constants: list[Constant]) -> Iterator[str]:
-    if constants:
-        yield "Constants before rounding, with standard errors:"
+def _constants(findings: Findings) -> Iterator[str]:
+    if constants := findings.constants:
+        yield "Constants, with standard errors:"
         names = max(len(constant.equation) for constant in constants)
         terms = max(len(constant.term) for constant in constants)
-        for each in constants:
-            yield f"  {each.equation:{names}}  {each.term:{terms}}  {_with_error(each)}"
+        for each, printed in zip_longest(constants, findings.printed):
+            yield f"  {each.equation:{names}}  {each.term:{terms}}  {_with_error(each, printed)}"
 
 
-def _with_error(constant: Constant) -> str:
+def _with_error(constant: Constant, printed: str | None) -> str:
+    """The constant as the equations have it, and as fitted if that is noticeably different."""
     ratio = abs(constant.value) / constant.error if constant.error else math.inf
-    digits = min(math.floor(math.log10(max(ratio, 1))) + 2, 15) if ratio < math.inf else 15
-    return f"{constant.value: .{digits}g} ± {constant.error:.2g}"
+    digits = min(math.floor(math.log10(max(ratio, 1))) + 2, 14) if ratio < math.inf else 14
+    fitted = f"{constant.value:.{digits}g}"
+    shown = printed or fitted
+    text = f"{'' if shown.startswith('-') else ' '}{shown} ± {constant.error:.2g}"
+    moved = abs(float(parse(shown)) - constant.value) > max(
+        constant.error / 2, 1e-9 * abs(constant.value)
+    )
+    return f"{text} (fitted {fitted})" if moved else text
 
 
 def _evidence(findings: Findings) -> Iterator[str]:
@@ -46,6 +57,8 @@ def _evidence(findings: Findings) -> Iterator[str]:
         yield f"{what}: {_percent(findings.held_out)} of the spread"
     else:
         yield f"{what}: not finite"
+    if findings.remainder is not None and math.isfinite(findings.remainder):
+        yield f"Of that, beyond what noise explains: {_percent(findings.remainder)}"
     noises = (
         f"{name} {deviation:.2g}" + " (grows with the signal)" * (name in findings.growing)
         for name, deviation in findings.noise.items()
@@ -66,18 +79,21 @@ def _others(findings: Findings) -> Iterator[str]:
         start = ", ".join(f"{name} = {value:.4g}" for name, value in findings.parting.items())
         action = "measure at" if findings.kind is Kind.PAIRS else "start a run from"
         yield f"To tell the first from the choice, {action} {start}."
-    runners_up = [
-        other for other in rest if other not in findings.rivals and _changed(other, winner)
-    ]
+    if findings.closest and findings.closest not in findings.rivals:
+        yield "The closest fit, whose further terms do not cut the error by enough:"
+        yield from _differences(findings.closest, winner)
+    shown = [*findings.rivals, findings.closest]
+    runners_up = [other for other in rest if other not in shown and _changed(other, winner)]
     if runners_up:
-        yield f"Runners-up, where they differ (the choice's error is {_percent(winner.error)}):"
+        yield "Runners-up, where they differ:"
         for other in runners_up[:RUNNERS_UP]:
             yield from _differences(other, winner)
 
 
 def _differences(other: Candidate, winner: Candidate) -> Iterator[str]:
     size = "1 term" if other.size == 1 else f"{other.size} terms"
-    yield f"  score {other.score:+.1f}, {size}, error {_percent(other.error)}"
+    ratio = other.error / winner.error if 0 < winner.error < math.inf else 1.0
+    yield f"  score {other.score:+.1f}, {size}, {ratio:.3g} times the choice's error"
     yield from (f"    {line}" for line in _changed(other, winner) or _changed(other, winner, str))
 
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from symanntex_keras.discovery.model.system import System
-from symanntex_keras.discovery.refit.estimation import InitialGuess, SystemFit
+from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.shooting import Problem
 
 FOLDS = 4
+# A short table is cut this finely, so that no fold takes away the whole of a transient.
+FEWEST_SEGMENTS = 16
 # A held-out segment of a series has at most this many measured rows.
 SEGMENT_ROWS = 25
 # In chaos it is shorter, so that the error of its first state does not swamp that of the law.
@@ -18,44 +20,40 @@ MOST_GROWTH = 10.0
 def held_out_error(fit: SystemFit) -> float:
     """The RMS error over all segments, as a share of each output's spread; NaN if none can be had.
 
-    Each quarter of the segments is held out in turn. The constants are refitted without it, and
-    each of its segments is simulated from its denoised first state.
+    Each quarter of the segments is held out in turn. The constants and states are refitted without
+    its measurements, and each of its segments is simulated from its first state.
     """
-    guess, system = fit.guess, fit.system
-    problem = guess.problem
-    segments, places = _segments(fit)
-    ends = np.empty(problem.goals(guess.states).shape)
+    problem, (segments, places) = fit.problem, _segments(fit)
+    ends = np.empty(fit.prediction.ends.shape)
     for fold in range(FOLDS):
         held = segments % FOLDS == fold
-        integration_variance = np.broadcast_to(guess.integration_variance, ends.shape)[~held]
+        if problem.chained:
+            measured = problem.measured.copy()
+            measured[problem.mesh.first[held] + 1] = np.nan
+            rest = replace(problem, measured=measured)
+        else:
+            rest = problem.where(~held)
         try:
-            step = (
-                replace(
-                    guess, problem=problem.where(~held), integration_variance=integration_variance
-                )
-                .solve(system)
-                .step
-            )
+            solution = replace(fit.guess, problem=rest).solve(fit.system)
         except FloatingPointError:
             return np.nan
-        ends[held] = _simulate(system.with_constants(system.constants + step), guess, places, held)
+        origins = solution.states() if problem.chained else problem.measured
+        ends[held] = _simulate(solution.system(), problem, origins, places, held)
     return _relative_error(problem, ends)
 
 
 def fitted_error(fit: SystemFit) -> float:
-    """The same measure with nothing held out."""
+    """The RMS error of the targets, or of a series' long simulations, with nothing held out."""
+    if fit.simulated:
+        return float(np.sqrt(np.mean(fit.simulated.errors**2)))
     problem = fit.problem
-    _, places = _segments(fit)
-    every = np.ones(len(problem.mesh), bool)
-    return _relative_error(problem, _simulate(fit.system, fit.guess, places, every))
+    return _relative_error(problem, problem.advance(fit.system, problem.starts(problem.measured)))
 
 
 def _simulate(
-    system: System, guess: InitialGuess, places: np.ndarray, chosen: np.ndarray
+    system: System, problem: Problem, origins: np.ndarray, places: np.ndarray, chosen: np.ndarray
 ) -> np.ndarray:
     """The ends of the chosen steps, with all of their segments advancing together."""
-    problem = guess.problem
-    origins = guess.states if problem.chained else problem.measured
     ends = np.empty(problem.goals(origins).shape)
     for place in range(places[chosen].max(initial=-1) + 1):
         now = np.flatnonzero(chosen & (places == place))
@@ -77,7 +75,7 @@ def _segments(fit: SystemFit) -> tuple[np.ndarray, np.ndarray]:
     """For each step, the segment that it belongs to and its place in it."""
     problem = fit.problem
     measured = ~problem.missing[problem.mesh.first].all(axis=1)
-    length = int(np.clip(measured.sum() // FOLDS, 1, SEGMENT_ROWS))
+    length = int(np.clip(measured.sum() // FEWEST_SEGMENTS, 1, SEGMENT_ROWS))
     while True:
         due = measured & ((np.cumsum(measured) - 1) % length == 0)
         opens = np.append(True, ~problem.linked) | due

@@ -1,15 +1,19 @@
 """Whether to believe the winner, and what to do if not."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from symanntex_keras.discovery.model.pricing import cancels, law_of
 from symanntex_keras.discovery.model.system import System
-from symanntex_keras.discovery.observations import Kind, Observations
+from symanntex_keras.discovery.observations import NOISE_DIP
 from symanntex_keras.discovery.refit.diagnostics import AGREEMENT, UNEXPLAINED, neighbour_agreement
-from symanntex_keras.discovery.refit.estimation import SystemFit, price_of
+from symanntex_keras.discovery.refit.estimation import SystemFit
+from symanntex_keras.discovery.results.final import is_forced
 from symanntex_keras.discovery.results.uncertainty import Posterior
-from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants
+from symanntex_keras.discovery.terms.familiar import least_values
+from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants, is_monomial
 
 # A form within this much of the winner's score does as well: odds of about 50 to 1.
 TIE = 8.0
@@ -28,6 +32,19 @@ NOTHING = 0.7
 PARTED = 0.2
 # Several terms with more inner constants than this between them can fit almost any curve.
 PATCHWORK = 4
+# A remainder is small, and an error large, at these shares of the spread.
+SMALL, LARGE = 0.05, 0.15
+# This share of the values is more than stray readings.
+MANY_OUTLIERS = 0.03
+# With fewer values than this for each constant, forms of one size all fit alike.
+FEWEST_PER_CONSTANT = 4
+# By these multiples the data's box is widened: to suggest a start, and to see if two forms differ.
+NEAR, FAR = (0, 0.25, 0.5, 1), (2, 4, 8, 16, 32, 100)
+
+NO_HELP = (
+    "Brief trials of further states and of delays did not help. Check that every input that "
+    "drives the system is given, or let time appear with time_dependent=True."
+)
 
 
 class Verdict(NamedTuple):
@@ -44,61 +61,109 @@ def simplest_first(ranking: list[SystemFit]) -> list[SystemFit]:
     best = choice = ranking[0]
     for other in ranking[1:]:
         if other.score < best.score + DRAW and _extends(best.system, other.system):
-            prices = [price_of(each.system, each.problem) for each in (other, choice)]
-            choice = other if prices[0] < prices[1] - DRAW else choice
+            choice = other if other.price < choice.price - DRAW else choice
     return [choice, *(fit for fit in ranking if fit is not choice)]
 
 
-def judge(
-    ranking: list[SystemFit],
-    posterior: Posterior,
-    held_out: float,
-    observations: Observations,
-    finished: bool,
-) -> Verdict:
-    winner = ranking[0]
-    rivals, parting = [], None
+class Evidence(NamedTuple):
+    """What a verdict rests on, beside the ranking.
+
+    Attributes:
+        posterior: The winner's constants.
+        held_out: Its error on held-out data, as a share of the spread.
+        outliers: The share of the values that were set aside.
+        advice: What brief trials of other options showed, or None if none was tried.
+        rejected: Whether the data reject a conserved total.
+        finished: Whether the search ran to its end.
+    """
+
+    posterior: Posterior
+    held_out: float
+    outliers: float
+    advice: str | None
+    rejected: bool
+    finished: bool
+
+
+def judge(ranking: list[SystemFit], evidence: Evidence) -> Verdict:
+    winner, rivals = ranking[0], []
     for other in ranking[1:]:
         tie = TIE_IF_LARGER if _extends(other.system, winner.system) else TIE
-        if other.score - winner.score < tie and (start := _parting(winner, other)) is not None:
+        if other.score - winner.score < tie and _differ(winner, other):
             rivals.append(other)
-            parting = start if parting is None else parting
-    noise = _noise_share(winner)
-    if observations.kind is Kind.PAIRS:
-        patterned = any(
-            neighbour_agreement(winner, i) > AGREEMENT for i in range(len(winner.system.sums))
-        )
-        misfit = patterned and not held_out < MISS / 3
-    else:
-        patterned = winner.unexplained > (UNEXPLAINED if held_out < NOTHING else UNEXPLAINED / 4)
-        misfit = patterned and not held_out < min(max(MISS, MISS_IN_NOISES * noise), NOTHING)
-    if not finished:
+    parting = _parting(winner, rivals[0]) if rivals else None
+    misfit = _is_misfit(winner, evidence.held_out)
+    cause = evidence.advice or (NO_HELP if evidence.advice is not None else "")
+    if not evidence.finished:
         reason = "The search was stopped before its end."
-        if misfit:
-            reason += (
-                f" So far, no candidate explains the data. {_likely_cause(winner, observations)}"
-            )
+        reason += " So far, no candidate explains the data." * misfit
         return Verdict("ambiguous", reason, rivals, parting)
     if misfit:
-        reason = f"No candidate explains the data. {_likely_cause(winner, observations)}"
-        return Verdict("misfit", reason, rivals, parting)
-    if noise > NOTHING:
-        reason = "Most of the variation looks like noise, under which any law could hide."
-    elif rivals:
-        reason = "Other forms explain the data about as well."
-    elif np.any(posterior.errors > LOOSE * np.abs(posterior.system.constants)):
-        reason = "The data cannot pin the constants down."
-    elif any(map(_is_patchwork, winner.system.sums)):
-        reason = "With so many constants inside its terms, this may only approximate the law."
-    elif patterned:
-        reason = (
-            "The equations follow the data closely, but the residuals are correlated: "
+        return Verdict(
+            "misfit", f"No candidate explains the data. {cause}".strip(), rivals, parting
+        )
+    if doubt := next(_doubts(winner, rivals, evidence), None):
+        return Verdict("ambiguous", f"{doubt} {evidence.advice or ''}".strip(), rivals, parting)
+    how = "down to the noise" if is_down_to_noise(winner) else "but for a small remainder"
+    if not winner.system.known.searched:
+        return Verdict(
+            "determined", f"The given form explains the data {how}. No other was tried.", []
+        )
+    return Verdict(
+        "determined", f"One form explains the data {how}, and clearly beats its rivals.", []
+    )
+
+
+def is_down_to_noise(fit: SystemFit) -> bool:
+    """Whether a fit leaves only independent noise, in the measurements or as random forcing."""
+    if not fit.problem.chained:
+        return all(neighbour_agreement(fit, i) <= AGREEMENT for i in range(len(fit.system.sums)))
+    excess = fit.deviance - fit.baseline.deviance
+    independent = fit.unexplained <= UNEXPLAINED or is_forced(fit)
+    return independent and excess < max(fit.baseline.limit, UNEXPLAINED)
+
+
+def _is_misfit(winner: SystemFit, held_out: float) -> bool:
+    if not winner.problem.chained:
+        return not is_down_to_noise(winner) and not held_out < MISS / 3
+    patterned = winner.unexplained > (UNEXPLAINED if held_out < NOTHING else UNEXPLAINED / 4)
+    far = not held_out < min(max(MISS, MISS_IN_NOISES * noise_share(winner)), NOTHING)
+    return patterned and far and not (is_forced(winner) and len(winner.system.constants))
+
+
+def _doubts(winner: SystemFit, rivals: list[SystemFit], evidence: Evidence) -> Iterator[str]:
+    """Each reason not to believe the winner, the gravest first."""
+    system, table, exact = winner.system, evidence.posterior.table, is_down_to_noise(winner)
+    if noise_share(winner) > NOTHING:
+        yield "Most of the variation looks like noise, under which any law could hide."
+    if rivals:
+        yield "Other forms explain the data about as well."
+    if np.any(table.errors > LOOSE * np.abs(table.values)):
+        yield "The data cannot pin the constants down."
+    if evidence.rejected or np.any(table.limits == table.values[:, None]):
+        yield "The data disagree with what was given as known."
+    if any(map(_is_patchwork, system.sums)):
+        yield "With so many constants inside its terms, this may only approximate the law."
+    if any(cancels(terms, winner.inputs) for terms in system.sums):
+        yield "Some terms nearly cancel, and may only imitate another."
+    if evidence.outliers > MANY_OUTLIERS:
+        yield "Many values were set aside as outliers."
+    if not evidence.held_out < (np.inf if exact and not winner.problem.chained else LARGE):
+        yield "Its predictions of held-out data miss by much of the spread."
+    if system.known.searched and winner.problem.count < FEWEST_PER_CONSTANT * (len(table) + 1):
+        yield "There are too few values to tell forms apart."
+    plain = (
+        law_of(system, i, least_values(winner.inputs))
+        or all(is_monomial(t.factors) for t in system.sums[i])
+        for i in system.known.searched
+    )
+    if evidence.advice or not (
+        exact or (winner.problem.chained and evidence.held_out < SMALL and all(plain))
+    ):
+        yield (
+            "The equations follow the data, but the residuals are correlated: "
             "the noise has a memory, or a small effect is missing."
         )
-    else:
-        reason = "One form explains the data down to the noise, and clearly beats its rivals."
-        return Verdict("determined", reason, [])
-    return Verdict("ambiguous", reason, rivals, parting)
 
 
 def _extends(larger: System, system: System) -> bool:
@@ -115,7 +180,7 @@ def _is_patchwork(terms: Sum) -> bool:
     return len(counts) > 1 and sum(counts) > PATCHWORK
 
 
-def _noise_share(winner: SystemFit) -> float:
+def noise_share(winner: SystemFit) -> float:
     """The noise in what the equations predict, as a share of its spread."""
     problem, noise = winner.problem, winner.noise
     predicted = slice(noise.states) if problem.chained else slice(noise.states, None)
@@ -125,48 +190,33 @@ def _noise_share(winner: SystemFit) -> float:
     return float(np.sqrt(shares.mean())) if len(shares) else 0.0
 
 
-def _likely_cause(winner: SystemFit, observations: Observations) -> str:
-    if len(winner.system.known.searched) + observations.positions < len(observations.outputs):
-        return (
-            "An equation that is given as known may be wrong or incomplete. Check its names "
-            "against the constants that were fitted, or end it with + ... to search for more."
-        )
-    if observations.kind is Kind.PAIRS:
-        return "The law may need other operators, or a variable that is not among the columns."
-    hidden = "a hidden state, which no column measures"
-    driven = "an input that is not given (pass it as u, or set time_dependent=True)"
-    if observations.kind is Kind.FLOW and not observations.positions and _swings(winner):
-        return (
-            "The same states are passed both rising and falling, so the system is likely of "
-            f"second order: try order=2. Otherwise there is {hidden}, or {driven}."
-        )
-    return f"The likely cause is {hidden}, or {driven}."
+def _differ(winner: SystemFit, rival: SystemFit) -> bool:
+    """Whether two systems part anywhere, however far from the data, or are spellings of one law."""
+    if winner.system.form == rival.system.form:
+        return False
+    return any(_gaps(winner, rival, reach)[1].max() > PARTED for reach in (*NEAR, *FAR))
 
 
-def _swings(winner: SystemFit) -> bool:
-    """Whether the equations miss most of some state's motion, while that state turns back."""
-    linear = winner.solution.linear
-    starts, goals = linear.states[linear.problem.mesh.first], linear.problem.goals(linear.states)
-    moved, missed = goals - starts, goals - linear.prediction.ends
-    turns = np.abs(moved.sum(axis=0)) < 0.5 * np.abs(moved).sum(axis=0)
-    return bool(np.any(turns & (np.sum(missed**2, axis=0) > 0.5 * np.sum(moved**2, axis=0))))
+def _parting(winner: SystemFit, rival: SystemFit) -> np.ndarray:
+    """Variables near the data at which two systems clearly differ, or else differ most."""
+    for reach in NEAR:
+        points, gaps = _gaps(winner, rival, reach)
+        if gaps.max() > PARTED:
+            break
+    return points[gaps.argmax()]
 
 
-def _parting(winner: SystemFit, rival: SystemFit) -> np.ndarray | None:
-    """Inputs at which two systems differ most, in the smallest box where they clearly do.
-
-    None means that they never part, and so are two spellings of one law.
-    """
+def _gaps(winner: SystemFit, rival: SystemFit, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points in the data's box, widened by a multiple of itself, and the relative gap at each."""
     inputs = winner.inputs
     low, high = inputs.min(axis=1), inputs.max(axis=1)
     typical = np.sqrt(np.mean(winner.system.evaluate(inputs) ** 2, axis=0)) + 1e-300
-    draws = np.random.default_rng(0).uniform(size=(200, len(inputs)))
-    for reach in (0, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 100):
-        margin = reach * (high - low)
-        floor = np.where(low > 0, np.maximum(low - margin, low / (1 + 4 * reach)), low - margin)
-        points = floor + draws * (high + margin - floor)
-        one, other = (each.system.evaluate(points.T) for each in (winner, rival))
-        gaps = np.nan_to_num(np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0)
-        if gaps.max() > PARTED:
-            return points[gaps.max(axis=1).argmax()]
-    return None
+    margin = reach * (high - low)
+    positive = np.maximum(low - margin, np.maximum(low, 0) / (1 + 4 * reach))
+    floor = np.where(low > -NOISE_DIP * high, positive, low - margin)
+    points = np.random.default_rng(0).uniform(
+        floor, np.maximum(high + margin, floor), (200, len(inputs))
+    )
+    one, other = (each.system.evaluate(points.T) for each in (winner, rival))
+    gaps = np.nan_to_num(np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0)
+    return points, gaps.max(axis=1)

@@ -15,23 +15,26 @@ from symanntex_keras.discovery.terms.forms import Product
 PEAKS = 3
 
 
-def with_waves(vocabulary: Vocabulary, rates: Iterable[Rates], usable: Sequence[int]) -> Vocabulary:
-    """Add the waves in time, the last input, that best explain what polynomials leave."""
+def with_waves(
+    vocabulary: Vocabulary, rates: Iterable[Rates], usable: Sequence[int], time: int
+) -> Vocabulary:
+    """Add the waves in the input `time` that best explain what polynomials leave."""
     operator = next((op for op in (SIN, COS) if op in vocabulary.operators), None)
     found: list[Product] = []
     if operator is None:
         return vocabulary
     for each in rates:
-        time = len(each.regression.inputs) - 1
         others = [index for index in usable if index != time]
-        for rate, phase in _peaks(each.regression, [monomials(others, d) for d in (1, 3)]):
+        for rate, phase in _peaks(each.regression, time, [monomials(others, d) for d in (1, 3)]):
             found.append(wave(time, rate, phase - np.pi / 2 * (operator is COS), operator))
     return extended(vocabulary, found, usable)._replace(factors=vocabulary.factors + found)
 
 
-def _peaks(regression: Regression, backgrounds: list[list[Product]]) -> list[tuple[float, float]]:
+def _peaks(
+    regression: Regression, time: int, backgrounds: list[list[Product]]
+) -> list[tuple[float, float]]:
     """The rate and phase of the highest peaks of the periodogram, against each background."""
-    times = regression.inputs[-1]
+    times = regression.inputs[time]
     rates = np.pi / 2 / (np.ptp(times) or 1.0) * np.arange(2, 1.3 * len(times))
     angles = np.outer(rates, times).astype("float32")
     pairs = np.stack([regression.whiten(f(angles).astype(float)) for f in (np.sin, np.cos)], 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symanntex_keras.discovery.observations import NOISE_DIP
 from symanntex_keras.discovery.terms.canonical import (
     ABS,
     COS,
@@ -37,8 +38,6 @@ FEW_INPUTS = 6
 # How far an argument travels across the data. A refit finds what lies between.
 SWEEPS = (2.0, 6.0)
 PERIODIC_SWEEPS = (3.0, 6.5, 10.0, 14.0, 18.0, 22.0, 26.0)
-# Noise may push a positive quantity below zero by this share of its largest value.
-NOISE_DIP = 0.08
 
 
 class Vocabulary(NamedTuple):

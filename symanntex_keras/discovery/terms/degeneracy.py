@@ -16,7 +16,7 @@ STEEPEST = 30.0
 STRAIGHT = 0.3
 # A kink with less than this share of the rows on one side is a line.
 FEWEST_BEYOND = 0.02
-MANY_ROWS = 200
+MANY_ROWS, FEW_LEVELS = 200, 12
 
 
 def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
@@ -52,6 +52,13 @@ def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
     if operator.positive:
         return False
     argument = evaluate(factor.base, inputs)
+    # On a few far-apart levels, such as a heater's settings, a wave can take any values at all.
+    if (
+        operator in (SIN, COS)
+        and np.ptp(argument) > np.pi
+        and len(np.unique(argument)) < FEW_LEVELS
+    ):
+        return True
     if operator.scale_free:
         return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
     if np.ptp(argument) < STRAIGHT and any(t.factors and t.coefficient.free for t in factor.base):

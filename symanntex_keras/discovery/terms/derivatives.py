@@ -70,7 +70,7 @@ class ForwardPass:
         if factor.operator is not None:
             value, partials = _apply(factor.operator, value, partials)
         power, own_slot = self._number(factor.power)
-        if power == 1 and factor.whole:
+        if factor.whole and power == 1:
             return value, partials
         if factor.whole:
             lower = _whole_power(value, int(power) - 1)

@@ -165,3 +165,9 @@ def _inner_sites(outer: Site, base: Sum) -> Iterator[Site]:
                 return outer.rebuild(outer.factor._replace(base=inner))
 
             yield Site(site.factor, rebuild)
+
+
+def variables(terms: Sum) -> set[int]:
+    """The inputs that a sum uses, at any depth."""
+    bases = (factor.base for term in terms for factor in term.factors)
+    return set().union(*({base} if isinstance(base, int) else variables(base) for base in bases))

@@ -8,7 +8,15 @@ import math
 from dataclasses import dataclass
 
 from symanntex_keras.discovery.terms.canonical import COS
-from symanntex_keras.discovery.terms.forms import Factor, Product, Sum, fixed
+from symanntex_keras.discovery.terms.familiar import block_forms
+from symanntex_keras.discovery.terms.forms import (
+    Factor,
+    Product,
+    Sum,
+    fixed,
+    inner_constants,
+    product_form,
+)
 
 # Added to BIC's log(rows) for each free constant.
 CONSTANT = 2.0
@@ -22,6 +30,8 @@ HIGH_DEGREE = 1.5
 NEGATIVE, FRACTIONAL = 4.0, 5.0
 # An operator, or a bracket raised to a power.
 FUNCTION = 4.0
+# A familiar block, in place of the prices of its parts. A square costs 3.
+BLOCK = 4.5
 # Enough to choose between two spellings of one function.
 PREFERENCE = 0.5
 
@@ -44,6 +54,8 @@ class Prices:
         )
 
     def product(self, factors: Product) -> float:
+        if 0 < len(factors) <= 2 and product_form(factors) in block_forms(self.inputs):
+            return BLOCK + math.log(self.inputs) + self.constant * len(inner_constants(factors))
         degree = sum(abs(f.power.value) for f in factors if isinstance(f.base, int) and f.whole)
         price = sum(map(self._factor, factors)) + HIGH_DEGREE * max(degree - 2, 0)
         for factor in factors:

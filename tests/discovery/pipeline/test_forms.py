@@ -106,7 +106,7 @@ def test_known_with_given_derivatives(fit, random, noisy, assert_law):
     [
         {"x": "__import__('os').getcwd()"},
         {"x": "x.real"},
-        {"x": "... * x"},
+        {"x": "exp(...) * x"},
         {"z": "x"},
         {"x": 1},
         "x",

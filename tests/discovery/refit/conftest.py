@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from symanntex_keras.discovery.data.arguments import observe
+from symanntex_keras.discovery.data.arguments import Layout, observe
 from symanntex_keras.discovery.model.known import Known
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.refit.shooting import Problem
@@ -13,11 +13,10 @@ def oscillator():
     """x' = 0.9 v, v' = -2 sin(x) - 0.4 x v, as a system, with the problem of these runs."""
 
     def oscillator(runs, times):
-        form = {"order": 1, "discrete": False, "time_dependent": False}
-        observations = observe(runs, None, times, None, ["x", "v"], None, **form)
-        known = Known({"v": "-k*sin(x) + ..."}, observations)
+        observations = observe(runs, t=times, names=["x", "v"], layout=Layout())
+        known = Known(observations, {"v": "-k*sin(x) + ..."})
         sums = ((Term(monomial([1]), Number(0.9)),), (Term(monomial([0, 1]), Number(-0.4)),))
-        problem = Problem.of(observations.runs, observations.kind)
+        problem = Problem.of(observations.runs, observations)
         return System(known, (2.0,), sums), problem, observations
 
     return oscillator

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from symanntex_keras.discovery.refit.integrators import RungeKutta
+from symanntex_keras.discovery.refit.integrators import Radau, RungeKutta
 
-ORDERS = [(RungeKutta(), 4)]
+ORDERS = [(RungeKutta(), 4), (Radau(), 5)]
 
 
 @pytest.mark.parametrize(("integrator", "order"), ORDERS)

@@ -1,0 +1,79 @@
+"""The first systems of a fit."""
+
+from typing import NamedTuple
+
+from symanntex_keras.discovery.pipeline.filters import with_hidden_equations
+from symanntex_keras.discovery.pipeline.initial import InitialRegression, initial_regressions
+from symanntex_keras.discovery.pipeline.multistart import likely_starts
+from symanntex_keras.discovery.pipeline.ranking import (
+    Ranking,
+    Refitter,
+    Shortlists,
+    merged,
+    score_in,
+)
+from symanntex_keras.discovery.pipeline.reactions import reaction_networks
+from symanntex_keras.discovery.pipeline.searching import Searcher
+
+
+class Start(NamedTuple):
+    """Initial regressions, with the polynomials found on them and the systems refitted."""
+
+    initial: InitialRegression
+    shortlists: Shortlists
+    ranking: Ranking
+
+
+def start(searcher: Searcher, refitter: Refitter) -> Start:
+    """Start on each kind of initial regressions, and keep the kind that gives the best system."""
+    observations, sample = searcher.observations, searcher.pieces.sample
+    begin = _with_hidden_states if observations.hidden else _with_polynomials
+    regressions = initial_regressions(observations, sample, searcher.known)
+    starts = [
+        each for initial in regressions if (each := begin(initial, searcher, refitter)).ranking
+    ]
+    if not starts:
+        raise ValueError(
+            "No system, not even one with only what `known` gives, can follow the data. "
+            "Check the signs and units in `known`."
+        )
+    ranking = merged((), (fit for each in starts for fit in each.ranking))
+    return min(starts, key=lambda each: score_in(ranking, each.ranking[0]))._replace(
+        ranking=ranking
+    )
+
+
+def _with_polynomials(initial: InitialRegression, searcher: Searcher, refitter: Refitter) -> Start:
+    shortlists = searcher.search(initial.regressions, searcher.polynomials(initial.inputs), {}, 0)
+    systems = refitter.starters(initial, shortlists)
+    systems += reaction_networks(initial.blank, initial.regressions)
+    ranking = refitter.start(initial.guess, systems) or refitter.start(
+        initial.guess, [initial.blank]
+    )
+    return Start(initial, shortlists, ranking)
+
+
+def _with_hidden_states(
+    initial: InitialRegression, searcher: Searcher, refitter: Refitter
+) -> Start:
+    known = searcher.known
+    mentioned = {
+        symbol.name for e in known.expressions + known.factors for symbol in e.free_symbols
+    }
+    unknown = [
+        i
+        for i in searcher.observations.hidden
+        if i in known.searched and searcher.observations.names[i] not in mentioned
+    ]
+    starts = (
+        likely_starts(initial, searcher.observations)
+        if known.names or not unknown
+        else [(initial.blank, initial.guess)]
+    )
+    if unknown and starts:
+        starts = with_hidden_equations(*starts[0], unknown, searcher)
+    ranking: Ranking = ()
+    for system, guess in starts:
+        if not (ranking and searcher.clock.expired):
+            ranking = merged(ranking, refitter.start(guess, [system]))
+    return Start(initial, {}, ranking)
