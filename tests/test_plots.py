@@ -113,6 +113,68 @@ def test_the_summary_takes_every_form_of_data(equations, starts, data):
     assert all(points(ax.lines[-1]).size for ax in figure.axes[1:])
 
 
+DOSED = Equations("-x + d", "x", inputs="d", input_kinds={"d": "impulse"})
+
+
+@pytest.mark.parametrize("starts", [None, [[0]]])
+def test_doses_arrive_once_and_make_upright_jumps(starts):
+    doses = 2.0 * (T % 3 == 0)
+    x = sum(2 * np.exp(at - T) * (at <= T) for at in (0, 3, 6))
+    t, curve = points(plots.simulation(DOSED, x, T, doses, starts=starts)[0].lines[1])
+    np.testing.assert_allclose(curve[t == 3], [2 * np.exp(-3), 2 * np.exp(-3) + 2], rtol=1e-7)
+    residuals = points(plots.residuals(DOSED, x, T, doses, starts=starts).lines[1])[1]
+    np.testing.assert_allclose(residuals, 0, atol=1e-5)
+    rates, _, model = plots.phase_portrait(DOSED, x, T, doses, starts=starts).lines
+    assert points(rates)[1].max() < 0 and np.allclose(points(model).sum(axis=0), 0)
+
+
+def test_a_held_input_is_held_along_the_whole_curve():
+    held = Equations("u", "x", inputs="u", input_kinds={"u": "held"})
+    t, curve = points(plots.simulation(held, np.maximum(T - 3, 0), T, T >= 3)[0].lines[1])
+    np.testing.assert_allclose(curve, np.maximum(t - 3, 0), atol=1e-7)
+
+
+def test_each_run_with_a_delay_has_its_own_past():
+    equations, x = Equations("-x(t - 9)", "x", delays=True), 1 - T
+    ax = plots.phase_portrait(equations, [x, 2 * x], [T, T])
+    np.testing.assert_allclose(points(ax.lines[-1])[1], np.repeat([-1, -2], len(T)))
+
+
+def test_the_summary_follows_each_run_with_its_own_equations():
+    estimator = fitted(Equations("-1.5 x", "x"), [[1], [1]])
+    estimator.run_equations_ = [Equations("-x", "x"), Equations("-2 x", "x")]
+    figure = plots.summary(estimator, [np.exp(-T), np.exp(-2 * T)], t=[T, T])
+    np.testing.assert_allclose(points(figure.axes[3].lines[1])[1], 0, atol=1e-5)
+    figure = plots.summary(estimator, [T[:, None]] * 2, [-T[:, None], -2 * T[:, None]])
+    np.testing.assert_allclose(*points(figure.axes[1].lines[1]))
+
+
+def with_band(equations, states):
+    """An estimator whose forecast is `states`, give or take 0.1."""
+    estimator = fitted(equations, states[:1])
+    result = SimpleNamespace(mean=states, low=states - 0.1, high=states + 0.1)
+    estimator.states_, estimator.forecast = [states], lambda x, **data: result
+    return estimator
+
+
+@pytest.mark.parametrize("picture", ["summary", "forecast"])
+def test_measured_and_hidden_states_are_drawn_within_their_bands(picture):
+    estimator = with_band(SPRING.with_units({"x": "m", "t": "s"}), X)
+    drawn = getattr(plots, picture)(estimator, X[:, :1], t=T)
+    axes = drawn.axes[1:3] if picture == "summary" else drawn
+    assert [ax.get_ylabel() for ax in axes] == ["x (m)", "v (hidden)"]
+    assert axes[1].get_xlabel() == "t (s)"
+    for ax, exact in zip(axes, (np.cos, lambda t: -np.sin(t)), strict=True):
+        t, edge = ax.collections[0].get_paths()[0].vertices.T
+        np.testing.assert_allclose(np.abs(edge - exact(t)), 0.1, atol=1e-6)
+
+
+def test_an_angle_that_the_fit_unwrapped_is_drawn_unwrapped():
+    angle = 3 * T[:, None]
+    figure = plots.summary(with_band(Equations("3", "a"), angle), angle % (2 * np.pi), t=T)
+    np.testing.assert_allclose(points(figure.axes[1].lines[0])[1], 3 * T)
+
+
 def test_a_long_equation_is_broken_to_fit_its_axes():
     ax = plots.formulas(Equations(" + ".join(f"1.2345 x^{n}" for n in range(2, 20)), "x"))
     ax.figure.canvas.draw()
@@ -127,6 +189,8 @@ def test_a_long_equation_is_broken_to_fit_its_axes():
         (lambda: plots.simulation(SPRING, X, T[1:]), "as many"),
         (lambda: plots.simulation(SPRING, X[:, :1], T), "no 'v'. Pass starts"),
         (lambda: plots.phase_portrait(SPRING, X, T, states=["x", "y"]), "two of"),
+        (lambda: plots.simulation([SPRING] * 3, [X, X], [T, T]), "equations for 3"),
+        (lambda: plots.simulation(DOSED, T, T), "inputs"),
         (lambda: plots.history({}), "no loss"),
         (lambda: plots.summary(SymANNTEx(), X, t=T), "not fitted"),
     ],

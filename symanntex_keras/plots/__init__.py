@@ -3,11 +3,12 @@
 from symanntex_keras.plots.figure import summary
 from symanntex_keras.plots.phase import phase_portrait
 from symanntex_keras.plots.progress import candidates, history
-from symanntex_keras.plots.series import residuals, simulation
+from symanntex_keras.plots.series import forecast, residuals, simulation
 from symanntex_keras.plots.typeset import formulas
 
 __all__ = [
     "candidates",
+    "forecast",
     "formulas",
     "history",
     "phase_portrait",

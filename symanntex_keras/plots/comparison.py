@@ -1,6 +1,7 @@
 """Measured runs beside what the equations make of them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,40 +13,77 @@ from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 # The simulation is drawn through at least this many times, so that eight rows give a curve.
 SMOOTH = 600
+# A band costs a fit of its run. More of them would hide each other, or be thinner than the line.
+MAX_BANDS = 6
+MAX_BAND_ROWS = 5_000
 
 
 @dataclass(frozen=True)
 class Comparison:
     """All runs end to end, with a row of NaN after each, where lines break."""
 
+    equations: Equations  # what the runs have in common
+    differ: bool  # whether each run has equations of its own
+    measured: int  # how many states have a column of data
     t: np.ndarray  # (rows,)
     x: np.ndarray  # (rows, states), NaN where not measured
-    u: np.ndarray  # (rows, inputs)
+    states: np.ndarray  # (rows, states), x with estimates where it is NaN
+    slopes: np.ndarray  # (rows, states), the run's own right-hand sides at those states
+    dosed: np.ndarray  # (rows,), above 0 where an impulse arrives
     fitted: np.ndarray  # (rows, states), the simulation at t
     curve_t: np.ndarray  # (points,)
     curve: np.ndarray  # (points, states), the simulation at curve_t
-    measured: int  # how many states have a column of data
+    band: np.ndarray  # (points, 2, states), its lower and upper edge, or NaN
 
 
-def compare(equations: Equations, x: Any, t: Any, u: Any, starts: Any) -> Comparison:
+@dataclass(frozen=True)
+class _Run:
+    equations: Equations
+    x: np.ndarray
+    t: np.ndarray
+    u: np.ndarray | None
+    start: np.ndarray | None
+    denoised: np.ndarray | None = None
+    band: np.ndarray | None = None  # (rows, 2, states)
+
+
+def compare(
+    equations: Equations | Sequence[Equations], x: Any, t: Any, u: Any, starts: Any
+) -> Comparison:
     """Simulate each run from its row of `starts`, or else from its first measurement."""
-    several = is_list_of_runs(x, t)
-    runs = [check_array(run, "x", allow_nan=True) for run in (x if several else [x])]
-    states, measured = len(equations.names), runs[0].shape[1]
-    if any(run.shape[1] != measured for run in runs) or measured > states:
-        raise ValueError(f"x must have one column for each of {', '.join(equations.names)}.")
-    if t is None and not equations.discrete:
-        raise ValueError("Pass the times of the rows, or the step between them, as t.")
-    if starts is not None:
-        starts = check_array(np.atleast_2d(starts), "starts", columns=states)
-    each_t = times_of(runs, t, several)
-    each_u = u if several and u is not None else [u] * len(runs)
-    each_start = [None] * len(runs) if starts is None else starts
-    if not len(runs) == len(each_u) == len(each_start):
-        raise ValueError(f"x has {len(runs)} runs, so u and starts must have one for each.")
-    parts = [_run(equations, *run) for run in zip(runs, each_t, each_u, each_start, strict=True)]
-    joined = {key: _join([part[key] for part in parts]) for key in parts[0]}
-    return Comparison(**joined, measured=measured)
+    runs = _split(equations, x, t, u, starts)
+    return _join(runs[0].equations, runs)
+
+
+def compare_fit(estimator: Any, x: Any, t: Any, u: Any) -> Comparison:
+    """Simulate the runs of a fit with all that it knows of each, and with their bands."""
+    runs = _split(own_equations(estimator), x, t, u, estimator.starts_)
+    states = getattr(estimator, "states_", None)  # An estimator stored by 0.1.0 has none.
+    if states is not None and [len(each) for each in states] == [len(run.x) for run in runs]:
+        runs = [replace(run, denoised=own) for run, own in zip(runs, states, strict=True)]
+        few = len(runs) <= MAX_BANDS and sum(map(len, states)) <= MAX_BAND_ROWS
+        if few and not estimator.equations_.discrete:
+            runs = [replace(run, band=_band(estimator, run)) for run in runs]
+    return _join(estimator.equations_, runs)
+
+
+def own_equations(estimator: Any) -> Equations | Sequence[Equations]:
+    """The equations of each run if they differ, and else those that all share."""
+    each = getattr(estimator, "run_equations_", None) or ()
+    return each if len(set(each)) > 1 else estimator.equations_
+
+
+def for_each_run(equations: Equations | Sequence[Equations], count: int) -> list[Equations]:
+    each = [equations] * count if isinstance(equations, Equations) else list(equations)
+    if len(each) != count:
+        raise ValueError(f"x has {count} runs, but there are equations for {len(each)}.")
+    return each
+
+
+def hidden_states(names: Sequence[str], measured: int) -> list[int]:
+    """The places of the states that are neither measured nor the velocity of one that is."""
+    velocities = {f"{name}_dot" for name in names[:measured]}
+    return [place for place in range(measured, len(names)) if names[place] not in velocities]
 
 
 def times_of(runs: list, t: Any, several: bool) -> list[np.ndarray]:
@@ -57,31 +95,104 @@ def times_of(runs: list, t: Any, several: bool) -> list[np.ndarray]:
     ]
 
 
-def stack(values: Any, what: str, several: bool) -> np.ndarray:
-    """The rows of one run or of several, as one array."""
-    return np.vstack([check_array(run, what) for run in (values if several else [values])])
+def _split(equations: Any, x: Any, t: Any, u: Any, starts: Any) -> list[_Run]:
+    several = is_list_of_runs(x, t)
+    runs = [check_array(run, "x", allow_nan=True) for run in (x if several else [x])]
+    laws = for_each_run(equations, len(runs))
+    names, measured = laws[0].names, runs[0].shape[1]
+    if any(run.shape[1] != measured for run in runs) or measured > len(names):
+        raise ValueError(f"x must have one column for each of {', '.join(names)}.")
+    if t is None and not laws[0].discrete:
+        raise ValueError("Pass the times of the rows, or the step between them, as t.")
+    if starts is not None:
+        starts = check_array(np.atleast_2d(starts), "starts", columns=len(names))
+    each_u = u if several and u is not None else [u] * len(runs)
+    each_u = [
+        None if own is None else check_array(own, "u", columns=len(laws[0].inputs) or None)
+        for own in each_u
+    ]
+    each_start = [None] * len(runs) if starts is None else starts
+    if not len(runs) == len(each_u) == len(each_start):
+        raise ValueError(f"x has {len(runs)} runs, so u and starts must have one for each.")
+    parts = zip(laws, runs, times_of(runs, t, several), each_u, each_start, strict=True)
+    result = [_Run(*part) for part in parts]
+    for run in result:
+        if len(run.t) != len(run.x) or (run.u is not None and len(run.u) != len(run.x)):
+            raise ValueError(f"x has {len(run.x)} rows in a run, so t and u must have as many.")
+    return result
 
 
-def _run(equations: Equations, x: np.ndarray, t: Any, u: Any, start: Any) -> dict[str, np.ndarray]:
-    u = np.empty((len(x), 0)) if u is None else check_array(u, "u")
-    if not len(x) == len(t) == len(u):
-        raise ValueError(f"x has {len(x)} rows in a run, so t and u must have as many.")
-    x = np.pad(x, [(0, 0), (0, len(equations.names) - x.shape[1])], constant_values=np.nan)
-    if start is None and np.isnan(x[0]).any():
+def _band(estimator: Any, run: _Run) -> np.ndarray | None:
+    try:
+        forecast = estimator.forecast(run.x, t=run.t, u=run.u)
+    except ValueError:  # The picture of a poor fit is wanted most, with or without a band.
+        return None
+    return np.stack([forecast.low, forecast.high], axis=1)
+
+
+def _join(equations: Equations, runs: list[_Run]) -> Comparison:
+    def with_gap(array: np.ndarray) -> np.ndarray:
+        return np.concatenate([array, np.full((1, *array.shape[1:]), np.nan)])
+
+    parts = list(map(_simulate, runs))
+    joined = {key: np.concatenate([with_gap(part[key]) for part in parts]) for key in parts[0]}
+    return Comparison(
+        equations, len({run.equations for run in runs}) > 1, runs[0].x.shape[1], **joined
+    )
+
+
+def _simulate(run: _Run) -> dict[str, np.ndarray]:
+    """One run's part of each array of a `Comparison`."""
+    equations, t = run.equations, run.t
+    x = np.pad(run.x, [(0, 0), (0, len(equations.names) - run.x.shape[1])], constant_values=np.nan)
+    x = x if run.denoised is None else _unwrap(x, run.denoised)
+    if run.start is None and np.isnan(x[0]).any():
         unknown = equations.names[np.isnan(x[0]).argmax()]
         raise ValueError(f"The first row has no {unknown!r}. Pass starts=estimator.starts_.")
-    start = x[0] if start is None else start
+    if (run.u is None) == bool(equations.inputs):
+        raise ValueError(f"u must have one column for each of the inputs {list(equations.inputs)}.")
+    u = np.empty((len(t), 0)) if run.u is None else run.u
+    impulses = np.array([kind == "impulse" for kind in equations.input_kinds.values()], dtype=bool)
+    impulses &= not equations.discrete
+    dosed = (u[:, impulses] != 0).any(axis=1)
+
+    curve_t, curve_u, rows = _refine(equations, t, u, dosed)
+    if run.start is None:
+        curve_u[: rows[0] + 1, impulses] = 0  # The first row was read after its dose.
+    curve = equations.simulate(x[0] if run.start is None else run.start, curve_t, curve_u)
+    fitted = curve[rows]
+    band = np.full((len(curve), 2, x.shape[1]), np.nan)
+    if run.band is not None:
+        # Between rows, each edge keeps its distance from the curve.
+        margins = run.band - fitted[:, None]
+        band = curve[:, None] + np.apply_along_axis(lambda m: np.interp(curve_t, t, m), 0, margins)
+
+    states = np.where(np.isnan(x), fitted if run.denoised is None else run.denoised, x)
+    slopes = equations(np.where(np.isfinite(states), states, np.nan), np.where(impulses, 0, u), t)
+    at_rows = {"t": t, "x": x, "states": states, "slopes": slopes, "dosed": dosed, "fitted": fitted}
+    return at_rows | {"curve_t": curve_t, "curve": curve, "band": band}
+
+
+def _refine(
+    equations: Equations, t: np.ndarray, u: np.ndarray, dosed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """More times, the inputs at them, and the places of the original rows among them."""
     if equations.discrete or len(t) >= SMOOTH:
-        curve_t, curve = t, equations.simulate(start, t, u if u.size else None)
-        fitted = curve
-    else:
-        curve_t = np.union1d(t, np.linspace(t[0], t[-1], SMOOTH))
-        inputs = interpolate_inputs(t, u)(curve_t) if u.size else None
-        curve = equations.simulate(start, curve_t, inputs)
-        fitted = curve[np.searchsorted(curve_t, t)]
-    return {"t": t, "x": x, "u": u, "fitted": fitted, "curve_t": curve_t, "curve": curve}
+        return t, u.copy(), np.arange(len(t))
+    # A second row just before each dose makes its jump upright.
+    added = np.append(np.setdiff1d(np.linspace(t[0], t[-1], SMOOTH), t), t[dosed])
+    times = np.append(added, t)
+    inputs = np.vstack([interpolate_inputs(t, u, equations.input_kinds)(added), u])
+    order = np.argsort(times, kind="stable")
+    return times[order], inputs[order], np.flatnonzero(order >= len(added))
 
 
-def _join(arrays: list[np.ndarray]) -> np.ndarray:
-    gap = np.full((1, *arrays[0].shape[1:]), np.nan)
-    return np.concatenate([part for array in arrays for part in (array, gap)])
+def _unwrap(x: np.ndarray, denoised: np.ndarray) -> np.ndarray:
+    """Add whole turns to the columns that the fit has unwrapped."""
+    for turn in (2 * np.pi, 360):
+        gaps = np.nan_to_num(denoised - x)
+        turns = turn * np.round(gaps / turn)
+        within_a_turn = np.fmax.reduce(x) - np.fmin.reduce(x) < 1.1 * turn
+        explained = np.linalg.norm(gaps - turns, axis=0) < 0.2 * np.linalg.norm(gaps, axis=0)
+        x = np.where(within_a_turn & explained, x + turns, x)
+    return x

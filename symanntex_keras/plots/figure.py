@@ -8,10 +8,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.utils.validation import check_is_fitted
 
+from symanntex_keras.checks import check_array
 from symanntex_keras.discovery.data.arguments import is_list_of_runs
 from symanntex_keras.plots import phase, progress, series, style, typeset
-from symanntex_keras.plots.comparison import compare, stack, times_of
-from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.plots.comparison import (
+    compare_fit,
+    for_each_run,
+    hidden_states,
+    own_equations,
+    times_of,
+)
 from symanntex_keras.symbolic.printing import Printer
 
 # In inches: a full page's width, and the height of a row of panels.
@@ -33,6 +39,8 @@ def summary(
 ) -> Figure:
     """Draw the equations, the data against the model, the residuals and the candidates.
 
+    Each run is simulated with its own constants, within its 95% band, hidden states included.
+
     Args:
         estimator: A fitted `SymANNTEx`.
         x: The data as it was given to `fit`; `y`, `t` and `u` likewise.
@@ -46,8 +54,9 @@ def summary(
     """
     check_is_fitted(estimator)
     equations = estimator.equations_
-    runs = compare(equations, x, t, u, estimator.starts_) if y is None else None
-    outputs = runs.measured if runs else len(equations.sympy())
+    runs = compare_fit(estimator, x, t, u) if y is None else None
+    shown = [*range(runs.measured), *hidden_states(equations.names, runs.measured)] if runs else []
+    outputs = len(shown or equations.sympy())
     columns = (1 if outputs <= STACKED else 2) if runs else min(outputs, STACKED)
     rows = math.ceil(outputs / columns)
     lines = typeset.break_lines(equations, WIDTH - 1.2)
@@ -67,28 +76,31 @@ def summary(
     details = list(map(style.new_axes, bottom.subplots(1, 3 if runs else 2)))
     if runs:
         time = time_label or series.time_name(equations)
-        series.draw_simulation(panels, equations, runs, time)
+        series.draw_simulation(panels, runs, shown, time)
         for ax in panels[-columns:]:
             ax.set_xlabel(time, parse_math=False)
             ax.tick_params(labelbottom=True)
-        phase.draw_phase(details[0], equations, runs)
-        series.draw_residuals(details[1], equations, runs, time)
+        phase.draw_phase(details[0], runs)
+        series.draw_residuals(details[1], runs, time)
     else:
-        _draw_targets(panels, details[0], equations, x, y, t, u)
+        _draw_targets(panels, details[0], estimator, x, y, t, u)
     progress.candidates(estimator.candidates_, ax=details[-1])
     middle.align_ylabels(panels)
     return figure
 
 
-def _draw_targets(
-    panels: list, below: Any, equations: Equations, x: Any, y: Any, t: Any, u: Any
-) -> None:
+def _draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: Any, u: Any) -> None:
     """Without a series, measured targets stand against predicted ones."""
-    several = is_list_of_runs(x, t)
-    inputs = stack(u, "u", several) if equations.inputs else None
-    times = np.concatenate(times_of(x if several else [x], t, several))
-    measured, predicted = stack(y, "y", several), equations(stack(x, "x", several), inputs, times)
+    several, equations = is_list_of_runs(x, t), estimator.equations_
+    groups = [check_array(group, "x") for group in (x if several else [x])]
+    inputs = u if several and u is not None else [u] * len(groups)
+    laws, times = for_each_run(own_equations(estimator), len(groups)), times_of(groups, t, several)
+    predicted = np.vstack(
+        [law(*data) for law, *data in zip(laws, groups, inputs, times, strict=True)]
+    )
+    measured = np.vstack([check_array(group, "y") for group in (y if several else [y])])
     names = equations.targets or Printer().left_sides(equations)
+    names = [style.with_unit(name, equations.units.get(name)) for name in names]
     for ax, name, data, model in zip(panels, names, measured.T, predicted.T, strict=True):
         ends = style.limits(data, model)
         style.new_axes(ax).plot(ends, ends, color=style.MODEL, lw=1)

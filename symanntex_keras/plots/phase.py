@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from symanntex_keras.plots import style
-from symanntex_keras.plots.comparison import Comparison, compare
-from symanntex_keras.plots.series import right_sides
+from symanntex_keras.plots.comparison import Comparison, compare, hidden_states
+from symanntex_keras.plots.series import state_name
 from symanntex_keras.symbolic.equations import Equations
 
 # Points along each side of the grid on which the field is evaluated.
@@ -18,7 +18,7 @@ ARROWS = 8
 
 
 def phase_portrait(
-    equations: Equations,
+    equations: Equations | Sequence[Equations],
     x: Any,
     t: Any = None,
     u: Any = None,
@@ -29,9 +29,9 @@ def phase_portrait(
 ) -> Axes:
     """Draw two states against each other, with the vector field.
 
-    Two states alone have streamlines. With more states, inputs or time, the field is not a
-    function of the plane, so arrows show it along the run. One state is drawn against its
-    derivative, or its next value. `states` names the pair; the rest is as in `simulation`.
+    Two states alone have streamlines. With more states, inputs, delays or time, the field is
+    not a function of the plane, so arrows show it along the run. One state is drawn against
+    its derivative, or its next value. `states` names the pair; the rest is as in `simulation`.
 
     Example:
         >>> t = np.linspace(0, 6, 25)
@@ -40,21 +40,22 @@ def phase_portrait(
         >>> sx.plots.phase_portrait(spring, x, t, states=["v", "x"]).get_xlabel()
         'v'
     """
-    if states is not None and (len(set(states)) != 2 or not set(states) <= set(equations.names)):
-        raise ValueError(f"states must be two of {list(equations.names)}, not {states!r}.")
-    runs, ax = compare(equations, x, t, u, starts), style.new_axes(ax)
-    draw_phase(ax, equations, runs, states)
+    runs = compare(equations, x, t, u, starts)
+    names = runs.equations.names
+    if states is not None and (len(set(states)) != 2 or not set(states) <= set(names)):
+        raise ValueError(f"states must be two of {list(names)}, not {states!r}.")
+    ax = style.new_axes(ax)
+    draw_phase(ax, runs, states)
     return ax
 
 
-def draw_phase(
-    ax: Axes, equations: Equations, runs: Comparison, states: Sequence[str] | None = None
-) -> None:
-    names = equations.names
+def draw_phase(ax: Axes, runs: Comparison, states: Sequence[str] | None = None) -> None:
+    equations, names = runs.equations, runs.equations.names
     if len(names) == 1:
         return _draw_line(ax, equations, runs)
     # A second-order system pairs its first position with that position's velocity.
-    second = runs.measured if runs.measured < len(names) else 1
+    velocities = len(names) - runs.measured - len(hidden_states(names, runs.measured))
+    second = runs.measured if velocities else 1
     pair = [names.index(name) for name in states] if states else [0, second]
     data, curve = runs.x[:, pair].T, runs.curve[:, pair].T
     box = np.array([style.limits(*side) for side in zip(data, curve, strict=True)])
@@ -63,12 +64,17 @@ def draw_phase(
         style.dots(ax, curve[0], curve[1], style.MODEL)
     else:
         ax.plot(*curve, color=style.MODEL, lw=1.0)
-        if len(names) == 2 and not (equations.inputs or equations.time):
+        if len(names) == 2 and _is_autonomous(equations) and not runs.differ:
             _draw_streamlines(ax, equations, pair, box)
         else:
-            _draw_arrows(ax, equations, runs, pair, box)
+            _draw_arrows(ax, runs, pair, box)
     ax.set(xlim=box[0], ylim=box[1])
-    style.label(ax, names[pair[0]], names[pair[1]])
+    style.label(ax, *(state_name(equations, state, runs.measured) for state in pair))
+
+
+def _is_autonomous(equations: Equations) -> bool:
+    """Whether the present state alone sets the right-hand sides."""
+    return not (equations.inputs or equations.time or equations.delays)
 
 
 def _draw_streamlines(ax: Axes, equations: Equations, pair: list[int], box: np.ndarray) -> None:
@@ -78,11 +84,8 @@ def _draw_streamlines(ax: Axes, equations: Equations, pair: list[int], box: np.n
     ax.streamplot(across, up, right, rise, color=style.FAINT, linewidth=0.6, density=0.9, zorder=0)
 
 
-def _draw_arrows(
-    ax: Axes, equations: Equations, runs: Comparison, pair: list[int], box: np.ndarray
-) -> None:
-    states = np.where(np.isnan(runs.x), runs.fitted, runs.x)
-    slopes = right_sides(equations, states, runs)[:, pair]
+def _draw_arrows(ax: Axes, runs: Comparison, pair: list[int], box: np.ndarray) -> None:
+    states, slopes = runs.states, runs.slopes[:, pair]
     speeds = np.hypot(*(slopes / np.ptp(box, axis=1)).T)
     rows = np.flatnonzero(np.isfinite(speeds) & (speeds > 0))
     # One arrow in each cell of a coarse grid, so that they do not crowd where the run is slow.
@@ -101,12 +104,12 @@ def _draw_line(ax: Axes, equations: Equations, runs: Comparison) -> None:
         style.dots(ax, x[:-1], x[1:])
         style.label(ax, f"{name}[k]", f"{name}[k+1]")
     else:
-        steps = np.diff(runs.t)
+        steps = np.where(runs.dosed[1:] > 0, 0, np.diff(runs.t))  # A jump is not a rate.
         style.dots(ax, (x[:-1] + x[1:]) / 2, np.diff(x) / np.where(steps > 0, steps, np.nan))
         ax.axhline(0, color=style.FAINT, lw=0.8)
-        style.label(ax, name, f"d{name}/dt")
-    if equations.inputs or equations.time:
-        style.dots(ax, x, right_sides(equations, runs.x, runs)[:, 0], style.MODEL)
+        style.label(ax, state_name(equations, 0, 1), f"d{name}/dt")
+    if runs.differ or not _is_autonomous(equations):
+        style.dots(ax, x, runs.slopes[:, 0], style.MODEL)
     else:
         grid = np.linspace(np.nanmin(x), np.nanmax(x), GRID**2)
         ax.plot(grid, equations(grid)[:, 0], color=style.MODEL, lw=1.4)

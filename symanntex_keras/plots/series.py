@@ -7,13 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from symanntex_keras.checks import check_array
 from symanntex_keras.plots import style
-from symanntex_keras.plots.comparison import Comparison, compare
+from symanntex_keras.plots.comparison import Comparison, compare, hidden_states, times_of
 from symanntex_keras.symbolic.equations import Equations
 
 
 def simulation(
-    equations: Equations,
+    equations: Equations | Sequence[Equations],
     x: Any,
     t: Any = None,
     u: Any = None,
@@ -24,7 +25,7 @@ def simulation(
     """Draw the data against the simulated run, on one axes for each column of `x`.
 
     Args:
-        equations: Differential equations or a map.
+        equations: Differential equations or a map, or a list with those of each run.
         x: The states (rows, states), or a list of such runs.
         t: The times or the step, or a list with one for each run.
         u: The inputs (rows, inputs), or a list with one for each run.
@@ -39,18 +40,57 @@ def simulation(
         ['x', 'v']
     """
     runs = compare(equations, x, t, u, starts)
-    if axes is None:
-        figure = plt.figure(figsize=(7, 1.5 + 1.4 * runs.measured), layout="constrained")
-        axes = list(figure.subplots(runs.measured, sharex=True, squeeze=False)[:, 0])
-    panels = [axes] if isinstance(axes, Axes) else list(axes)
-    if len(panels) != runs.measured:
-        raise ValueError(f"x has {runs.measured} columns, so pass as many axes, not {len(panels)}.")
-    draw_simulation(panels, equations, runs, time_name(equations))
+    panels = _panels(axes, runs.measured, f"x has {runs.measured} columns")
+    draw_simulation(panels, runs, range(runs.measured), time_name(runs.equations))
+    return panels
+
+
+def forecast(
+    estimator: Any,
+    x: Any,
+    *,
+    t: Any = None,
+    u: Any = None,
+    level: float = 0.95,
+    axes: Sequence[Axes] | Axes | None = None,
+) -> list[Axes]:
+    """Draw the forecast of one run with its band, on one axes for each measured or hidden state.
+
+    Args:
+        estimator: A fitted `SymANNTEx`.
+        x: One run (rows, measured), whose first rows are numbers and the rest NaN.
+        t: The times of all the rows, or the step.
+        u: The inputs (rows, inputs).
+        level: The probability that the band holds the true state.
+        axes: One axes for each state that is drawn. By default, those of a new figure.
+
+    Example:
+        >>> t = np.linspace(0, 4, 40)
+        >>> estimator = sx.SymANNTEx(known={"x": "-k*x"}, verbose=0)
+        >>> estimator = estimator.fit(np.exp(-t).round(2), t=t, names=["x"])
+        >>> (ax,) = sx.plots.forecast(estimator, np.where(t < 1, 2 * np.exp(-t), np.nan), t=t)
+    """
+    result, equations = estimator.forecast(x, t=t, u=u, level=level), estimator.equations_
+    x = check_array(x, "x", allow_nan=True)
+    (times,), measured = times_of([x], t, several=False), x.shape[1]
+    shown = [*range(measured), *hidden_states(equations.names, measured)]
+    panels = _panels(axes, len(shown), f"{len(shown)} states are measured or hidden")
+    for state, ax in zip(shown, map(style.new_axes, panels), strict=True):
+        data = x[:, state] if state < measured else np.full(len(x), np.nan)
+        edges = np.column_stack([result.low[:, state], result.high[:, state]])
+        handles = _draw_state(ax, times, data, times, result.mean[:, state], edges)
+        ax.set_ylim(style.limits(np.append(data, result.mean[:, state]), edges))
+        time = time_name(equations) if ax is panels[-1] else ""
+        style.label(ax, time, state_name(equations, state, measured))
+        if state == 0:
+            style.legend(
+                ax, handles, ["data", "forecast", f"{100 * level:g}% band"][: len(handles)]
+            )
     return panels
 
 
 def residuals(
-    equations: Equations,
+    equations: Equations | Sequence[Equations],
     x: Any,
     t: Any = None,
     u: Any = None,
@@ -70,31 +110,69 @@ def residuals(
         'residual (% of spread)'
     """
     runs, ax = compare(equations, x, t, u, starts), style.new_axes(ax)
-    draw_residuals(ax, equations, runs, time_name(equations))
+    draw_residuals(ax, runs, time_name(runs.equations))
     return ax
 
 
 def time_name(equations: Equations) -> str:
-    return equations.time or ("k" if equations.discrete else "t")
+    if equations.time is None and equations.discrete:
+        return "k"
+    name = equations.time or "t"
+    return style.with_unit(name, equations.units.get(name) or equations.units.get("t"))
 
 
-def draw_simulation(axes: list[Axes], equations: Equations, runs: Comparison, time: str) -> None:
-    for state, ax in enumerate(map(style.new_axes, axes)):
-        data = style.dots(ax, runs.t, runs.x[:, state])
-        width = 0.7 if equations.discrete else 1.4
-        (model,) = ax.plot(runs.curve_t, runs.curve[:, state], color=style.MODEL, lw=width)
-        ax.set_ylim(style.limits(runs.x[:, state], runs.curve[:, state]))
-        ax.locator_params(axis="x", steps=[1, 2, 5, 10])
-        style.label(ax, time if ax is axes[-1] else "", equations.names[state])
+def state_name(equations: Equations, state: int, measured: int) -> str:
+    name = equations.names[state]
+    hidden = state in hidden_states(equations.names, measured)
+    return style.with_unit(name, equations.units.get(name)) + " (hidden)" * hidden
+
+
+def draw_simulation(axes: list[Axes], runs: Comparison, states: Sequence[int], time: str) -> None:
+    for state, ax in zip(states, map(style.new_axes, axes), strict=True):
+        data, curve = runs.x[:, state], runs.curve[:, state]
+        handles = _draw_state(ax, runs.t, data, runs.curve_t, curve, runs.band[..., state])
+        if runs.equations.discrete:
+            handles[1].set_linewidth(0.7)
+        known = runs.states[:, state] if state >= runs.measured else data
+        ax.set_ylim(style.limits(known, np.append(curve, runs.band[..., state])))
+        name = state_name(runs.equations, state, runs.measured)
+        style.label(ax, time if ax is axes[-1] else "", name)
         if state == 0:
-            style.legend(ax, [data, model], ["data", "simulation"])
+            style.legend(ax, handles, ["data", "simulation", "95% band"][: len(handles)])
 
 
-def draw_residuals(ax: Axes, equations: Equations, runs: Comparison, time: str) -> None:
-    fitted = runs.fitted
+def _panels(axes: Sequence[Axes] | Axes | None, count: int, reason: str) -> list[Axes]:
+    if axes is None:
+        figure = plt.figure(figsize=(7, 1.5 + 1.4 * count), layout="constrained")
+        return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    panels = [axes] if isinstance(axes, Axes) else list(axes)
+    if len(panels) != count:
+        raise ValueError(f"{reason}, so pass as many axes, not {len(panels)}.")
+    return panels
+
+
+def _draw_state(
+    ax: Axes,
+    t: np.ndarray,
+    data: np.ndarray,
+    along: np.ndarray,
+    curve: np.ndarray,
+    band: np.ndarray,
+) -> list:
+    """Draw the dots, the curve and any band (points, 2), and return them in that order."""
+    handles = [style.dots(ax, t, data), *ax.plot(along, curve, color=style.MODEL, lw=1.4)]
+    if np.isfinite(band).any():
+        handles.append(ax.fill_between(along, *band.T, color=style.MODEL, alpha=0.22, lw=0))
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+    return handles
+
+
+def draw_residuals(ax: Axes, runs: Comparison, time: str) -> None:
+    fitted, equations = runs.fitted, runs.equations
     if equations.discrete:
         # A chaotic map forgets its start within tens of steps, however right it is.
-        fitted = np.roll(right_sides(equations, runs.x, runs), 1, axis=0)
+        complete = np.isfinite(runs.x[:, : runs.measured]).all(axis=1, keepdims=True)
+        fitted = np.roll(np.where(complete, runs.slopes, np.nan), 1, axis=0)
     columns = slice(runs.measured)
     scatter_residuals(ax, runs.t[:, None], runs.x[:, columns], fitted[:, columns], equations.names)
     ax.locator_params(axis="x", steps=[1, 2, 5, 10])
@@ -114,12 +192,3 @@ def scatter_residuals(
     ax.set_ylabel("residual (% of spread)")
     if 1 < len(handles) <= len(colours):
         style.legend(ax, handles, list(names[: len(handles)]))
-
-
-def right_sides(equations: Equations, states: np.ndarray, runs: Comparison) -> np.ndarray:
-    """The equations at one state for each row of the runs, with that row's inputs and time."""
-    values = np.full(states.shape, np.nan)
-    rows = np.isfinite(states).all(axis=1)
-    if rows.any():
-        values[rows] = equations(states[rows], runs.u[rows] if runs.u.size else None, runs.t[rows])
-    return values

@@ -1,5 +1,6 @@
 """The look that the pictures share. It is set on each axes, never on Matplotlib itself."""
 
+import re
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -27,6 +28,13 @@ def label(ax: Axes, x: str, y: str) -> None:
     """Label the axes with names, in which a dollar sign is only a dollar sign."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """A name with its unit, unless it holds that already, as `angle (rad)` does."""
+    if not unit or re.search(rf"[\W_]{re.escape(unit)}[)\]]?$", name):
+        return name
+    return f"{name} ({unit})"
 
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = DATA, **options: Any) -> Any:
