@@ -23,7 +23,7 @@ from symanntex_keras.discovery.data.sampling import cut
 from symanntex_keras.discovery.findings import Forecast
 from symanntex_keras.discovery.model.known import Bounds, Known
 from symanntex_keras.discovery.numerics import single_threaded
-from symanntex_keras.discovery.pipeline.delays import with_delays
+from symanntex_keras.discovery.pipeline.lags import with_delays
 from symanntex_keras.discovery.pipeline.ranking import Ranking
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.pipeline.stages import Progress, select

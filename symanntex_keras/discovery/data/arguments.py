@@ -254,8 +254,8 @@ def _names(names: Any, x: Any, u: Any, states: int, inputs: int) -> tuple[str, .
 
 
 def _hidden_names(hidden: Any) -> tuple[str, ...]:
-    if isinstance(hidden, Integral) and not isinstance(hidden, bool) and hidden >= 0:
-        return tuple(f"h{number + 1}" for number in range(hidden))
+    if isinstance(hidden, Integral) and not isinstance(hidden, bool) and int(hidden) >= 0:
+        return tuple(f"h{number + 1}" for number in range(int(hidden)))
     if hidden is not None and not np.iterable(hidden):
         raise ValueError(f"hidden must be a list of names or a count, not {hidden!r}.")
     return as_names(() if hidden is None else hidden)

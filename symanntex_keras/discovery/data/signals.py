@@ -17,7 +17,7 @@ def drives_over(run: Run, kinds: Sequence[str], starts: np.ndarray, ends: np.nda
     smooth = np.array([kind == "smooth" for kind in kinds], bool)
     if smooth.any():
         values[smooth] = interpolate_inputs(run.times, run.drives[:, smooth])((starts + ends) / 2).T
-    for index in np.flatnonzero(~smooth):
+    for index in np.flatnonzero(~smooth).tolist():
         column = run.drives[:, index]
         amounts = column[1:] if kinds[index] == "impulse" else column[:-1] * np.diff(run.times)
         before, after = np.interp([starts, ends], run.times, np.append(0, np.cumsum(amounts)))

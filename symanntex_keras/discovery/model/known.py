@@ -13,6 +13,7 @@ import sympy as sp
 from symanntex_keras.checks import as_names
 from symanntex_keras.discovery.model.given import Given, slope
 from symanntex_keras.discovery.observations import Kind, Observations
+from symanntex_keras.discovery.terms.familiar import Law
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.parser import parse
 
@@ -104,6 +105,10 @@ class Known:
         known.inputs = present + [index for index, lag in lags if lag.variable in present]
         known.shortest_delays = {i: lag.shortest for i, lag in enumerate(observations.lags, count)}
         return known
+
+    def admits(self, law: Law) -> bool:
+        """Whether a familiar law can be one for these outputs."""
+        return law.formula or not self._formulas
 
     def subjects(self, output: int) -> Sequence[int]:
         """The variables that an output may be a law of: its own state, or for a formula any."""

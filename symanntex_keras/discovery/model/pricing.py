@@ -59,7 +59,11 @@ def law_of(system: System, output: int, lows: np.ndarray) -> Instance | None:
         return None
     for own in known.subjects(output):
         found = recognized(system.sums[output], own, known.inputs, lows)
-        if found and (not found.law.motion or _is_velocity(system, own, found)):
+        if (
+            found
+            and known.admits(found.law)
+            and (not found.law.motion or _is_velocity(system, own, found))
+        ):
             return found
     return None
 

@@ -121,7 +121,7 @@ def _slot_numbers(
     for effect in system.effects if run is not None else ():
         # Three digits of the runs' spread tell them apart.
         offset = tree.number(
-            round(effect.offsets[run], 2 - math.floor(math.log10(effect.variance) / 2))
+            round(float(effect.offsets[run]), 2 - math.floor(math.log10(effect.variance) / 2))
         )
         if effect.slot == PACE:
             pace = tree.add(pace, offset)

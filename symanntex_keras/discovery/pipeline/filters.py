@@ -59,14 +59,14 @@ def with_hidden_equations(
     visible = [i for i in observations.usable if i not in hidden]
     # With a second hidden state, the first one's equation is found anew beside it.
     solution = guess.solve(system)
-    found, familiar = [], []
+    ranked, familiar = [], []
     for output in (i for i in system.known.searched if i not in observations.hidden):
         scan = Scan.of(regression_about(solution, output), system, guess, output, visible, searcher)
         best = sorted(scan.best_filters(), key=_by_score)
-        found += [(place, each, scan) for place, each in enumerate(best)]
+        ranked += [(place, each, scan) for place, each in enumerate(best)]
         familiar += [(each, scan) for each in scan.familiar_filters() if not system.sums[output]]
     # The scores of different equations do not compare, so the equations take turns.
-    found = [(each, scan) for _, each, scan in sorted(found, key=lambda entry: entry[0])]
+    found = [(each, scan) for _, each, scan in sorted(ranked, key=lambda entry: entry[0])]
     starts = []
     for each, scan in found[:2] if later else found[:FINALISTS] + familiar[:FINALISTS]:
         own, states = scan.system_of(each, state)
@@ -155,15 +155,15 @@ class Scan:
                 points = [Filter(products, rates, coupling) for products, rates in grid]
                 grams = [(each, gram) for each in points if (gram := self._gram(each)) is not None]
                 # Adding terms fails among correlated columns, and dropping them among few rows.
-                added = [self._pruned(each, gram, self._added(gram)) for each, gram in grams]
+                added = [self._pruned(each, self._added(gram), gram) for each, gram in grams]
                 options = [min(added, key=_by_score)] if added else []
                 if grams and len(everything) < self.regression.count / 4:
                     full = min(grams, key=lambda pair: _solved(pair[1], list(everything))[0])[0]
                     full = self._polished(full._replace(chosen=everything))
-                    options.append(self._pruned(full, self._gram(full), list(everything)))
+                    options.append(self._pruned(full, list(everything)))
                 if options:
                     best = min(map(self._polished, options), key=_by_score)
-                    yield self._pruned(best, self._gram(best), list(best.chosen))
+                    yield self._pruned(best, list(best.chosen))
 
     def familiar_filters(self) -> Iterator[Filter]:
         """The best filter for each familiar law with a hidden state."""
@@ -308,8 +308,10 @@ class Scan:
             rest = rest - np.outer(rest[best], rest[best] / rest[best, best])
         return chosen
 
-    def _pruned(self, each: Filter, gram: np.ndarray, chosen: list[int]) -> Filter:
+    def _pruned(self, each: Filter, chosen: list[int], gram: np.ndarray | None = None) -> Filter:
         """The best set of columns that backward elimination meets."""
+        if (gram := self._gram(each) if gram is None else gram) is None:
+            return each._replace(score=np.inf)
         options = []
         while True:
             squares, losses = _solved(gram, chosen)

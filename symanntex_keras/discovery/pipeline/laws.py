@@ -56,7 +56,7 @@ def familiar_laws(
     fits: dict[str, EquationFit] = {}
     for own in (index for index in known.subjects(output) if index in usable):
         others = [i for i in usable if i != own] if len(usable) <= MOST_VARIABLES else []
-        for law in LAWS:
+        for law in filter(known.admits, LAWS):
             for terms in instances(law, own, others, sizes):
                 if (
                     _can_write(terms, operators)

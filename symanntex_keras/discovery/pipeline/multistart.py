@@ -28,7 +28,7 @@ def likely_starts(
     rates = [each.values for each in initial.rates.values()]
     unmeasured = [i for i in observations.hidden if problem.missing[:, i].all()]
     size = np.abs(initial.guess.states[:, observations.observed]).max()
-    found = []
+    found: list[tuple[float, System, InitialGuess]] = []
     reach = SANE * np.sqrt(problem.variances[observations.observed])
     for index, named in enumerate(
         named_starts(known, np.array(visible), rates, DRAWS) * (1 if known.names else 3)

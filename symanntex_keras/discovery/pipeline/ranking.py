@@ -26,6 +26,7 @@ from symanntex_keras.discovery.refit.estimation import (
 )
 from symanntex_keras.discovery.refit.outliers import without_outliers
 from symanntex_keras.discovery.refit.refinement import refine
+from symanntex_keras.discovery.refit.score import Baseline
 from symanntex_keras.discovery.refit.shooting import Problem
 from symanntex_keras.discovery.search.regression import EquationFit
 from symanntex_keras.discovery.terms.canonical import canonical
@@ -60,7 +61,8 @@ Shortlists = dict[int, list[EquationFit]]
 def merged(ranking: Ranking, fits: Iterable[SystemFit]) -> Ranking:
     """The ranking with more fits, all on the best baseline, and one of each structure."""
     everyone = [*ranking, *fits]
-    baseline = min((fit.baseline for fit in everyone), key=lambda each: each.merit, default=None)
+    baselines = (fit.baseline for fit in everyone)
+    baseline = min(baselines, key=lambda each: each.merit, default=Baseline())
     rescored = [
         fit if fit.baseline is baseline else replace(fit, baseline=baseline) for fit in everyone
     ]
@@ -152,7 +154,8 @@ class Refitter:
         """Try shared rates and run effects on the leading systems, and again on a new winner."""
         runs = self.observations.run_count
         pace = self.everything.continuous and not self.observations.positions
-        waiting, tried = list(ranking[:leading]), set()
+        waiting = list(ranking[:leading])
+        tried: set[tuple] = set()
         while waiting and len(tried) < leading + FOLLOWING:
             fit = waiting.pop(0)
             tried.add(fit.system.structure)

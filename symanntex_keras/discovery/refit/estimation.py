@@ -205,7 +205,7 @@ def _with_better_noise(
 ) -> SystemFit:
     """Keep the optional part of the noise only if it pays its price."""
     noise, problem = relaxed.noise, relaxed.problem
-    levels = np.count_nonzero(noise.levels[0, noise.optional])
+    levels = int(np.count_nonzero(noise.levels[0, noise.optional]))
     best, least = relaxed, _deviance(relaxed) + levels * math.log(problem.count) / 2
     unexplained = math.inf
     with suppress(FloatingPointError):

@@ -135,17 +135,24 @@ class LinearSolution:
         pull = self.linear.at_nodes(self._weights(self.residual[None]))[..., 0]
         return self.linear.states + self.linear.deviations - self.variances * pull
 
-    def state_errors(self, defects: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """(nodes, states, k): how the estimated states err, for k draws of the errors.
+    def estimation_errors(
+        self, defects: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For k draws on one run: the errors of its states, and its estimated offsets.
 
         Args:
-            defects: (k, steps, outputs), what the true states miss the equations by.
+            defects: (steps, outputs, k), what the true states miss the typical equations by.
             noise: (nodes, states, k), the errors of the measurements.
+
+        Returns:
+            Arrays of shape (nodes, states, k) and (effects, k).
         """
         first = self.problem.mesh.first
-        seen = noise[first + 1] - self.linear.prediction.by_state @ noise[first]
-        whitened = whiten_defects(self.factor, self.random, defects + seen.transpose(2, 0, 1))
-        return noise - self.variances[..., None] * self.linear.at_nodes(self._weights(whitened))
+        seen = defects + noise[first + 1] - self.linear.prediction.by_state @ noise[first]
+        whitened = whiten_defects(self.factor, self.random, seen.transpose(2, 0, 1))
+        errors = noise - self.variances[..., None] * self.linear.at_nodes(self._weights(whitened))
+        offsets = self.random.offsets(whitened, 1)[..., 0].T if self.random else whitened.T[:0]
+        return errors, offsets
 
     def level_ratios(self) -> np.ndarray:
         """For each level of the noise, what the residuals show over what it would produce.

@@ -103,7 +103,7 @@ class Problem:
         """Where the steps end, (steps, outputs), from starts of shape (steps, states)."""
         mesh = self._delayed(system)
         ends = self.integrator.advance(system, mesh, starts)
-        if (dosed := mesh.impulses.any(axis=0)).any():
+        if len(dosed := np.flatnonzero(mesh.impulses.any(axis=0))):
             ends[dosed] += jumps(system, mesh.where(dosed), ends[dosed])[0]
         return ends
 
@@ -121,7 +121,7 @@ class Problem:
                 by_constant[..., place] = (
                     self.integrator.advance(later, self._delayed(later), starts) - ends
                 ) / shift
-        if (dosed := mesh.impulses.any(axis=0)).any():
+        if len(dosed := np.flatnonzero(mesh.impulses.any(axis=0))):
             jump, slopes = jumps(system, mesh.where(dosed), ends[dosed])
             width = starts.shape[1]
             ends[dosed] += jump

@@ -1,6 +1,7 @@
 """From a ranking of systems to the findings."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.mesh import Mesh
 from symanntex_keras.discovery.refit.shooting import jumps
-from symanntex_keras.discovery.results.courses import courses_of, states_by_run
+from symanntex_keras.discovery.results.courses import courses_of, smoothed, states_by_run
 from symanntex_keras.discovery.results.digits import rounded
 from symanntex_keras.discovery.results.final import on_whole_runs
 from symanntex_keras.discovery.results.forecasting import Forecaster
@@ -64,7 +65,7 @@ def conclude(
     posterior, courses = (
         on_all_rows(final, pieces, observations)
         if finished
-        else (on_sample(final), courses_of(final.solution))
+        else (on_sample(final), courses_of(final.problem, final.states))
     )
     outliers = _outliers(winner, searcher)
     evidence = Evidence(
@@ -78,6 +79,13 @@ def conclude(
     verdict = judge(ranking, evidence)
 
     numbers = rounded(posterior, final.guess)
+    if observations.hidden and pieces.sample is pieces.everything:
+        # Hidden states trade off against the constants, and so must follow their rounding.
+        with suppress(FloatingPointError):
+            _, guess = smoothed(
+                posterior.system.with_constants(np.array(numbers, float)), final.guess, 2
+            )
+            courses = courses_of(guess.problem, guess.states)
     choice = _candidate(writer.equations(posterior.system, numbers), winner, winner)
     closest = min(ranking, key=fitted_error)
     closer = not is_down_to_noise(winner) and fitted_error(closest) < CLOSER * fitted_error(winner)

@@ -10,7 +10,7 @@ import numpy as np
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Kind, Observations, Run
 from symanntex_keras.discovery.refit.estimation import InitialGuess, guess_of, step
-from symanntex_keras.discovery.refit.likelihood import LinearSolution
+from symanntex_keras.discovery.refit.shooting import Problem
 
 
 class Course(NamedTuple):
@@ -21,12 +21,11 @@ class Course(NamedTuple):
     states: np.ndarray
 
 
-def courses_of(solution: LinearSolution) -> list[Course]:
-    """One course for each piece of a series."""
-    problem, mesh = solution.problem, solution.problem.mesh
+def courses_of(problem: Problem, states: np.ndarray) -> list[Course]:
+    """One course for each piece of a series, from the states at the nodes."""
     if not problem.chained:
         return []
-    states, courses = solution.states(), []
+    mesh, courses = problem.mesh, []
     for steps in np.split(np.arange(len(mesh)), np.flatnonzero(~problem.linked) + 1):
         last = steps[-1]
         times = np.append(mesh.times[steps], mesh.times[last] + mesh.durations[last])

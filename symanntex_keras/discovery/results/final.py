@@ -20,7 +20,8 @@ def is_forced(fit: SystemFit) -> bool:
     """Whether the state itself is pushed at random, and not just measured with correlated noise."""
     if not (fit.simulated and fit.noise.is_relaxed and fit.problem.count >= FEWEST_VALUES):
         return False
-    if predictable_deviance(fit.solution) > fit.baseline.limit / 2:
+    # A delayed state brings the noise of its history into the equations, where it looks the same.
+    if fit.system.active_delays or predictable_deviance(fit.solution) > fit.baseline.limit / 2:
         return False
     # Noise with a memory fades back to the true run, and a push does not.
     fading = 0.0

@@ -17,8 +17,8 @@ RUNNERS_UP = 3
 def write_report(findings: Findings) -> str:
     sections = (
         [str(findings.candidates[0].equations)],
-        findings.meaning,
         textwrap.wrap(f"Verdict: {findings.verdict}. {findings.reason}", WIDTH),
+        findings.meaning,
         _constants(findings),
         _evidence(findings),
         [line for note in findings.notes for line in textwrap.wrap(note, WIDTH)],

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from symanntex_keras.discovery.observations import Kind, Observations
-from symanntex_keras.discovery.pipeline.delays import with_delays
+from symanntex_keras.discovery.pipeline.lags import with_delays
 from symanntex_keras.discovery.pipeline.ranking import Refitter
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.pipeline.starting import start

@@ -56,7 +56,7 @@ def on_all_rows(
     fit: SystemFit, pieces: Pieces, observations: Observations
 ) -> tuple[Posterior, list[Course]]:
     """One Gauss-Newton step over every piece, which is enough from so good a start."""
-    system, known = fit.system, courses_of(fit.solution)
+    system, known = fit.system, courses_of(fit.problem, fit.states)
     if pieces.sample is pieces.everything:
         return on_sample(fit), known
     triangles, courses = [], []
@@ -67,7 +67,7 @@ def on_all_rows(
         except FloatingPointError:
             continue
         triangles.append(np.linalg.qr(np.vstack([solution.slopes, solution.defects]).T, "r"))
-        courses += courses_of(solution)
+        courses += courses_of(solution.problem, solution.states())
         if solution.random:
             runs = solution.random.runs
             offsets[:, runs] = [effect.offsets[runs] for effect in solution.system().effects]
@@ -169,7 +169,9 @@ def _solve(
     if not problem.chained:
         guess = without_outliers(system, guess, problem)
     passes = (
-        SMOOTHING_PASSES if observations.hidden or system.effects else 1 + problem.missing.any()
+        SMOOTHING_PASSES
+        if observations.hidden or system.effects
+        else 1 + int(problem.missing.any())
     )
     system, guess = smoothed(system, guess, passes)
     if problem.chained:

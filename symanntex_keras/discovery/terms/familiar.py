@@ -81,6 +81,7 @@ class Law(NamedTuple):
         lowest: Its variables are never below this.
         motion: Whether it is a law of motion, in which X is the velocity of Y.
         driven: Whether terms linear in an input may be added.
+        formula: Whether it is also a law for a target that is not the rate of X.
     """
 
     name: str
@@ -90,10 +91,11 @@ class Law(NamedTuple):
     lowest: float = -math.inf
     motion: bool = False
     driven: bool = True
+    formula: bool = False
 
 
-def _of_amounts(*law: Any, driven: bool = False) -> Law:
-    return Law(*law)._replace(lowest=0.0, driven=driven)
+def _of_amounts(*law: Any, driven: bool = False, formula: bool = False) -> Law:
+    return Law(*law)._replace(lowest=0.0, driven=driven, formula=formula)
 
 
 def _of_kelvins(*law: Any) -> Law:
@@ -122,14 +124,14 @@ LAWS = (
                 lambda a, b: {"r": -b, "K": np.exp(-a / b)}),
     _of_amounts("logistic growth with competition", (_x, _xx, _xy), "+--",
                 lambda a, b, c: {"r": a, "K": -a / b, "alpha": c / b}),
-    _of_amounts("Lotka-Volterra prey", (_x, _xy), "+-",
-                lambda a, b: {"growth": a, "predation": -b}),
+    _of_amounts("growth with mass-action loss", (_x, _xy), "+-",
+                lambda a, b: {"growth": a, "k": -b}),
     _of_amounts("mass action", (_xy,), "?", lambda a: {"k": abs(a)}),
     _of_amounts("mass action with first-order loss", (_x, _xy), "-+",
                 lambda a, b: {"loss": -a, "k": b}),
     _of_amounts("second-order decay", (_xx,), "-", lambda a: {"k": -a}),
     _of_amounts("Michaelis-Menten kinetics", (saturation(X),), "?",
-                lambda a, k: {"Vmax": abs(a), "Km": k}, driven=True),
+                lambda a, k: {"Vmax": abs(a), "Km": k}, driven=True, formula=True),
     _of_amounts("Hill repression with decay", (_x, repression(Y)), "-+",
                 lambda a, b, k, n: {"decay": -a, "K": k ** (1 / n), "n": n}),
     _of_amounts("Mackey-Glass production with decay", (_x, _y + repression(Y)), "-+",
@@ -146,7 +148,7 @@ LAWS = (
     _of_kelvins("radiative cooling", ((), power(X, 4)), "+-",
                 lambda a, b: {"k": -b, "ambient": (-a / b) ** 0.25}),
     _of_amounts("Arrhenius kinetics", (_x + decline(Y, -1),), "?",
-                lambda a, b: {"A": abs(a), "E/R": -b}),
+                lambda a, b: {"A": abs(a), "E/R": -b}, formula=True),
 
     _of_motion("pendulum", (call(SIN, Y),), "-", lambda a: {"g/L": -a}),
     _of_motion("damped pendulum", (_x, call(SIN, Y)), "--",

@@ -80,7 +80,8 @@ def test_a_term_that_barely_pays_its_price_is_a_rival_and_not_the_choice(fit, ra
     noise = random.standard_normal(400)
     noise -= columns @ np.linalg.lstsq(columns, noise)[0]
     # An offset of d standard deviations gains rows * d^2, and costs log(rows) + 2, here about 8.
-    offset = np.sqrt(9.3 / 400)
+    # The equation also stops being a familiar law, which costs about 4 more.
+    offset = np.sqrt(13.5 / 400)
     estimator = fit(x, 3 * x[:, 0] + 0.01 * (noise / noise.std() + offset), operators=())
     choice, longer, *_ = estimator.candidates_
     assert (choice.size, longer.size) == (1, 2)
