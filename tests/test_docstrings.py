@@ -19,10 +19,6 @@ MODULES = [
     for path in sorted(ROOT.glob("symanntex_*/**/*.py"))
     if ">>>" in path.read_text("utf-8")
 ]
-# Their examples use variables that they do not define.
-UNFINISHED = {
-    "findings",
-}
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +40,4 @@ def test_the_examples_of_a_module_print_what_they_show(module):
         optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE,
         verbose=False,
     )
-    if results.failed and module.rpartition(".")[2] in UNFINISHED:
-        pytest.xfail("The examples are not yet complete.")
     assert results.attempted and not results.failed

@@ -9,13 +9,16 @@ from symanntex_keras.discovery.refit.estimation import InitialGuess
 from symanntex_keras.discovery.results.uncertainty import Posterior
 from symanntex_keras.symbolic.numerals import AGREEMENTS, short_decimal, simple_value
 
+# Rounding allows for an error up to this share of the value, or that share of the error itself.
+OF_VALUE, OF_ERROR = 0.05, 0.2
+
 Rule = Callable[[float, float], sp.Expr | None]
 
 
 def rounded(posterior: Posterior, guess: InitialGuess) -> list[sp.Expr]:
     """The constants as SymPy numbers. As each is rounded, those correlated with it follow."""
     system = posterior.system
-    numbers = _in_turn(posterior, [simple_value, short_decimal])
+    numbers = _in_turn(posterior, [simple_value, _agreeing_decimal])
     moved = system.with_constants(np.array(numbers, float))
     # Rounding must not carry a constant across its bound.
     numbers = [
@@ -33,6 +36,11 @@ def rounded(posterior: Posterior, guess: InitialGuess) -> list[sp.Expr]:
         1 / np.linalg.norm(np.linalg.pinv(posterior.root, rtol=0), axis=0), posterior.errors
     )
     return list(map(short_decimal, system.constants, alone))
+
+
+def _agreeing_decimal(value: float, error: float) -> sp.Expr:
+    """A short decimal that still looks like the estimate: 0.58 for 0.578 ± 0.05, and not 0.6."""
+    return short_decimal(value, min(error, max(OF_VALUE * abs(value), OF_ERROR * error)))
 
 
 def _in_turn(posterior: Posterior, rules: list[Rule]) -> list[sp.Expr]:
