@@ -19,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     console.tolerate_any_name()
     options = build_parser().parse_args(argv)
+    options.words = list(sys.argv[1:] if argv is None else argv)
     try:
         check_paths(options)
         with console.only_python_speaks(), console.plain_warnings():

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 EXAMPLES = """\
 examples:
-  symanntex fit pelts.csv --plot fit.png --save pelts.json
-  symanntex simulate pelts.json --start 4 30 --until 50 --output run.csv
-  symanntex export pelts.json --to savedmodel served/
+  symanntex fit examples/pond.csv --report pond.html --save pond.json
+  symanntex simulate pond.json --start 20 5 --until 60 --output run.csv
+  symanntex export pond.json --to latex
 """
 EXPORTS = ("text", "latex", "python", "keras", "savedmodel")
 
@@ -74,6 +74,10 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--order", type=int, choices=(1, 2), default=1, help="2 finds x'' from positions alone")
     add("--discrete", action="store_true", help="find a map, x[k+1] = F(x[k])")
     add("--time-dependent", action="store_true", help="let t appear on the right")
+    add("--input-kinds", **_pairs("INPUT=KIND"), help="held, impulse or smooth (default: find out)")
+    add("--hidden", **several, help="states that were not measured: their names, or how many")
+    add("--delays", action="store_true", help="let a state or an input act after a fitted time")
+    add("--varying", **any_number, help="constants that differ by run, or none (default: find out)")
     add(
         "--known",
         nargs="+",
@@ -82,6 +86,8 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         type=_equation,
         help='such as "v = -c*v + ...": other symbols are fitted, and ... searches for more',
     )
+    add("--bounds", **_pairs("NAME=LOW:HIGH"), help="the range of a named constant, such as k=0:")
+    add("--conserved", nargs="+", action="extend", metavar="SUM", help='such as "S + I + R"')
     add("--operators", **any_number, help="the functions to allow, such as sin exp, or none")
     add("--max-time", type=_positive, metavar="SECONDS", help="then give the best so far")
     add("--seed", type=_seed, default=0, help="seeds the search (default: 0)")
@@ -89,6 +95,10 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--save", metavar="FILE", help="save the equations as JSON, for simulate and export")
     add("--plot", metavar="FILE", help="draw a summary as .png, .pdf or .svg")
+    add("--report", metavar="FILE", help="write one HTML page with everything, to send to others")
+    add("--denoised", metavar="FILE", help="write the states without noise as CSV, hidden ones too")
+    add("--forecast", metavar="FILE", help="write each run's future as CSV, with a 95%% band")
+    add("--ahead", type=_positive, metavar="TIME", help="how far (default: half the run's length)")
     add("--json", action="store_true", help="print JSON in place of the report")
     _reading_options(parser)
 

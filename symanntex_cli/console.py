@@ -20,6 +20,10 @@ _ARGUMENT = re.compile(
 )
 _FLAGS = {"since": "from", "random_state": "seed"}
 _PHRASES = {
+    "input_kinds overrules": "--input-kinds overrules",
+    "Pass them as a list": "Give several files or --run",
+    "Pass t, without y or discrete": "Leave out --targets and --discrete",
+    "given as known": "given with --known",
     "pass it as u": "name it with --inputs",
     "pass separate runs as a list": "name a column of run labels with --run",
     "Use to_python() or save()": "Use --to python",
@@ -39,6 +43,7 @@ def in_command_terms(message: str) -> str:
 
     for phrase, wording in _PHRASES.items():
         message = message.replace(phrase, wording)
+    message = re.sub(rf"`({_KEYWORDS})`", r"\1=", message)
     return _ARGUMENT.sub(option, message)
 
 

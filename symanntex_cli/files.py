@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+WRITTEN = ("save", "plot", "report", "denoised", "forecast", "output")
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -24,7 +25,7 @@ def check_paths(options: Namespace) -> None:
             raise ValueError(f"{source} is a folder. Name the files in it.")
         os.stat(source)
     taken = [Path(source).resolve() for source in sources]
-    for path in (given[key] for key in ("save", "plot", "output") if given.get(key) is not None):
+    for path in (given[key] for key in WRITTEN if given.get(key) is not None):
         target = Path(path).resolve()
         if target in taken and not _is_stream(target):
             raise ValueError(f"Writing {path} would overwrite another of this command's files.")

@@ -3,15 +3,17 @@
 import json
 import logging
 import math
-import re
+import shlex
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import symanntex_keras as sx
 from symanntex_cli import console
-from symanntex_cli.files import replacing
-from symanntex_keras.symbolic.parser import spelling
+from symanntex_cli.courses import write_denoised, write_forecast
+from symanntex_cli.files import replacing, write_text
+from symanntex_cli.settings import build_estimator
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC
 
@@ -21,19 +23,11 @@ DOTS_PER_INCH = 200
 
 def run(options: Namespace) -> None:
     table = _read(options)
-    estimator = sx.SymANNTEx(
-        order=options.order,
-        discrete=options.discrete,
-        time_dependent=options.time_dependent,
-        known=_known(options.known, table) if options.known else None,
-        operators=options.operators,
-        max_time=options.max_time,
-        random_state=options.seed,
-    )
+    estimator = build_estimator(options, table)
     targets = table.targets or None
     estimator.fit(table.x, table.y, t=table.t, u=table.u, names=table.names, targets=targets)
     units = {"t" if name == table.time else name: unit for name, unit in table.units.items()}
-    estimator.equations_ = estimator.equations_.with_units(units)
+    estimator.equations_ = estimator.equations_.with_units(units | estimator.equations_.units)
     # The report comes first, so that a full disk cannot cost the result.
     try:
         text = _as_json(estimator, table) if options.json else _report(estimator, table)
@@ -44,6 +38,12 @@ def run(options: Namespace) -> None:
             console.say(f"Saved the equations to {options.save}.")
         if options.plot:
             _plot(estimator, table, options.plot)
+        if options.report:
+            _write_page(estimator, table, options)
+        if options.denoised:
+            write_denoised(estimator, table, options.denoised)
+        if options.forecast:
+            write_forecast(estimator, table, options.forecast, options.ahead)
 
 
 def _read(options: Namespace) -> sx.Table:
@@ -51,6 +51,10 @@ def _read(options: Namespace) -> sx.Table:
         raise ValueError("--order 2 is for a time series, so it cannot go with --targets.")
     if options.targets and options.time_dependent and not (options.time or options.step):
         raise ValueError("With --targets, --time-dependent needs --time or --step.")
+    if options.targets and (options.forecast or options.denoised):
+        raise ValueError("--forecast and --denoised are for a time series, not for --targets.")
+    if options.ahead and not options.forecast:
+        raise ValueError("--ahead says how far --forecast goes. Give that a file to write.")
     keys = ["time", "step", "states", "targets", "run", "long", "since", "until"]
     keys += ["decimal", "dates", "encoding", "sheet"]
     where: dict[str, list[str]] = {}
@@ -74,34 +78,6 @@ def _read(options: Namespace) -> sx.Table:
     return table
 
 
-def _known(equations: list[str], table: sx.Table) -> dict[str, str]:
-    """Split each at the `=` after a name, which may be written `x`, `x'` or `dx/dt`."""
-    names = table.targets or (*table.states, *(f"{name}_dot" for name in table.states))
-    forms = ("d{}/dt", "d[{}]/dt", "{}'", "{}''", "{}[k+1]", "[{}]", "{}")
-    spellings = {split_unit(name)[0]: name for name in names} | {name: name for name in names}
-    sides = {form.format(text): name for form in forms for text, name in spellings.items()}
-    known = {}
-    for equation in equations:
-        cuts = [place for place, character in enumerate(equation) if character == "="]
-        cut = next((place for place in cuts if equation[:place].strip() in sides), cuts[0])
-        left = equation[:cut].strip()
-        if sides.get(left, left) in known:
-            raise ValueError(f"--known gives two equations for {left}.")
-        known[sides.get(left, left)] = _with_units(equation[cut + 1 :].strip(), table)
-    return known
-
-
-def _with_units(expression: str, table: sx.Table) -> str:
-    """Write `Vin` as the column `Vin (V)`, since it would otherwise be a constant to fit."""
-    bare = [split_unit(name)[0] for name in table.names]
-    meant = {b: spelling(n) for b, n in zip(bare, table.names, strict=True) if bare.count(b) == 1}
-    for name in table.names:
-        meant |= {text: text for text in (name, spelling(name), f"{name}_dot")}
-        meant.setdefault(f"{split_unit(name)[0]}_dot", spelling(f"{name}_dot"))
-    words = "|".join(map(re.escape, sorted(meant, key=len, reverse=True)))
-    return re.sub(rf"(?<![\w\[])(?:{words})(?!\w)", lambda match: meant[match[0]], expression)
-
-
 def _report(estimator: sx.SymANNTEx, table: sx.Table) -> str:
     # A unit in a heading is part of the name, and so stands in the equations already.
     units = [f"{n} in {unit}" for n, unit in table.units.items() if not split_unit(n)[1]]
@@ -123,6 +99,8 @@ def _as_json(estimator: sx.SymANNTEx, table: sx.Table) -> str:
         "units": table.units,
         "roles": table.roles,
         "runs": table.runs,
+        "input_kinds": equations.input_kinds,
+        "run_equations": [str(each).splitlines() for each in estimator.run_equations_],
         "constants": [asdict(constant) for constant in estimator.constants_],
         "noise": estimator.noise_,
         "starts": estimator.starts_.tolist(),
@@ -154,3 +132,21 @@ def _plot(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:
         figure.savefig(draft, dpi=DOTS_PER_INCH)
     plt.close(figure)
     console.say(f"Drew {path}.")
+
+
+def _write_page(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:
+    names = [Path(file).name for file in options.files]
+    others = f" and {len(names) - 1} more" * (len(names) > 1)
+    page = sx.plots.page(
+        estimator,
+        table.x,
+        table.y,
+        t=table.t,
+        u=table.u,
+        table=table,
+        title=f"Equations for {names[0]}{others}",
+        command=shlex.join(["symanntex", *options.words]),
+        wording=console.in_command_terms,
+    )
+    write_text(page, options.report)
+    console.say(f"Wrote {options.report}.")

@@ -31,8 +31,9 @@ PARTS = [
     {"results"},
     {"estimator"},
 ]
-# `Equations.to_keras` must build a model, and does so by an import inside the method.
-ALLOWED = {("symbolic.equations", "network.formula")}
+# `Equations.to_keras` must build a model, and a fitted estimator must draw itself in a notebook.
+# Each does so by an import inside the method.
+ALLOWED = {("symbolic.equations", "network.formula"), ("discovery.estimator", "plots.document")}
 
 
 def imports():

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from copy import deepcopy
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -159,6 +160,7 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         self._findings, self.states_, self.run_equations_, self._forecaster = conclusion
         self.n_features_in_ = len(searcher.observations.names)
         self._flat = y is not None and np.asarray(y[0] if several else y).ndim == 1
+        self._data = deepcopy((x, y, t, u))  # For the pictures in a notebook.
         findings = self._findings
         self.equations_ = findings.candidates[0].equations
         self.candidates_, self.constants_ = findings.candidates, findings.constants
@@ -216,6 +218,19 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         """The equations, the verdict, the constants' errors, the noise and the runners-up."""
         check_is_fitted(self)
         return write_report(self._findings)
+
+    def _repr_html_inner(self) -> str:
+        return self._repr_mimebundle_()["text/html"]
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """In a notebook, a fitted estimator shows its report in place of scikit-learn's diagram."""
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)
+        # The pictures are built on this package, so they cannot be imported before it.
+        from symanntex_keras.plots.document import notebook_html
+
+        html = notebook_html(self, getattr(self, "_data", None))
+        return {"text/plain": self.report(), "text/html": html}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "equations_")

@@ -1,5 +1,6 @@
 """Pictures of a fit, on Matplotlib axes that you may pass. Data comes as `fit` takes it."""
 
+from symanntex_keras.plots.document import page
 from symanntex_keras.plots.figure import summary
 from symanntex_keras.plots.phase import phase_portrait
 from symanntex_keras.plots.progress import candidates, history
@@ -11,6 +12,7 @@ __all__ = [
     "forecast",
     "formulas",
     "history",
+    "page",
     "phase_portrait",
     "residuals",
     "simulation",

@@ -83,13 +83,13 @@ def summary(
         phase.draw_phase(details[0], runs)
         series.draw_residuals(details[1], runs, time)
     else:
-        _draw_targets(panels, details[0], estimator, x, y, t, u)
+        draw_targets(panels, details[0], estimator, x, y, t, u)
     progress.candidates(estimator.candidates_, ax=details[-1])
     middle.align_ylabels(panels)
     return figure
 
 
-def _draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: Any, u: Any) -> None:
+def draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: Any, u: Any) -> None:
     """Without a series, measured targets stand against predicted ones."""
     several, equations = is_list_of_runs(x, t), estimator.equations_
     groups = [check_array(group, "x") for group in (x if several else [x])]

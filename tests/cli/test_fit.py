@@ -72,6 +72,37 @@ def test_every_option_reaches_the_estimator(symanntex, asked):
     assert asked["time_dependent"] and asked["operators"] == ["sin", "exp"]
 
 
+def test_what_the_user_knows_reaches_the_estimator(symanntex, asked):
+    Path("t.csv").write_text("t,a (M),b,q (W)\n0,1,2,0\n1,2,3,1\n2,4,5,1\n")
+    options = (
+        "--inputs q --input-kinds q=held --hidden gut --delays --varying k --bounds k=0: c=-1:2"
+    )
+    known = ["--known", "gut' = -k*gut + c*q", "--conserved", "a + b"]
+    symanntex("fit", "t.csv", *options.split(), *known)
+    assert asked["input_kinds"] == {"q (W)": "held"} and asked["hidden"] == ["gut"]
+    assert asked["delays"] and asked["varying"] == ["k"] and asked["conserved"] == ["[a (M)] + b"]
+    assert asked["bounds"] == {"k": (0, None), "c": (-1, 2)}
+    assert asked["known"] == {"gut": "-k*gut + c*[q (W)]"}
+    symanntex("fit", "t.csv", "--hidden", "2", "--varying")
+    assert asked["hidden"] == 2 and asked["varying"] == []
+
+
+def test_each_run_is_denoised_and_forecast(symanntex):
+    t = np.arange(21) / 4
+    noise = np.random.default_rng(0).normal(0, 0.02, (2, len(t)))
+    x = np.outer([4, 2], np.exp(-0.3 * t)) + noise
+    rows = {"jar": np.repeat([1, 2], len(t)), "t": np.tile(t, 2), "x": x.ravel()}
+    pd.DataFrame(rows).to_csv("t.csv", index=False)
+    options = "--known x=-k*x --denoised d.csv --forecast f.csv --ahead 3"
+    assert symanntex("fit", "t.csv", *options.split()).status == 0
+    for path, end in (("d.csv", 5), ("f.csv", 8)):
+        table = pd.read_csv(path)
+        truth = table["run"].map({1: 4, 2: 2}) * np.exp(-0.3 * table["t"])
+        np.testing.assert_allclose(table["x"], truth, atol=0.03)
+        assert table.groupby("run")["t"].max().tolist() == [end, end]
+    assert (table["x low"] < table["x"]).all() and (table["x"] < table["x high"]).all()
+
+
 def test_roles_are_found_and_rows_are_chosen(symanntex, asked):
     rows = [
         f"{rig},{load},{t},{np.sin(t + load):.4f},{np.cos(t / 3):.4f},{t // 6 % 2}"
@@ -117,6 +148,9 @@ def test_a_map_needs_no_time_and_each_file_is_a_run(symanntex, asked):
         ("t.csv --time Year --step 1", "--time or --step, not both"),
         ("t.csv --states Year 2", "Found no time column"),
         ("t.csv --time 2 --states 1", "with --run"),
+        ("t.csv --ahead 3", "how far --forecast goes"),
+        ("t.csv --where Year", "COLUMN=VALUE"),
+        ("t.csv --from 3000", "They run from 1900 to 1908"),
         ("t.csv --step -1", "above 0"),
         ("t.csv --seed one", "whole number"),
         ("t.csv --known x", "STATE = EXPRESSION"),
