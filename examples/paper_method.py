@@ -1,4 +1,4 @@
-"""The paper's method on Lorenz: five folds, then rounding by AIC. Pass the epochs to shorten it."""
+"""Five folds on Lorenz: the roundings, then the polished form. Pass the epochs to shorten it."""
 
 import sys
 

@@ -157,18 +157,18 @@ class FastModel(_FastFit, keras.Model, metaclass=_FreshBases):
 
     @property
     def input_spec(self) -> Any:
-        specs = super().input_spec
-        if self._width in (None, 1) or not isinstance(specs, list):
-            # A lone column may also come as (batch,), which `call` sorts out.
-            return None if self._width == 1 else specs
-        return [keras.InputSpec(min_ndim=2, axes={-1: self._width}, name=specs[0].name)]
+        # No one specification allows both rows and series, so `call` checks those.
+        return super().input_spec if self._width is None else None
 
     @input_spec.setter
     def input_spec(self, value: Any) -> None:
         super(FastModel, FastModel).input_spec.fset(self, value)
 
     def call(self, inputs: Any, training: Any = None, mask: Any = None, **kwargs: Any) -> Any:
-        if not self._is_series(getattr(inputs, "shape", ())):
+        shape = tuple(getattr(inputs, "shape", ()))
+        if self._width and len(shape) > 1 and not {self._width, None} & {shape[1], shape[-1]}:
+            raise ValueError(f"The model takes {self._width} columns, but x has shape {shape}.")
+        if not self._is_series(shape):
             return super().call(inputs, training=training, mask=mask, **kwargs)
         rows = super().call(ops.reshape(inputs, (-1, self._width)), training=training, **kwargs)
         return ops.reshape(rows, (*ops.shape(inputs)[:-1], rows.shape[-1]))

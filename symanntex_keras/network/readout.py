@@ -168,7 +168,9 @@ def _read_layer(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
 def _check_readable(layer: Any) -> None:
     kind = next((kind for kind in (*_OWN, *_STOCK) if isinstance(layer, kind)), None)
     methods = ("__call__", "call", "combine")
-    if kind is None:
+    if not isinstance(layer, keras.Layer):
+        reason = "It is arithmetic on tensors. Use a layer, such as `layers.Add` or `Rescaling`."
+    elif kind is None:
         known = ", ".join(kind.__name__ for kind in _STOCK)
         reason = f"Only this library's layers have a formula, and Keras's {known}."
     elif any(getattr(type(layer), name, None) is not getattr(kind, name, None) for name in methods):

@@ -121,7 +121,7 @@ class _Output:
 
     def score(self, expr: sp.Expr) -> float:
         errors = self.target - self._column(expr)
-        score = self.count * np.log(errors @ errors + self.floor) + self.price * complexity(expr)
+        score = self.count * np.log(errors @ errors + self.floor) + self._charge(complexity(expr))
         return float(score) if np.isfinite(score) else math.inf
 
     def survivors(self, terms: dict[sp.Expr, float]) -> dict[sp.Expr, float]:
@@ -159,6 +159,12 @@ class _Output:
         except (ArithmeticError, ValueError):
             return best
 
+    def _charge(self, parameters: float) -> float:
+        """Their price, with the AIC's correction, so that few rows are never just interpolated."""
+        spare = self.terms.rows - parameters - 1
+        correction = 2 * parameters * (parameters + 1) / spare if spare > 0 else math.inf
+        return self.price * parameters + correction
+
     def _plain(self, term: sp.Expr) -> list[sp.Expr]:
         try:
             return self.terms.plain_versions(term)
@@ -192,18 +198,20 @@ class _Output:
         # The ridge keeps terms that repeat each other apart.
         ridge = RESOLUTION / 100 * np.eye(len(pool) + 1)
         table = qr(np.vstack([np.column_stack(columns), ridge]), mode="r")[0][: len(ridge)]
-        prices = self.price * np.array(list(map(complexity, pool)))
+        costs = np.array(list(map(complexity, pool)))
         kept = list(range(len(pool)))
         best: tuple[float, dict] = self.count * math.log(self.size**2 + self.floor), {}
         while kept:
             factor = qr(table[:, [*kept, -1]], mode="r")[0][: len(kept) + 1]
             inverse = solve_triangular(factor[:-1, :-1], np.eye(len(kept)))
             weights, squares = inverse @ factor[:-1, -1], factor[-1, -1] ** 2 + self.floor
-            if (score := self.count * math.log(squares) + prices[kept].sum()) < best[0]:
+            if (score := self.count * math.log(squares) + self._charge(costs[kept].sum())) < best[
+                0
+            ]:
                 pairs = zip(kept, weights, strict=True)
                 best = score, {pool[index]: weight / sizes[pool[index]] for index, weight in pairs}
             losses = self.count * np.log1p(weights**2 / np.sum(inverse**2, axis=1) / squares)
-            del kept[int(np.argmin(losses - prices[kept]))]
+            del kept[int(np.argmin(losses - self.price * costs[kept]))]
         return best[1]
 
     def _round(self, terms: dict[sp.Expr, float]) -> sp.Expr:

@@ -77,7 +77,9 @@ class Terms:
 
     def _plain(self, factor: sp.Expr) -> Iterator[sp.Expr]:
         base, exponent = factor.as_base_exp() if factor.is_Pow else (factor, sp.S.One)
-        if base.func is sp.Abs or (base.is_Symbol and not exponent.is_Integer):
+        if not exponent.is_Number:
+            yield factor
+        elif base.func is sp.Abs or (base.is_Symbol and not exponent.is_Integer):
             # A power unit has no sign, so it can only imitate an odd power.
             signed = base.args[0] if base.args else base
             near = {math.floor(exponent + NEARLY_WHOLE), math.ceil(exponent - NEARLY_WHOLE)}

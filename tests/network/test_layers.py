@@ -79,6 +79,14 @@ def test_the_builder_is_seeded_and_keeps_the_constant_last():
     np.testing.assert_array_equal(terms[0, -4:], [5, 6, 7, 2])
 
 
+def test_the_builder_takes_rows_or_series_and_no_other_width():
+    model, x = sx.build_model(2, layers=1, seed=0), np.arange(12.0).reshape(6, 2) / 10
+    np.testing.assert_allclose(model(x.reshape(2, 3, 2)), np.reshape(model(x), (2, 3, 2)))
+    np.testing.assert_allclose(model(x[..., None]), model(x))
+    with pytest.raises(ValueError, match="takes 2 columns"):
+        model(np.ones((4, 3)))
+
+
 def test_zeros_negative_states_and_large_values_train_without_nan():
     x = np.array([[0, 0], [0, -3], [-1e4, 2], [1e4, 1e4], [1e5, -1e5]], float)
     operators = ("exp", "sin", "sign", "log", "sqrt", "reciprocal")

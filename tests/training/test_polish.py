@@ -5,6 +5,7 @@ import sympy as sp
 
 import symanntex_keras as sx
 from symanntex_keras.symbolic.parser import parse
+from symanntex_keras.symbolic.rounding import count_parameters
 from symanntex_keras.training.conversion import to_expression, to_network
 from symanntex_keras.training.terms import Terms
 
@@ -94,3 +95,12 @@ def test_the_trainers_units_compute_the_expression():
     np.testing.assert_allclose(
         terms.values(to_expression(network, terms.names)), terms.values(expr)
     )
+
+
+def test_few_rows_are_not_interpolated():
+    found = sx.select_equations(sx.build_model(2, seed=0), X[:6], -X[:6] + 0.01 * NOISE[:6])
+    assert all(count_parameters([expr]) < 5 for expr in found.sympy())
+
+
+def test_a_form_that_the_trainer_lacks_comes_back_whole():
+    assert str(sx.select_equations(rough("z^x"), X, z**x + 0.02 * NOISE)) == "y = z^x"
