@@ -157,7 +157,7 @@ class _Output:
         try:
             return self._round(self.terms.expand(best))
         except (ArithmeticError, ValueError):
-            return best
+            return self._round_coefficients(best)
 
     def _charge(self, parameters: float) -> float:
         """Their price, with the AIC's correction, so that few rows are never just interpolated."""
@@ -229,12 +229,24 @@ class _Output:
             slot = max(
                 range(len(places)), key=lambda i: (bool(simple[i]), errors[i] / abs(values[i]))
             )
-            number = simple[slot] or short_decimal(values[slot], errors[slot])
-            numbers[places[slot]] = _exact(number) if simple[slot] else tree.number(number)
+            number = numbers[places[slot]] = _written(values[slot], errors[slot])
             network = with_fixed(network, slot, float(number), covariance[slot])
         return to_expression(network, self.terms.names, numbers)
 
+    def _round_coefficients(self, expr: sp.Expr) -> sp.Expr:
+        """For a form that the trainer has no units for, such as x^y: each with the others held."""
+        error = np.linalg.norm(self.target - self._column(expr)) / math.sqrt(self.terms.rows)
+        pairs = (term.as_coeff_Mul() for term in sp.Add.make_args(expr))
+        return tree.add(
+            *(
+                tree.multiply(_written(float(c), error / np.linalg.norm(self._column(term))), term)
+                for c, term in pairs
+            )
+        )
 
-def _exact(number: sp.Expr) -> sp.Expr:
-    """Halves and quarters as fractions, as the paper's rounding writes them."""
-    return sp.Rational(number) if number.is_Float else number
+
+def _written(value: float, error: float) -> sp.Expr:
+    """A simple value if there is one, with halves and quarters as the paper's fractions."""
+    if (simple := simple_value(value, error)) is None:
+        return tree.number(short_decimal(value, error))
+    return sp.Rational(simple) if simple.is_Float else simple
