@@ -24,9 +24,7 @@ class Row(NamedTuple):
 
 
 def symanntex(x, y, entry, seed, units):
-    estimator = sx.SymANNTEx(
-        random_state=seed, verbose=0, **({"units": entry["units"]} if units else {})
-    )
+    estimator = sx.SymANNTEx(random_state=seed, verbose=0, units=entry["units"] if units else None)
     estimator.fit(x, y, names=list(entry["variables"]), targets=["target"])
     return estimator.equations_.sympy()[0], estimator.verdict_
 

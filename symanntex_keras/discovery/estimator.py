@@ -52,6 +52,8 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         bounds: `(low, high)` for constants that `known` names, with None for no bound.
         conserved: Totals that the equations must keep, such as `["S + I + R"]`.
         varying: The named constants that differ by run. None finds them, and `[]` forbids them.
+        units: The unit of any of the names, the targets and `t`, as text that Pint reads. Terms
+            that need no constant with a dimension are then tried first, and cost less.
         operators: Names or `Operator`s that terms may use beside powers and products. The default
             is exp, sin, cos, tanh, log, sqrt, abs, sign and reciprocal, which allows fractions.
         max_time: Seconds after which to return the best equations so far, as Ctrl-C does.
@@ -90,6 +92,7 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         bounds: Bounds | None = None,
         conserved: Sequence[str] | None = None,
         varying: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
         operators: Iterable[str | Operator] | None = None,
         max_time: float | None = None,
         n_jobs: int | None = None,
@@ -106,6 +109,7 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.conserved = conserved
         self.varying = varying
+        self.units = units
         self.operators = operators
         self.max_time = max_time
         self.n_jobs = n_jobs
@@ -256,7 +260,7 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         operators = get_operators(DEFAULT_OPERATORS if self.operators is None else self.operators)
         with warnings.catch_warnings(action="ignore") if changes else nullcontext():
             observations = observe(**data, layout=Layout(*map(options.__getitem__, Layout._fields)))
-        knowledge = {key: options[key] for key in ("bounds", "conserved", "varying")}
+        knowledge = {key: options[key] for key in ("bounds", "conserved", "varying", "units")}
         return Searcher(
             observations=observations,
             known=Known(observations, options["known"], **knowledge),

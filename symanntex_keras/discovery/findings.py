@@ -42,16 +42,18 @@ class Constant:
         term: Its term with a letter in its place, or its name if it came from `known`.
         value: The estimate.
         error: The standard error, which is infinite if the data cannot tell it from another.
+        unit: What follows from `units`: "" for a pure number, and None if nothing does.
 
     Example:
-        >>> Constant("x", "c x", -0.5003, 0.0004)
-        Constant(equation='x', term='c x', value=-0.5003, error=0.0004)
+        >>> Constant("x", "c x", -0.5003, 0.0004, "1/s")
+        Constant(equation='x', term='c x', value=-0.5003, error=0.0004, unit='1/s')
     """
 
     equation: str
     term: str
     value: float
     error: float
+    unit: str | None = None
 
 
 class Forecast(NamedTuple):

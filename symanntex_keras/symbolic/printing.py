@@ -72,7 +72,8 @@ class Printer:
                 below.append(tree.power(factor.base, -factor.exp))
             elif not factor.is_Number:
                 above.append(factor)
-        if below and coefficient.is_Rational:
+        share = coefficient.is_Rational and coefficient.p == 1 and any(f.is_Add for f in above)
+        if share or (below and coefficient.is_Rational):
             below = [sp.Integer(coefficient.q)] * (coefficient.q != 1) + below
             coefficient = sp.Integer(coefficient.p)
         if coefficient != 1 or not above:

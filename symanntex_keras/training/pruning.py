@@ -24,6 +24,8 @@ CONVERGED = 0.05
 PATIENCE = 8
 # Keeps the covariance finite where weights can stand in for each other.
 RIDGE = 1e-11
+# A linear weight is held to within this share of the largest in its unit.
+LINEAR_REACH = 0.1
 
 
 @np.errstate(all="ignore")
@@ -64,16 +66,20 @@ def prune(
     while network.free.any() and failures < PATIENCE:
         if not math.isfinite(before := fit.squares[0] + floor):
             break
-        covariance = covariance_of(fit) * before / count
+        information = fit.normal[0] * count / before
+        loose, held = _inverse(information), _inverse(information + np.diag(_stiffness(network)))
         targets, costs = _targets(network)
-        misses = network.values[network.free, None] - targets
-        totals = misses**2 / covariance.diagonal()[:, None] + costs
+        misses = (network.values[network.free, None] - targets) ** 2
+        allowed = misses / loose.diagonal()[:, None] + costs < price
         for each in refused:
-            totals[each] = np.inf
-        if (choice := _surest(totals, price)) is None:
+            allowed[each] = False
+        if not allowed.any():
             break
+        choice = _surest(
+            np.where(allowed, misses / held.diagonal()[:, None] + costs, np.inf), price
+        )
         slot = choice[0]
-        trial = with_fixed(network, slot, targets[choice], covariance[slot]).trimmed()
+        trial = with_fixed(network, slot, targets[choice], held[slot]).trimmed()
         refit = train_members(
             trial, trial.values[None], examples, STEPS, NEARLY_UNDAMPED, tolerance
         )
@@ -91,9 +97,27 @@ def prune(
 
 def covariance_of(fit: Members) -> np.ndarray:
     """Of the free weights, for errors of unit variance."""
-    lengths = np.sqrt(fit.normal[0].diagonal()) + 1e-100
+    return _inverse(fit.normal[0])
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(information.diagonal()) + 1e-100
     scales = np.outer(lengths, lengths)
-    return np.linalg.inv(fit.normal[0] / scales + RIDGE * np.eye(len(lengths))) / scales
+    return np.linalg.inv(information / scales + RIDGE * np.eye(len(lengths))) / scales
+
+
+def _stiffness(network: Network) -> np.ndarray:
+    """(free,): the information that holds each weight near where it is.
+
+    A unit can trade its scale with the weight that reads it. Left loose, every weight in it would
+    seem free to reach zero, by shrinking the whole unit.
+    """
+    reaches = []
+    for kind, weights in network.units:
+        largest = max((abs(weight.value) for weight in weights), default=0) or 1.0
+        reach = LINEAR_REACH * largest if kind == "linear" else 1.0
+        reaches += [reach for weight in weights if weight.free]
+    return np.minimum(np.array(reaches) ** -2.0, 1e200)
 
 
 def _targets(network: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -113,13 +137,11 @@ def _targets(network: Network) -> tuple[np.ndarray, np.ndarray]:
     return np.array(targets), np.array(costs)
 
 
-def _surest(totals: np.ndarray, price: float) -> tuple[int, int] | None:
+def _surest(totals: np.ndarray, price: float) -> tuple[int, int]:
     """The weight and target that lead their alternatives, staying free among them, by most."""
-    totals = np.where(totals >= 0, totals, np.inf)
     ranked = np.sort(totals, axis=1)
-    leads = np.minimum(ranked[:, 1], price) - ranked[:, 0]
-    slot = int(np.argmax(leads))
-    return (slot, int(np.argmin(totals[slot]))) if ranked[slot, 0] < price else None
+    slot = int(np.argmax(np.minimum(ranked[:, 1], price) - ranked[:, 0]))
+    return slot, int(np.argmin(totals[slot]))
 
 
 def with_fixed(network: Network, slot: int, target: float, covariance: np.ndarray) -> Network:

@@ -13,6 +13,7 @@ import sympy as sp
 from symanntex_keras.checks import as_names
 from symanntex_keras.discovery.model.given import Given, slope
 from symanntex_keras.discovery.observations import Kind, Observations
+from symanntex_keras.discovery.terms.dimensions import read_units
 from symanntex_keras.discovery.terms.familiar import Law
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.parser import parse
@@ -39,6 +40,8 @@ class Known:
         limits: (named constants, 2), their lower and upper bounds.
         totals: The weight of each state, (states,), in each conserved total, by its text.
         varying: The names of the constants that differ by run, or None to find them.
+        units: The option as it was given.
+        dimensions: By output, the units of its variables and of its sum, if there are any.
         inputs: The variables that are inputs.
         amounts: The searched states of a flow that are never negative.
         shortest_delays: The least delay of each delayed variable.
@@ -54,6 +57,7 @@ class Known:
         bounds: Bounds | None = None,
         conserved: Iterable[str] | None = None,
         varying: Iterable[str] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         variables = list(map(tree.symbol, observations.variables))
         outputs = len(observations.outputs)
@@ -73,6 +77,12 @@ class Known:
                 "time_dependent=True. If it is a constant, give it another name."
             )
         self.limits = self._limits(bounds)
+        self.dimensions = {
+            output: dimensions
+            for output, dimensions in enumerate(read_units(units, observations))
+            if self.factors[output] == 1
+        }
+        self.units = dict(units or {})
         self.varying = self._varying(varying, observations.run_count)
         self.totals = {text: _weights(text, observations) for text in as_names(conserved or ())}
         for text, weights in self.totals.items():

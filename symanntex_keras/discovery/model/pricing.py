@@ -113,6 +113,9 @@ def _shape(system: System, output: int, prices: Prices, lows: np.ndarray) -> flo
         else prices.sum((term,)) - prices.constant * len(constants((term,)))
         for term in system.sums[output]
     )
+    if dimensions := system.known.dimensions.get(output):
+        own = (term for term in system.sums[output] if form((term,)) not in borrowed)
+        price -= sum(dimensions.discount(term, prices) for term in own)
     return LAW_SHARE * price + LAW if law_of(system, output, lows) else price
 
 

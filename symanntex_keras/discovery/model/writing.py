@@ -12,13 +12,15 @@ from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Observations
 from symanntex_keras.discovery.terms.canonical import ABS
 from symanntex_keras.discovery.terms.derivatives import evaluate
-from symanntex_keras.discovery.terms.forms import Factor, Number, Sum, Term
+from symanntex_keras.discovery.terms.forms import ONE, Factor, Number, Sum, Term
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.delays import delayed
 from symanntex_keras.symbolic.equations import Equations
 
 # Sums and products of short decimals are wrong beyond this many digits.
 SIGNIFICANT_DIGITS = 14
+# In a formula with a bracket or a denominator, these are written as fractions.
+HALVES = tuple(map(sp.Float, (0.5, 0.25, 0.125)))
 
 
 class Writer:
@@ -60,7 +62,7 @@ class Writer:
             time=observations.time,
             discrete=observations.discrete,
             targets=observations.targets,
-        )
+        ).with_units(known.units)
 
     def at_delays(self, delays: Mapping[int, sp.Expr]) -> "Writer":
         """A writer that can also write the delayed variables, given by their places."""
@@ -80,6 +82,9 @@ class Writer:
 
     def _term(self, term: Term, numbers: Iterator[sp.Expr]) -> sp.Expr:
         coefficient = _number(term.coefficient, numbers)
+        divides = any(f.power.value < 0 or _is_bracket(f) for f in term.factors)
+        if self.observations.targets and divides and abs(coefficient) in HALVES:
+            coefficient = sp.Rational(coefficient)
         return tree.multiply(coefficient, *(self._factor(f, numbers) for f in term.factors))
 
     def _factor(self, factor: Factor, numbers: Iterator[sp.Expr]) -> sp.Expr:
@@ -94,6 +99,9 @@ class Writer:
         if not factor.whole:
             value = self._magnitude(value, Factor(factor.base, operator=operator))
         power = _number(factor.power, numbers)
+        if _is_bracket(factor) and factor.whole and self._is_negative(factor._replace(power=ONE)):
+            # People write 1 - v/c, and not v/c - 1 with a sign in front.
+            return tree.multiply(sp.S.NegativeOne**power, tree.power(_negated(value), power))
         return tree.power(value, sp.Rational(power) if abs(power) == sp.Float(0.5) else power)
 
     def _magnitude(self, value: sp.Expr, factor: Factor) -> sp.Expr:
@@ -104,8 +112,20 @@ class Writer:
         if value.is_nonnegative or (len(column) and column.min() >= margin):
             return value
         if len(column) and column.max() <= -margin:
-            return tree.add(*(tree.multiply(sp.S.NegativeOne, p) for p in sp.Add.make_args(value)))
+            return _negated(value)
         return tree.call(ABS, value)
+
+    def _is_negative(self, factor: Factor) -> bool:
+        column = evaluate((Term((factor,)),), self.inputs)
+        return bool(np.any(column < 0) and not np.any(column > 0))
+
+
+def _is_bracket(factor: Factor) -> bool:
+    return factor.operator is None and not isinstance(factor.base, int)
+
+
+def _negated(value: sp.Expr) -> sp.Expr:
+    return tree.add(*(tree.multiply(sp.S.NegativeOne, part) for part in sp.Add.make_args(value)))
 
 
 def _number(number: Number, numbers: Iterator[sp.Expr]) -> sp.Expr:

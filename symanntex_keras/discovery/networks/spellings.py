@@ -1,6 +1,7 @@
 """Other ways to write what a network found, and its near relations, for the prices to judge."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -29,15 +30,17 @@ NEAR = 1.3
 def spellings(terms: Sum, inputs: np.ndarray) -> Iterator[Sum]:
     """Forms that are equal to a fitted sum, or agree with it to first order."""
     yield pinned(terms)
-    if len(terms) > 1:
-        factored = canonical((Term((Factor(terms),)),))
+    yield (expanded := canonical(tuple(part for term in terms for part in _expanded(term))))
+    if len(expanded) > 1:
+        factored = canonical((Term((Factor(expanded),)),))
+        yield pinned(factored)
         yield from _with_pins(_rescaled_brackets(factored, inputs))
+        for whole in islice(sites(factored[0]), 1):
+            yield from _with_pins((each,) for each in _relations(whole, inputs))
     yield from _with_pins(_rescaled_brackets(terms, inputs))
     for place, term in enumerate(terms):
         for index, factor in enumerate(term.factors):
             stem = Term(replaced(term.factors, index), term.coefficient)
-            if factor.operator is None and not isinstance(factor.base, int) and factor.power == ONE:
-                yield replaced(terms, place, *(product([stem, inner]) for inner in factor.base))
             if factor.operator is TANH and factor.power == ONE:
                 yield from (replaced(terms, place, *each) for each in _logistic(stem, factor))
         for plain in dict.fromkeys([term, _rounded(term)]):
@@ -57,6 +60,15 @@ def pinned(terms: Sum, inside: bool = False) -> Sum:
         return fixed(np.sign(old.value)) if inside and 1 / NEAR < abs(old.value) < NEAR else old
 
     return tuple(Term(tuple(map(factor, factors)), number(old)) for factors, old in terms)
+
+
+def _expanded(term: Term) -> list[Term]:
+    """The term with its plain brackets multiplied out."""
+    for index, (base, power, operator) in enumerate(term.factors):
+        if operator is None and not isinstance(base, int) and power == ONE:
+            stem = Term(replaced(term.factors, index), term.coefficient)
+            return [part for inner in base for part in _expanded(product([stem, inner]))]
+    return [term]
 
 
 def _rounded(term: Term) -> Term:

@@ -1,6 +1,7 @@
 """The stage in which networks propose what no vocabulary holds."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,12 +94,16 @@ def _propose(
     regression: Regression,
     shortlist: list[EquationFit],
 ) -> Proposals:
-    if regression.count < FEWEST_ROWS:
+    if regression.count < FEWEST_ROWS or not searcher.usable(output):
         return Proposals([], settled=False)
+    regression = searcher.with_units(regression, output)
     rivals = Archive(regression)
     rivals.offer([(), *(fit.terms for fit in shortlist)])
     inputs = _likeliest(searcher.usable(output), [fit.terms for fit in shortlist])
-    views = [View(samples.variables, samples.values, [monomial([index]) for index in inputs])]
+    plain = View(samples.variables, samples.values, [monomial([index]) for index in inputs])
+    views, signed = [plain], [inputs[index] for index in plain.signed]
+    if regression.dimensions and (groups := regression.dimensions.groups(inputs, signed)):
+        views.insert(0, replace(plain, products=groups.products, prefactor=groups.prefactor))
     proposer = Proposer(
         views,
         regression,

@@ -113,7 +113,9 @@ class Refitter:
             if self.everything.chained:
                 ranking = merged(ranking, fresh)
             # With noise of its own, a form can gain a little by chasing that of the states.
-            elif fresh[0].score < ranking[0].score - DECISIVE * len(self.everything.mesh):
+            elif fresh[0].score < ranking[0].score - DECISIVE * len(self.everything.mesh) * (
+                fresh[0].noise.is_relaxed and fresh[0].price > ranking[0].price
+            ):
                 ranking = fresh[:1]
         return self.challenge(ranking, shortlists, math.inf)
 

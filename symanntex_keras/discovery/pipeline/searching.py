@@ -1,7 +1,7 @@
 """Search every equation of a system, sharing them among workers."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -126,11 +126,16 @@ class Searcher:
         for output, vocabulary in vocabularies.items():
             seeds = [incumbent.free_terms(output)] if incumbent else []
             seeds += [fit.terms for fit in shortlists.get(output, [])]
-            tasks.append((regressions[output], vocabulary, seeds, effort, self.clock))
+            regression = self.with_units(regressions[output], output)
+            tasks.append((regression, vocabulary, seeds, effort, self.clock))
         return shortlists | {
             output: [fit for fit in fits if self._is_allowed(fit.terms, output)]
             for output, fits in zip(vocabularies, self.each(search, tasks), strict=True)
         }
+
+    def with_units(self, regression: Regression, output: int) -> Regression:
+        dimensions = self.known.dimensions.get(output)
+        return replace(regression, dimensions=dimensions) if dimensions else regression
 
     def search_denoised(
         self,

@@ -14,6 +14,7 @@ from symanntex_keras.discovery.pipeline.ranking import (
 from symanntex_keras.discovery.pipeline.reactions import reaction_networks
 from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
 from symanntex_keras.discovery.pipeline.starting import start
+from symanntex_keras.discovery.pipeline.trajectory import adopted, as_series
 from symanntex_keras.discovery.refit.diagnostics import is_unsettled
 from symanntex_keras.discovery.refit.likelihood import LinearSolution
 from symanntex_keras.discovery.search.regression import Regression
@@ -70,7 +71,12 @@ def select(searcher: Searcher) -> Iterator[Progress]:
         nested, shortlists = search_with_networks(searcher, initial, ranking[0], hard, shortlists)
         ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
         vocabularies |= nested
-    yield from alternate(searcher, refitter, ranking, vocabularies, shortlists)
+    for progress in alternate(searcher, refitter, ranking, vocabularies, shortlists):
+        if progress.done == 1 and (series := as_series(searcher, progress.ranking)):
+            yield progress._replace(next="Following the run", done=0.9)
+            *_, last = select(series)
+            progress = progress._replace(ranking=adopted(last.ranking, progress.ranking, refitter))
+        yield progress
 
 
 def alternate(

@@ -20,14 +20,25 @@ from symanntex_keras.symbolic.printing import format_expression
 def named_constants(posterior: Posterior, writer: Writer) -> list[Constant]:
     """Each constant with the equations and the term that hold it."""
     system, table = posterior.system, posterior.table
-    labels = list(_labels(system, writer))
+    labels, units = list(_labels(system, writer)), list(_units(system))
     found = []
     for loadings, value, error in zip(
         table.loadings.T, table.values.tolist(), table.errors.tolist(), strict=True
     ):
-        own = [labels[slot] for slot in np.flatnonzero(loadings)]
-        found.append(Constant(", ".join(label[0] for label in own), own[0][1], value, error))
+        slots = np.flatnonzero(loadings)
+        equations = ", ".join(labels[slot][0] for slot in slots)
+        found.append(Constant(equations, labels[slots[0]][1], value, error, units[slots[0]]))
     return found
+
+
+def _units(system: System) -> Iterator[str | None]:
+    """The unit of each slot."""
+    known = system.known
+    yield from [None] * len(known.symbols)
+    for output, terms in enumerate(system.sums):
+        dimensions = known.dimensions.get(output)
+        yield from dimensions.of_constants(terms) if dimensions else [None] * len(constants(terms))
+    yield from [known.units.get("t")] * len(system.active_delays)
 
 
 def describe(

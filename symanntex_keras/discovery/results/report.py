@@ -43,6 +43,7 @@ def _with_error(constant: Constant, printed: str | None) -> str:
     fitted = f"{constant.value:.{digits}g}"
     shown = printed or fitted
     text = f"{'' if shown.startswith('-') else ' '}{shown} ± {constant.error:.2g}"
+    text += {None: "", "": " (no unit)"}.get(constant.unit, f" {constant.unit}")
     moved = abs(float(parse(shown)) - constant.value) > max(
         constant.error / 2, 1e-9 * abs(constant.value)
     )

@@ -12,6 +12,7 @@ from symanntex_keras.discovery.refit.diagnostics import AGREEMENT, UNEXPLAINED, 
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.results.final import is_forced
 from symanntex_keras.discovery.results.uncertainty import Posterior
+from symanntex_keras.discovery.terms.degeneracy import may_imitate
 from symanntex_keras.discovery.terms.familiar import least_values
 from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants, is_monomial
 
@@ -144,6 +145,8 @@ def _doubts(winner: SystemFit, rivals: list[SystemFit], evidence: Evidence) -> I
         yield "The data disagree with what was given as known."
     if any(map(_is_patchwork, system.sums)):
         yield "With so many constants inside its terms, this may only approximate the law."
+    if any(may_imitate(term, winner.inputs) for terms in system.sums for term in terms):
+        yield "A function with this many constants could imitate a simpler one on so short a range."
     if any(cancels(terms, winner.inputs) for terms in system.sums):
         yield "Some terms nearly cancel, and may only imitate another."
     if evidence.outliers > MANY_OUTLIERS:

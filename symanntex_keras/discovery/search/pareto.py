@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from symanntex_keras.discovery.clock import Clock
 from symanntex_keras.discovery.search.moves import Screen
-from symanntex_keras.discovery.search.regression import EquationFit, Regression
+from symanntex_keras.discovery.search.regression import CONVERGED, EquationFit, Regression
 from symanntex_keras.discovery.search.rewrites import rewrites, simplifications
 from symanntex_keras.discovery.search.subsets import seeds_from
 from symanntex_keras.discovery.search.vocabulary import Vocabulary
 from symanntex_keras.discovery.terms.canonical import canonical
 from symanntex_keras.discovery.terms.degeneracy import is_degenerate
+from symanntex_keras.discovery.terms.derivatives import evaluate
 from symanntex_keras.discovery.terms.forms import (
     Sum,
     constants,
@@ -28,6 +31,8 @@ REFITS = (6, 4, 3)
 STARTS = 2
 # This many forms, within this much of the best score, are explored even when off the front.
 RIVALS, MARGIN = 4, 25.0
+# Two spellings of a formula agree to this share, away from the data too.
+SAME = 1e-3
 
 
 def search(
@@ -101,11 +106,22 @@ class Archive:
         return None
 
     def finalists(self) -> list[EquationFit]:
-        ranked = sorted(self.fits.values(), key=lambda fit: fit.score)
-        chosen = dict.fromkeys([*ranked[: 2 * RIVALS], *self.front])
+        distinct: list[EquationFit] = []
+        for fit in sorted(self.fits.values(), key=lambda fit: fit.score):
+            if len(distinct) < 2 * RIVALS and not any(self._are_one(fit, f) for f in distinct):
+                distinct.append(fit)
+        chosen = dict.fromkeys([*distinct, *self.front])
         # A refit may have carried a phase through several turns.
         tidy = (fit._replace(terms=canonical(fit.terms)) for fit in chosen)
         return sorted(tidy, key=lambda fit: fit.score)
+
+    def _are_one(self, fit: EquationFit, other: EquationFit) -> bool:
+        """Whether two forms spell one formula, and so should not both take a rival's place."""
+        if abs(fit.score - fit.price - other.score + other.price) > 2 * CONVERGED:
+            return False
+        elsewhere = self.inputs * np.linspace(0.6, 1.7, len(self.inputs) + 1)[1:, None]
+        one, two = (evaluate(each.terms, elsewhere) for each in (fit, other))
+        return bool(np.median(np.abs(one - two)) <= SAME * np.median(np.abs(one)))
 
     def _runners_up(self, best: EquationFit) -> list[EquationFit]:
         """The nearest rivals, leaving out those that are the best form with something added."""

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from symanntex_keras.discovery.numerics import PRECISION
 from symanntex_keras.discovery.terms.derivatives import ForwardPass
+from symanntex_keras.discovery.terms.dimensions import Dimensions
 from symanntex_keras.discovery.terms.forms import (
     ONE,
     Number,
@@ -60,6 +61,7 @@ class Regression:
         whiten: A linear map from (columns, rows) to (columns, values).
         count: How many of the values are independent.
         noise_floor: The variance of a value is known to be no less than this.
+        dimensions: The units, which make some terms cheaper.
     """
 
     inputs: np.ndarray
@@ -67,6 +69,7 @@ class Regression:
     whiten: Callable[[np.ndarray], np.ndarray]
     count: int
     noise_floor: float = 0.0
+    dimensions: Dimensions | None = None
     _blocks: dict[Product, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -130,7 +133,7 @@ class Regression:
         own = [inner_constants(term.factors) for term in terms]
         owners = [place for place, values in enumerate(own) for _ in values]
         inner = np.array([value for values in own for value in values])
-        term_prices = [self.prices.sum((term,)) for term in terms]
+        term_prices = list(map(self._price, terms))
         price = corrected(sum(term_prices), len(terms) + len(inner), self.count)
         best = self._project(terms, None, owners) if price < math.inf else None
         if best is None:
@@ -157,6 +160,10 @@ class Regression:
             for term_price, loss in zip(term_prices, best.losses(), strict=True)
         )
         return EquationFit(fitted, best.squares, price, misfit + price, savings)
+
+    def _price(self, term: Term) -> float:
+        discount = self.dimensions.discount(term, self.prices) if self.dimensions else 0.0
+        return self.prices.sum((term,)) - discount
 
     def _project(self, terms: Sum, inner: list | None, owners: list[int]) -> "_Projection | None":
         columns = self.jacobian(terms, inner)

@@ -113,7 +113,7 @@ def _normalized(base: Sum, keep_sign: bool) -> tuple[float, Sum]:
         for index, term in enumerate(base)
         if term.factors and not inner_constants(term.factors)
     ]
-    lead = plain[0] if plain else 0
+    lead = min(plain, key=lambda i: any(f.operator for f in base[i].factors), default=0)
     scale = base[lead].coefficient.value or 1.0
     scale = abs(scale) if keep_sign else scale
     # Coefficients that are pinned to the lead's, as in x - y, stay pinned.

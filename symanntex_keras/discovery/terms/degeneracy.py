@@ -4,7 +4,15 @@ import numpy as np
 
 from symanntex_keras.discovery.terms.canonical import COS, SIN
 from symanntex_keras.discovery.terms.derivatives import evaluate
-from symanntex_keras.discovery.terms.forms import ONE, Factor, Sum, Term, inner_constants, sites
+from symanntex_keras.discovery.terms.forms import (
+    ONE,
+    Factor,
+    Sum,
+    Term,
+    inner_constants,
+    sites,
+    variables,
+)
 
 # A higher power than this has run off to imitate an exponential.
 HIGHEST_POWER = 14
@@ -25,6 +33,32 @@ def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
         or any(_is_degenerate_factor(site.factor, inputs) for site in sites(term))
         for term in terms
     )
+
+
+def may_imitate(term: Term, inputs: np.ndarray) -> bool:
+    """Whether a term spends several constants on a curve that has no feature to pin its form.
+
+    Two constants can bend almost any function into a given curve that neither turns nor inflects.
+    """
+    inner = [site.factor for f in term.factors for site in sites(Term((f,))) if site.factor != f]
+    if sum(factor.power.free for factor in inner) > 1:
+        return True
+    for index in variables((term,)):
+        own = Term(tuple(f for f in term.factors if variables((Term((f,)),)) == {index}))
+        if _choices(own) > 1:
+            grid = np.tile(np.linspace(*np.quantile(inputs[index], [0, 1]), 50), (len(inputs), 1))
+            changes = (np.diff(evaluate((own,), grid), order) for order in (1, 2))
+            if all(change.min() * change.max() > 0 for change in changes):
+                return True
+    return False
+
+
+def _choices(term: Term) -> int:
+    """What bends a curve of one variable: constants, roots inside, and a factor beside."""
+    calls = [factor for factor in term.factors if factor.operator]
+    inside = [site.factor for call in calls for site in sites(Term((call,)))]
+    roots = sum(not (factor.whole or factor.power.free) for factor in inside)
+    return len(inner_constants(term.factors)) + roots + (bool(calls) and len(term.factors) > 1)
 
 
 def _fits_few_rows(term: Term, inputs: np.ndarray) -> bool:

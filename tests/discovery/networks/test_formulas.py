@@ -66,3 +66,31 @@ def test_finds_a_function_of_a_function_beside_a_line(fit, random, noisy, assert
     y = 0.7 * x[:, 0] - 2 * np.log1p(np.exp(1.6 * x[:, 0] + 2.7 * x[:, 1]))
     found = fit(x, noisy(y, 0.002), names=["a", "b"], targets=["y"])
     assert_law(found, "0.7*a - 2*log(1 + exp(1.6*a + 2.7*b))")
+
+
+@pytest.mark.parametrize(
+    ("text", "width", "printed"),
+    [
+        ("0.5*a*(b^2 + c^2)", 3, "y = a (b^2 + c^2)/2"),
+        ("a*b/(4*pi*c^2)", 3, "y = a b/(4 pi c^2)"),
+        ("a*c/(d - b)", 4, "y = a c/(d - b)"),
+    ],
+)
+def test_prints_a_formula_as_people_write_it(find, text, width, printed):
+    assert str(find(text, width)[0].equations_) == printed
+
+
+def test_an_imitation_is_not_determined(fit, random, noisy):
+    # Without fractions, the law itself is out of reach.
+    x = random.uniform(2, 5, 600)
+    found = fit(x, noisy(1 / (x - 1)), names=["g"], targets=["y"], operators=("exp",))
+    assert np.std(found.predict(x) - 1 / (x - 1)) < 0.003
+    assert found.verdict_ == "ambiguous", found.report()
+
+
+def test_lists_both_a_formula_and_an_expansion_that_fits_as_well(fit, random, noisy):
+    x = random.uniform([1, 0.2, 2], [3, 1, 4], (300, 3))
+    y = noisy(x[:, 0] * np.exp(-0.7 * x[:, 1] / x[:, 2]), 0.03)
+    found = fit(x, y, names=["a", "b", "c"], targets=["y"])
+    curved = [candidate.equations.sympy()[0].has(sp.exp) for candidate in found.candidates_]
+    assert found.verdict_ == "ambiguous" and not curved[0] and any(curved), found.report()

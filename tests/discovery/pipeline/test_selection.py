@@ -102,3 +102,14 @@ def test_a_constant_is_made_simple_only_where_its_error_allows(value, error, sim
 
 def test_digits_follow_the_error():
     assert [float(short_decimal(1.23456e-9, e)) for e in (1e-10, 1e-12)] == [1.2e-9, 1.235e-9]
+
+
+def test_derivatives_along_one_run_buy_no_terms_that_average_its_noise(
+    fit, solve, noisy, assert_law
+):
+    def chain(_, state):
+        return np.array([-0.9 * state[0], 0.9 * state[0] - 0.25 * state[1]])
+
+    x = solve(chain, [2.0, 0.1], np.linspace(0, 12, 400))
+    found = fit(noisy(x, 0.02), noisy(chain(0, x.T).T, 0.005), names=["a", "b"])
+    assert_law(found, "-0.9*a", "0.9*a - 0.25*b")
