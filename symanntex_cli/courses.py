@@ -35,7 +35,9 @@ def write_forecast(
         band = np.stack([forecast.mean, forecast.low, forecast.high], axis=2)
         runs.append(np.column_stack([t, band.reshape(len(t), -1)]))
     if set(table.inputs) - set(table.covariates):
-        console.say("Past the table's last row, inputs keep their last value and no dose arrives.")
+        console.say(
+            "Past the table's last row, inputs keep their last value. Impulses do not recur."
+        )
     header = [name + edge for name in equations.names for edge in ("", " low", " high")]
     _write(table, header, runs, path)
 
