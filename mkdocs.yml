@@ -8,7 +8,7 @@ exclude_docs: |
   __pycache__/
 
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Guides:
       - Subjects: guides/subjects.md
@@ -35,6 +35,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [site.css]
+
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -54,6 +56,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/hooks.py:Doctests]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -3,9 +3,18 @@
 import html
 import re
 
+import griffe
 from latex2mathml.converter import convert
 
 _MATH = re.compile(r'<(div|span) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
+
+
+class Doctests(griffe.Extension):
+    """The docstrings say `Example:`, but only `Examples:` is shown as code."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
 
 
 def on_page_content(content: str, **_: object) -> str:

@@ -88,6 +88,11 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--bounds", **_pairs("NAME=LOW:HIGH"), help="the range of a named constant, such as k=0:")
     add("--conserved", nargs="+", action="extend", metavar="SUM", help='such as "S + I + R"')
+    add(
+        "--units",
+        **_pairs("NAME=UNIT", count="*"),
+        help="make the search use the file's units, and these",
+    )
     add("--operators", **any_number, help="the functions to allow, such as sin exp, or none")
     add("--max-time", type=_positive, metavar="SECONDS", help="then give the best so far")
     add("--seed", type=_seed, default=0, help="seeds the search (default: 0)")
@@ -150,7 +155,7 @@ class _Destination(argparse.Action):
         options.to, options.output = form, paths[0] if paths else None
 
 
-def _pairs(form: str) -> dict[str, Any]:
+def _pairs(form: str, count: str = "+") -> dict[str, Any]:
     """The settings of an option that takes several of NAME=VALUE, each split at its last `=`."""
 
     def pair(text: str) -> tuple[str, str]:
@@ -159,7 +164,7 @@ def _pairs(form: str) -> dict[str, Any]:
             raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}")
         return name, value
 
-    return {"nargs": "+", "action": "extend", "type": pair, "metavar": form}
+    return {"nargs": count, "action": "extend", "type": pair, "metavar": form}
 
 
 def _finite(text: str) -> float:

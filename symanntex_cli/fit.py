@@ -13,7 +13,7 @@ import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.courses import write_denoised, write_forecast
 from symanntex_cli.files import replacing, write_text
-from symanntex_cli.settings import build_estimator
+from symanntex_cli.settings import build_estimator, unit_labels
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC
 
@@ -26,8 +26,8 @@ def run(options: Namespace) -> None:
     estimator = build_estimator(options, table)
     targets = table.targets or None
     estimator.fit(table.x, table.y, t=table.t, u=table.u, names=table.names, targets=targets)
-    units = {"t" if name == table.time else name: unit for name, unit in table.units.items()}
-    estimator.equations_ = estimator.equations_.with_units(units | estimator.equations_.units)
+    labels = unit_labels(table) | estimator.equations_.units
+    estimator.equations_ = estimator.equations_.with_units(labels)
     # The report comes first, so that a full disk cannot cost the result.
     try:
         text = _as_json(estimator, table) if options.json else _report(estimator, table)

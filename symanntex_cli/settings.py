@@ -6,9 +6,12 @@ from collections.abc import Iterable
 from typing import Any
 
 import symanntex_keras as sx
+from symanntex_cli import console
 from symanntex_keras.symbolic.parser import spelling
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.roles import match_name
+
+_ARBITRARY = re.compile(r"a\.? ?u\.?|arb.*", re.IGNORECASE)
 
 
 def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
@@ -21,6 +24,7 @@ def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
         "known": options.known and _known(options.known, table, options.hidden or []),
         "bounds": options.bounds and {name: _bounds(text) for name, text in options.bounds},
         "conserved": options.conserved and [_with_units(e, table) for e in options.conserved],
+        "units": None if options.units is None else _units(options.units, table),
         "random_state": options.seed,
     }
     for key in ("order", "discrete", "time_dependent", "delays", "varying", "operators"):
@@ -31,6 +35,32 @@ def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
 def _by_column(pairs: list[tuple[str, str]] | None, names: Iterable[str]) -> dict[str, str] | None:
     """A name that matches no column is passed on, for the estimator to refuse."""
     return {match_name(key, list(names)) or key: value for key, value in pairs} if pairs else None
+
+
+def unit_labels(table: sx.Table) -> dict[str, str]:
+    """The table's units, with the time's under the name that the library gives it."""
+    return {"t" if name == table.time else name: unit for name, unit in table.units.items()}
+
+
+def _units(pairs: list[tuple[str, str]], table: sx.Table) -> dict[str, str]:
+    """Those of the table's units that Pint can read, and then those that the user gave."""
+    import pint  # It is slow to load, and most fits have no use for it.
+
+    given = _by_column(pairs, [*table.names, *table.targets, *filter(None, [table.time])]) or {}
+    given = {"t" if name == table.time else name: unit for name, unit in given.items()}
+    registry: Any = pint.UnitRegistry()
+    units = {}
+    for name, label in unit_labels(table).items():
+        try:
+            # Pint would take arbitrary units for years times atomic masses.
+            registry.parse_units("arbitrary" if _ARBITRARY.fullmatch(label) else label)
+            units[name] = label
+        except Exception:  # Its parser raises errors of many kinds.
+            if name not in given:
+                console.say(f"The unit {label} of {name} is not known, so it stays a label.")
+    if not units | given:
+        raise ValueError("The table gives no unit that is known. Name them, as in --units x=m t=s.")
+    return units | given
 
 
 def _bounds(text: str) -> tuple[float | None, ...]:

@@ -180,7 +180,7 @@ def _constants(constants: Sequence[Any], listed: str) -> str:
     """The estimates are taken from the report, which prints them as the equations have them."""
     rows = []
     for each, line in zip(constants, listed.splitlines()[1:], strict=False):
-        unit = getattr(each, "unit", None) or ""
+        unit = each.unit or ""
         estimate = line[line.rindex(" ", 0, line.rindex(" ± ")) :].replace(
             f" {unit}", "", bool(unit)
         )

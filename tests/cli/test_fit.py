@@ -87,6 +87,19 @@ def test_what_the_user_knows_reaches_the_estimator(symanntex, asked):
     assert asked["hidden"] == 2 and asked["varying"] == []
 
 
+def test_units_are_labels_until_the_search_is_told_to_use_them(symanntex):
+    rows = "".join(f"{t},{5 * np.exp(-t / 4):.2f},{3 * np.exp(-t / 9):.2f}\n" for t in range(15))
+    Path("t.csv").write_text(f"time,c,glow\nmin,mg/L,a.u.\n{rows}")
+    command = ["fit", "t.csv", "--known", "glow = -g*glow", "--operators", "--save", "e.json"]
+    plain = symanntex(*command)
+    assert "Units: time in min, c in mg/L, glow in a.u." in plain.out and "1/min" not in plain.out
+    assert Equations.load("e.json").units == {"t": "min", "c": "mg/L", "glow": "a.u."}
+    used = symanntex(*command, "--units", "--report", "fit.html")
+    assert "1/min" in used.out and "a.u. of glow is not known" in used.err
+    assert Path("fit.html").read_text("utf-8").count("<td>1/min</td>") >= 1
+    assert "Pint cannot read" in symanntex(*command, "--units", "glow=sparkles").err
+
+
 def test_each_run_is_denoised_and_forecast(symanntex):
     t = np.arange(21) / 4
     noise = np.random.default_rng(0).normal(0, 0.02, (2, len(t)))
