@@ -66,15 +66,15 @@ def _is_in_doubt(ranking: Ranking) -> bool:
     polynomial = all(is_monomial(term.factors) for i in searched for term in best.system.sums[i])
     size = len(best.system.constants)
     tied = any(o.score < best.score + TIE and len(o.system.constants) <= size for o in others)
-    doubted = tied or not polynomial or any(is_unsettled(best, output) for output in searched)
-    return best.noise.is_relaxed and doubted
+    return tied or not polynomial or any(is_unsettled(best, output) for output in searched)
 
 
 def _step(run: Run) -> float:
     """The time from row to row that the derivatives imply, or NaN if there is none."""
     if len(run.times) < 5 * WINDOW:
         return np.nan
-    spread = run.states.std(axis=0) + 1e-300
+    # In units of each column's roughness, a state that is mostly noise has little say.
+    spread = np.diff(run.states, 2, axis=0).std(axis=0) + 1e-300
     changes = np.diff(run.states, axis=0) / spread
     slopes = (run.targets[1:] + run.targets[:-1]) / 2 / spread
     moved, integral = (
