@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.networks.proposals import Proposer
 from symanntex_keras.discovery.networks.reading import in_variables, read
 from symanntex_keras.discovery.networks.shapes import Shapes
 from symanntex_keras.discovery.networks.spellings import spellings
@@ -57,3 +59,24 @@ def test_a_bracket_is_respelled_without_its_fraction_and_with_its_coefficient_pi
     best = min(filter(None, fits), key=lambda fit: fit.score).terms
     assert constants(best) == [pytest.approx(1)]
     np.testing.assert_allclose(evaluate(best, x), x[1] / (x[0] + x[1]))
+
+
+AWKWARD = {
+    "no signal": lambda x: (x, 0 * x[0]),
+    "a constant": lambda x: (x, 0 * x[0] + 3),
+    "a switch": lambda x: (np.array([x[0], x[1] > 2]), x[0] * (x[1] > 2)),
+    "twins": lambda x: (np.array([x[0], 2 * x[0]]), np.tanh(x[0]) + x[1]),
+    "extreme scales": lambda x: (x * [[1e-60], [-1e60]], 1e80 * np.exp(x[0] / x[1])),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_columns_give_finite_formulas_or_none(random, case):
+    x, y = AWKWARD[case](random.uniform(1, 3, (2, 14)))
+    view = View(x, y, [monomial([0]), monomial([1])])
+    options = {"operators": get_operators(DEFAULT_OPERATORS), "thorough": True, "seed": [0]}
+    with np.errstate(all="ignore"):
+        regression = Regression(x, y, np.asarray, len(y))
+        fits, _ = Proposer([view], regression, np.inf, clock=Clock(), **options).propose()
+        assert all(np.isfinite(evaluate(fit.terms, x)).all() for fit in fits)
+    assert bool(fits) == y.any()
