@@ -20,6 +20,7 @@ nav:
       - Command: command.md
       - Files: files.md
       - Estimator: estimator.md
+      - Formulas: formulas.md
       - Equations: equations.md
       - Plots: plots.md
       - Layers: layers.md
