@@ -32,7 +32,7 @@ _AMOUNT = re.compile(r"dose|conc\w*|weight|wt|mass|temp\w*|age|ph|level|load|vol
 _TIMED_HEADING = re.compile(
     r"(?:(?P<name>.*?)[ _.])??"
     rf"(?:(?P<before>t|(?i:time|day|week|month|year|hour|min))[ _.=]?|(?P<r>X))?"
-    rf"(?P<time>-?[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9]{1, 2})?)(?:[ _]?(?P<after>{_TIME_UNIT}))?"
+    rf"(?P<time>-?[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9][0-9]?)?)(?:[ _]?(?P<after>{_TIME_UNIT}))?"
 )
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|.*[/%°²³^].*|[-–1]|1000s?|{_TIME_UNIT}|[kcmµμun]?(?:m|g|l|v|a|w|n|j|pa|hz|mol)"

@@ -178,6 +178,7 @@ def test_options_settle_whether_labels_are_states_or_runs(read):
     ("header", "state"),
     [
         ("0,2,4,8", "value"),
+        ("0e+00,2e+00,4e+00,8e+00", "value"),
         ("t0,t2,t4,t8", "value"),
         ("X0,X2,X4,X8", "value"),
         ("Day 0,Day 2,Day 4,Day 8", "value"),
