@@ -9,6 +9,7 @@ from operator import itemgetter
 import numpy as np
 
 from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.model.pricing import price_of
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Observations, Run
 from symanntex_keras.discovery.pipeline.initial import InitialRegression
@@ -26,7 +27,7 @@ from symanntex_keras.discovery.refit.estimation import (
 )
 from symanntex_keras.discovery.refit.outliers import without_outliers
 from symanntex_keras.discovery.refit.refinement import refine
-from symanntex_keras.discovery.refit.score import Baseline
+from symanntex_keras.discovery.refit.score import NEARLY_TRUE, Baseline
 from symanntex_keras.discovery.refit.shooting import Problem
 from symanntex_keras.discovery.search.regression import EquationFit
 from symanntex_keras.discovery.terms.canonical import canonical
@@ -49,6 +50,8 @@ MARKUPS = (0, 1.5, 5)
 PAIRS_MARKUP = 0.05
 # Shared rates and run effects are tried on this many leading systems, and so many new winners.
 LEADING, FOLLOWING = 3, 3
+# Even the true law is taken to cut a nearly true one's error by no more than this factor.
+MOST_CUT = 10.0
 # A refit whose next step would gain more than this has not converged.
 UNCONVERGED = 5.0
 
@@ -107,9 +110,15 @@ class Refitter:
         self, ranking: Ranking, initial: InitialRegression, shortlists: Shortlists
     ) -> Ranking:
         """Add the shortlists of a search that knew nothing of the incumbent."""
-        starters = self.starters(initial, shortlists)
+        starters = [
+            each for each in self.starters(initial, shortlists) if _may_win(each, ranking[0])
+        ]
         # A wrong incumbent drags the states after it, which would hamper its challengers.
-        if not _holds(ranking, starters[0]) and (fresh := self.start(initial.guess, starters)):
+        if (
+            starters
+            and not _holds(ranking, starters[0])
+            and (fresh := self.start(initial.guess, starters))
+        ):
             if self.everything.chained:
                 ranking = merged(ranking, fresh)
             # With noise of its own, a form can gain a little by chasing that of the states.
@@ -170,7 +179,7 @@ class Refitter:
     def with_challenger(self, ranking: Ranking, challenger: System) -> Ranking:
         """Refit one more system from the incumbent's states."""
         for system in self._allowed(challenger):
-            if _holds(ranking, system) or self.clock.expired:
+            if _holds(ranking, system) or self.clock.expired or not _may_win(system, ranking[0]):
                 continue
             incumbent = ranking[0]
             fit = refit_challenger(system, incumbent, CLOSE)
@@ -229,6 +238,16 @@ def _on_baseline_of(old: SystemFit, new: SystemFit) -> SystemFit:
     return (
         replace(new, baseline=moved) if new.simulated and moved.merit < new.baseline.merit else new
     )
+
+
+def _may_win(system: System, incumbent: SystemFit) -> bool:
+    """Whether a system's price leaves it a chance, were it to leave only noise."""
+    if not incumbent.simulated or not incumbent.noise.is_relaxed or incumbent.error > NEARLY_TRUE:
+        return True
+    baseline = incumbent.baseline
+    perfect = incumbent.simulated._replace(errors=incumbent.simulated.errors / MOST_CUT)
+    price = price_of(system, incumbent.problem.count, incumbent.inputs)
+    return baseline.score(price, baseline.deviance, perfect) < incumbent.score + CLOSE
 
 
 def _holds(ranking: Ranking, system: System) -> bool:

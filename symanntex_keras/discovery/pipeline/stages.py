@@ -15,7 +15,8 @@ from symanntex_keras.discovery.pipeline.reactions import reaction_networks
 from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
 from symanntex_keras.discovery.pipeline.starting import start
 from symanntex_keras.discovery.pipeline.trajectory import adopted, as_series
-from symanntex_keras.discovery.refit.diagnostics import is_unsettled
+from symanntex_keras.discovery.refit.diagnostics import is_nearly_true, is_unsettled
+from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import LinearSolution
 from symanntex_keras.discovery.search.regression import Regression
 
@@ -63,7 +64,8 @@ def select(searcher: Searcher) -> Iterator[Progress]:
     hard = vocabularies = searcher.vocabularies(initial.inputs, initial.rates.values())
     # Most rates are in the vocabulary and most formulas are not, so those go to the networks first.
     if not observations.targets:
-        shortlists = searcher.search(initial.regressions, vocabularies, shortlists, FIRST_EFFORT)
+        effort = _effort(ranking[0], FIRST_EFFORT)
+        shortlists = searcher.search(initial.regressions, vocabularies, shortlists, effort)
         ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
         hard = {i: each for i, each in vocabularies.items() if is_unsettled(ranking[0], i)}
     if hard and observations.usable:
@@ -95,7 +97,7 @@ def alternate(
         if incumbent.simulated and not incumbent.is_exact:
             regressions = {i: tempered(each, INEXACT_VALUES) for i, each in regressions.items()}
         shortlists = searcher.search_denoised(
-            incumbent, regressions, vocabularies, shortlists, DENOISED_EFFORT
+            incumbent, regressions, vocabularies, shortlists, _effort(incumbent, DENOISED_EFFORT)
         )
         ranking = refitter.challenge(ranking, shortlists)
         if incumbent.simulated and incumbent.noise.is_relaxed:
@@ -115,6 +117,11 @@ def alternate(
         if ranking[0].score > score_in(ranking, incumbent) - LEAST_GAIN:
             break
     yield Progress("Reporting", 1.0, ranking)
+
+
+def _effort(incumbent: SystemFit, full: int) -> int:
+    """Beside a plain law that nearly holds, a long search would only find patches."""
+    return full // 3 if is_nearly_true(incumbent) else full
 
 
 def _regressions(solution: LinearSolution) -> dict[int, Regression]:

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from symanntex_keras.discovery.model.pricing import law_of
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import LEAST_VARIANCE
+from symanntex_keras.discovery.terms.familiar import least_values
 from symanntex_keras.discovery.terms.forms import constants, is_monomial
 
 # A series' residuals are more than noise when allowing process noise saves this much deviance.
@@ -15,6 +17,26 @@ AGREEMENT = 6.0
 SHORT_POLYNOMIAL, SHORT_FORMULA = 4, 3
 # So may one that leaves this share of its target's variance.
 MUCH_LEFT = 0.02
+# Simulations follow the data closely within this share of the spread.
+CLOSELY = 0.08
+
+
+def is_plain(fit: SystemFit) -> bool:
+    """Whether every searched equation is a familiar law or a short polynomial."""
+    system, lows = fit.system, least_values(fit.inputs)
+    return all(
+        law_of(system, output, lows)
+        or (
+            len(terms := system.sums[output]) <= SHORT_POLYNOMIAL + len(system.known.inputs)
+            and all(is_monomial(t.factors) for t in terms)
+        )
+        for output in system.known.searched
+    )
+
+
+def is_nearly_true(fit: SystemFit) -> bool:
+    """Whether a plain system's long simulations follow a series closely."""
+    return fit.error < CLOSELY and is_plain(fit)
 
 
 def is_unsettled(fit: SystemFit, output: int) -> bool:
@@ -25,6 +47,8 @@ def is_unsettled(fit: SystemFit, output: int) -> bool:
         return True
     linear, noise = fit.solution.linear, fit.noise
     if linear.problem.chained:
+        if is_nearly_true(fit):
+            return False
         drift = noise.levels[0, noise.states + output] * linear.problem.mesh.durations.sum()
         return fit.unexplained > UNEXPLAINED and drift > noise.typical[output]
     # Neighbours are too far apart to show a quick wave in many variables.

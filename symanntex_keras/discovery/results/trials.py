@@ -9,6 +9,7 @@ from symanntex_keras.discovery.pipeline.lags import with_delays
 from symanntex_keras.discovery.pipeline.ranking import Refitter
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.pipeline.starting import start
+from symanntex_keras.discovery.refit.diagnostics import CLOSELY
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.results.final import is_forced
 
@@ -56,6 +57,8 @@ def _options(fit: SystemFit, observations: Observations) -> Iterator[tuple[str, 
     plain = not any(expression != 0 for expression in known.expressions)
     if observations.inputs:
         yield "delays=True", {"delays": True}
+    if fit.error < CLOSELY:
+        return
     if plain and len(observations.names) == 1:
         yield "order=2", {"order": 2}
     yield "hidden=1", {"hidden": 1}

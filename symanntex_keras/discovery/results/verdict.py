@@ -5,16 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symanntex_keras.discovery.model.pricing import cancels, law_of
+from symanntex_keras.discovery.model.pricing import cancels
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import NOISE_DIP
-from symanntex_keras.discovery.refit.diagnostics import AGREEMENT, UNEXPLAINED, neighbour_agreement
+from symanntex_keras.discovery.refit.diagnostics import (
+    AGREEMENT,
+    UNEXPLAINED,
+    is_plain,
+    neighbour_agreement,
+)
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.results.final import is_forced
 from symanntex_keras.discovery.results.uncertainty import Posterior
 from symanntex_keras.discovery.terms.degeneracy import may_imitate
-from symanntex_keras.discovery.terms.familiar import least_values
-from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants, is_monomial
+from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants
 
 # A form within this much of the winner's score does as well: odds of about 50 to 1.
 TIE = 8.0
@@ -155,13 +159,8 @@ def _doubts(winner: SystemFit, rivals: list[SystemFit], evidence: Evidence) -> I
         yield "Its predictions of held-out data miss by much of the spread."
     if system.known.searched and winner.problem.count < FEWEST_PER_CONSTANT * (len(table) + 1):
         yield "There are too few values to tell forms apart."
-    plain = (
-        law_of(system, i, least_values(winner.inputs))
-        or all(is_monomial(t.factors) for t in system.sums[i])
-        for i in system.known.searched
-    )
     if evidence.advice or not (
-        exact or (winner.problem.chained and evidence.held_out < SMALL and all(plain))
+        exact or (winner.problem.chained and evidence.held_out < SMALL and is_plain(winner))
     ):
         yield (
             "The equations follow the data, but the residuals are correlated: "
