@@ -91,11 +91,8 @@ class Evidence(NamedTuple):
 
 
 def judge(ranking: list[SystemFit], evidence: Evidence) -> Verdict:
-    winner, rivals = ranking[0], []
-    for other in ranking[1:]:
-        tie = TIE_IF_LARGER if _extends(other.system, winner.system) else TIE
-        if other.score - winner.score < tie and _differ(winner, other):
-            rivals.append(other)
+    winner = ranking[0]
+    rivals = [other for other in ranking[1:] if _ties(other, winner) and _differ(winner, other)]
     parting = _parting(winner, rivals[0]) if rivals else None
     misfit = _is_misfit(winner, evidence.held_out)
     cause = evidence.advice or (NO_HELP if evidence.advice is not None else "")
@@ -166,6 +163,16 @@ def _doubts(winner: SystemFit, rivals: list[SystemFit], evidence: Evidence) -> I
             "The equations follow the data, but the residuals are correlated: "
             "the noise has a memory, or a small effect is missing."
         )
+
+
+def _ties(other: SystemFit, winner: SystemFit) -> bool:
+    """Whether a form scores about as well, or is as short and loses only by the prior."""
+    behind = other.score - winner.score
+    if _extends(other.system, winner.system):
+        return behind < TIE_IF_LARGER
+    no_longer = len(other.system.constants) <= len(winner.system.constants)
+    as_close = behind - (other.price - winner.price) < TIE / 2
+    return behind < (2 * TIE if no_longer and as_close else TIE)
 
 
 def _extends(larger: System, system: System) -> bool:

@@ -61,7 +61,6 @@ BLOCKS: dict[str, Product] = {
     "saturation": saturation(X),
     "Hill repression": repression(X),
     "Gompertz growth": power(X) + call(LOG, X),
-    "Ricker recruitment": power(X) + decline(X),
     "square-root outflow": power(X, 0.5),
     "quadratic drag": power(X) + call(ABS, X),
     "dry friction": call(SIGN, X),
