@@ -15,13 +15,21 @@ from symanntex_keras.discovery.terms.familiar import (
     power,
     recognized,
 )
-from symanntex_keras.discovery.terms.forms import Sum, constants, form, is_monomial, variables
+from symanntex_keras.discovery.terms.forms import (
+    Sum,
+    constants,
+    form,
+    is_linear,
+    is_monomial,
+    variables,
+)
 from symanntex_keras.discovery.terms.prior import Prices, corrected
 
 # A familiar law pays for its constants, and for its terms this share of their price, plus that.
 LAW_SHARE, LAW = 0.3, -3.0
-# What a measured and a hidden state pay on top, if they are a familiar pair.
-HIDDEN_LAW = -6.0
+# What a system pays on top if it is familiar as a whole: a pair with a hidden state, or a closed
+# network of compartments.
+WHOLE = -6.0
 # Two terms cancel if this share of one is left, and an equation then pays that.
 LEFT, CANCELLING = 0.1, 10.0
 # A term pays this for each further equation that shares it.
@@ -45,7 +53,7 @@ def price_of(system: System, count: int, inputs: np.ndarray) -> float:
         _shape(system, i, prices, lows) for i in range(len(system.sums))
     )
     price += VARYING * len(system.effects) + DELAYED * len(system.active_delays)
-    price += HIDDEN_LAW * is_hidden_law(system, lows)
+    price += WHOLE * (_is_hidden_law(system, lows) or _is_compartmental(system))
     rows = inputs[:, :: max(inputs.shape[1] // PROBES, 1)]
     flaws = BELOW_ZERO * _driven_below_zero(system, rows)
     flaws += CANCELLING * sum(cancels(terms, rows) for terms in system.sums)
@@ -68,7 +76,15 @@ def law_of(system: System, output: int, lows: np.ndarray) -> Instance | None:
     return None
 
 
-def is_hidden_law(system: System, lows: np.ndarray) -> bool:
+def _is_compartmental(system: System) -> bool:
+    """Whether three or more amounts only pass from one to another, at first-order rates."""
+    terms = [term for terms in system.sums for term in terms]
+    if len(system.known.amounts) < 3 or not all(is_linear(t.factors) and t.factors for t in terms):
+        return False
+    return bool(system.fluxes) and not system.table.loadings.sum(axis=0).any()
+
+
+def _is_hidden_law(system: System, lows: np.ndarray) -> bool:
     """Whether one measured and one hidden state are, as a whole, a familiar pair."""
     if system.known.is_closed or len(system.sums) != 2 or lows[1] < 0:
         return False

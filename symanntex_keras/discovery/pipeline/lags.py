@@ -29,6 +29,8 @@ DOUBT = 5.0
 # A state and its recent past only give its derivative, and so explain any smooth series. Its delay
 # must therefore be long enough for the two to correlate less than this.
 MOST_CORRELATION = 0.7
+# A delay this many times as long as that is tried too.
+EARLY = 1.6
 
 
 def with_delays(searcher: Searcher) -> tuple[Searcher, Ranking]:
@@ -70,7 +72,7 @@ def _trial(searcher: Searcher, lag: Lag) -> tuple[Searcher, Start]:
     first = start(searcher, refitter)
     if searcher.observations.hidden:
         return searcher, first
-    laws = searcher.laws(first.initial.regressions)
+    laws = searcher.laws(first.initial.regressions, first.ranking[0])
     return searcher, first._replace(ranking=refitter.with_laws(first.ranking, laws))
 
 
@@ -160,11 +162,10 @@ def _likely_lags(
         peaks += [
             (gains[top], Lag(index, delays[top], shortest, history)) for top in find_peaks(gains)[0]
         ]
-    # In an oscillation, a delay recurs with every half period, so the shortest is always tried.
     likeliest = [lag for _, lag in sorted(peaks, key=lambda peak: -peak[0])[:PEAKS]]
-    shorter = (lag for _, lag in peaks if lag.shortest and lag.variable == likeliest[0].variable)
-    first = min(shorter, key=lambda lag: lag.delay, default=None)
-    return likeliest + ([first] if first and all(first is not lag for lag in likeliest) else [])
+    # In an oscillation the scan peaks at every half period, and the first may hide in its slope.
+    early = [lag._replace(delay=EARLY * lag.shortest) for lag in likeliest[:1] if lag.shortest]
+    return likeliest + [lag for lag in early if likeliest[0].delay > EARLY * lag.delay]
 
 
 def _gain(regression: Regression, columns: np.ndarray) -> float:

@@ -16,7 +16,7 @@ from symanntex_keras.discovery.terms.forms import Number, Term, form, monomial
 # The number of reactions grows with the cube of the number of species.
 MOST_SPECIES = 7
 # This many sets of each size are kept, and this many in all go on to a refit.
-BEAM, FINALISTS = 16, 4
+BEAM, FINALISTS = 16, 3
 # The regressions count for at most this many values each, since they are only approximate.
 VALUES = 15
 # The price of a reaction, and what each molecule that meets another adds.
@@ -34,6 +34,19 @@ def reaction_networks(blank: System, regressions: dict[int, Regression]) -> list
     if not 2 <= len(species) <= MOST_SPECIES or len(species) < len(regressions):
         return []
     reactions = list(_reactions(species, len(blank.sums)))
+    # Among all reactions, a beam can lose the familiar first-order networks.
+    conversions = [r for r in reactions if len(r.reactants) == 1 and sum(r.stoichiometry) <= 0]
+    return [
+        system
+        for family in [reactions, conversions][: len(species) - 1]
+        for system in _best_sets(blank, regressions, family)
+    ]
+
+
+def _best_sets(
+    blank: System, regressions: dict[int, Regression], reactions: list[Reaction]
+) -> list[System]:
+    species = blank.known.amounts
     # For each equation, the products among its whitened columns and, last, its target.
     grams = np.array([_gram(regressions[output], output, reactions) for output in species])
     counts = np.array([min(regressions[output].count, VALUES) for output in species])

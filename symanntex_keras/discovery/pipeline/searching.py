@@ -1,5 +1,6 @@
 """Search every equation of a system, sharing them among workers."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,6 +34,9 @@ from symanntex_keras.operators import Operator
 
 # Above this much work to whiten one column, a denoised search keeps to terms already in play.
 HEAVY, HEAVY_EFFORT = 15_000, 2
+# A law is no rival beyond this many times the incumbent's sum of squares, without optional noise
+# and with it.
+WORSE_LAW = (4.0, 25.0)
 
 Vocabularies = dict[int, Vocabulary]
 
@@ -82,12 +86,15 @@ class Searcher:
         listed = self.known.arguments.get(output, self.observations.usable)
         return tuple(index for index in self.observations.usable if index in listed)
 
-    def laws(self, regressions: dict[int, Regression]) -> Shortlists:
-        """The familiar laws that fit each equation best."""
-        return {
-            output: familiar_laws(regression, output, self.observations, self.known, self.operators)
-            for output, regression in regressions.items()
-        }
+    def laws(self, regressions: dict[int, Regression], incumbent: SystemFit) -> Shortlists:
+        """The familiar laws that fit each equation best, if they could rival the incumbent's."""
+        found = {}
+        for output, regression in regressions.items():
+            own = regression.fit(incumbent.system.free_terms(output), lambda _: math.inf)
+            limit = own.squares * WORSE_LAW[incumbent.noise.is_relaxed] if own else math.inf
+            fits = familiar_laws(regression, output, self.observations, self.known, self.operators)
+            found[output] = [fit for fit in fits if fit.squares <= limit]
+        return found
 
     def _for_each(self, build: Callable[[Sequence[int]], Vocabulary]) -> Vocabularies:
         built = {usable: build(usable) for usable in set(map(self.usable, self.known.searched))}

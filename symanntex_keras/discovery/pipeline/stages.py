@@ -15,7 +15,7 @@ from symanntex_keras.discovery.pipeline.reactions import reaction_networks
 from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
 from symanntex_keras.discovery.pipeline.starting import start
 from symanntex_keras.discovery.pipeline.trajectory import adopted, as_series
-from symanntex_keras.discovery.refit.diagnostics import is_nearly_true, is_unsettled
+from symanntex_keras.discovery.refit.diagnostics import is_plain, is_unsettled
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import LinearSolution
 from symanntex_keras.discovery.search.regression import Regression
@@ -58,7 +58,7 @@ def select(searcher: Searcher) -> Iterator[Progress]:
         shortlists = searcher.search_denoised(ranking[0], denoised, plain, shortlists, 0)
         ranking = refitter.restart(refitter.with_clear_terms(ranking, shortlists))
     ranking = refitter.with_variants(
-        refitter.with_laws(ranking, searcher.laws(initial.regressions))
+        refitter.with_laws(ranking, searcher.laws(initial.regressions, ranking[0]))
     )
 
     hard = vocabularies = searcher.vocabularies(initial.inputs, initial.rates.values())
@@ -110,7 +110,7 @@ def alternate(
             ranking = refitter.challenge(
                 ranking, {i: fits[:SIMULATED_FORMS] for i, fits in found.items()}
             )
-        ranking = refitter.with_laws(ranking, searcher.laws(regressions))
+        ranking = refitter.with_laws(ranking, searcher.laws(regressions, incumbent))
         for system in reaction_networks(incumbent.system, regressions):
             ranking = refitter.with_challenger(ranking, system)
         ranking = refitter.with_variants(ranking)
@@ -120,8 +120,10 @@ def alternate(
 
 
 def _effort(incumbent: SystemFit, full: int) -> int:
-    """Beside a plain law that nearly holds, a long search would only find patches."""
-    return full // 3 if is_nearly_true(incumbent) else full
+    """Beside a plain law that holds, or nearly holds, a long search would only find patches."""
+    searched = incumbent.system.known.searched
+    holds = is_plain(incumbent) and not any(is_unsettled(incumbent, i) for i in searched)
+    return full // 3 if holds else full
 
 
 def _regressions(solution: LinearSolution) -> dict[int, Regression]:

@@ -41,14 +41,14 @@ def is_nearly_true(fit: SystemFit) -> bool:
 
 def is_unsettled(fit: SystemFit, output: int) -> bool:
     """Whether an equation is anything but a short formula that leaves only noise."""
+    if is_nearly_true(fit):
+        return False
     terms = fit.system.sums[output]
     polynomial = all(is_monomial(term.factors) for term in terms)
     if len(constants(terms)) > (SHORT_POLYNOMIAL if polynomial else SHORT_FORMULA):
         return True
     linear, noise = fit.solution.linear, fit.noise
     if linear.problem.chained:
-        if is_nearly_true(fit):
-            return False
         drift = noise.levels[0, noise.states + output] * linear.problem.mesh.durations.sum()
         return fit.unexplained > UNEXPLAINED and drift > noise.typical[output]
     # Neighbours are too far apart to show a quick wave in many variables.

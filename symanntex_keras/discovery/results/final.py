@@ -18,7 +18,9 @@ WORSE = 1.5
 
 def is_forced(fit: SystemFit) -> bool:
     """Whether the state itself is pushed at random, and not just measured with correlated noise."""
-    if not (fit.simulated and fit.noise.is_relaxed and fit.problem.count >= FEWEST_VALUES):
+    if not (fit.simulated and fit.noise.is_relaxed and fit.is_exact):
+        return False
+    if fit.problem.count < FEWEST_VALUES:
         return False
     # A delayed state brings the noise of its history into the equations, where it looks the same.
     if fit.system.active_delays or predictable_deviance(fit.solution) > fit.baseline.limit / 2:

@@ -172,7 +172,8 @@ def _ties(other: SystemFit, winner: SystemFit) -> bool:
         return behind < TIE_IF_LARGER
     no_longer = len(other.system.constants) <= len(winner.system.constants)
     as_close = behind - (other.price - winner.price) < TIE / 2
-    return behind < (2 * TIE if no_longer and as_close else TIE)
+    # Beside a law that is only nearly true, some odd form always fits as well.
+    return behind < (2 * TIE if no_longer and as_close and winner.is_exact else TIE)
 
 
 def _extends(larger: System, system: System) -> bool:

@@ -193,8 +193,8 @@ def instances(law: Law, own: int, others: Sequence[int], sizes: Sequence[float])
 
 def least_values(inputs: np.ndarray) -> np.ndarray:
     """The least value of each variable in (variables, rows), or 0 where noise explains the rest."""
-    lows = inputs.min(axis=1)
-    return np.where(lows > -NOISE_DIP * inputs.max(axis=1), np.maximum(lows, 0), lows)
+    lows, below = inputs.min(axis=1), -np.minimum(inputs, 0).sum(axis=1)
+    return np.where(below <= NOISE_DIP * np.abs(inputs).sum(axis=1), np.maximum(lows, 0), lows)
 
 
 def recognized(terms: Sum, own: int, inputs: Sequence[int], lows: np.ndarray) -> Instance | None:
