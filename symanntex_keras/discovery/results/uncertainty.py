@@ -126,14 +126,7 @@ def autocorrelation_time(solution: LinearSolution) -> float:
             if correlation < (2 / np.sqrt(len(values)) if lag == 1 else 0):
                 break
             time += 2 * correlation
-        # The fit itself takes up the slowest part of the noise, so the residuals show too little.
-        absorbed = min(
-            time
-            * (len(solution.slopes) + len(solution.residual) / len(solution.problem.mesh))
-            / len(values),
-            0.5,
-        )
-        times.append(time / (1 - absorbed) if time > 1 else time)
+        times.append(time)
     return max(times)
 
 
