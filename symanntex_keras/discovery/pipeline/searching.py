@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,19 @@ from symanntex_keras.discovery.search.vocabulary import (
     polynomials,
     standard_vocabulary,
 )
-from symanntex_keras.discovery.terms.canonical import SQRT
+from symanntex_keras.discovery.terms.canonical import COS, SIN, SQRT
 from symanntex_keras.discovery.terms.familiar import least_values, power
-from symanntex_keras.discovery.terms.forms import Factor, Sum, Term, monomial, variables
+from symanntex_keras.discovery.terms.forms import (
+    ONE,
+    Factor,
+    Product,
+    Sum,
+    Term,
+    fixed,
+    monomial,
+    negated,
+    variables,
+)
 from symanntex_keras.operators import Operator
 
 # Above this much work to whiten one column, a denoised search keeps to terms already in play.
@@ -75,6 +86,7 @@ class Searcher:
 
         def build(usable: Sequence[int]) -> Vocabulary:
             vocabulary = standard_vocabulary(inputs, usable, self.operators)
+            vocabulary = extended(vocabulary, self._waves_of_angles(usable), [])
             time = len(self.observations.variables) - 1
             timed = self.observations.time and time in usable
             return with_waves(vocabulary, rates, usable, time) if timed else vocabulary
@@ -95,6 +107,19 @@ class Searcher:
             fits = familiar_laws(regression, output, self.observations, self.known, self.operators)
             found[output] = [fit for fit in fits if fit.squares <= limit]
         return found
+
+    def _waves_of_angles(self, usable: Sequence[int]) -> list[Product]:
+        """Sines and cosines of the unwrapped angles and of their differences, in any unit."""
+        names, turns = self.observations.names, self.observations.turns
+        angles = [
+            Term(power(names.index(name)), fixed(2 * math.pi / turn))
+            for name, turn in turns.items()
+            if names.index(name) in usable
+        ]
+        arguments = [(angle,) for angle in angles]
+        differences = [(one, *negated((other,))) for one, other in combinations(angles, 2)]
+        waves = [operator for operator in (SIN, COS) if operator in self.operators]
+        return [(Factor(each, ONE, wave),) for each in [*arguments, *differences] for wave in waves]
 
     def _for_each(self, build: Callable[[Sequence[int]], Vocabulary]) -> Vocabularies:
         built = {usable: build(usable) for usable in set(map(self.usable, self.known.searched))}
