@@ -140,14 +140,13 @@ def _slot_numbers(
     constants, pace = list(constants), sp.S.One
     for effect in system.effects if run is not None else ():
         # Three digits of the runs' spread tell them apart.
-        offset = tree.number(
-            round(float(effect.offsets[run]), 2 - math.floor(math.log10(effect.variance) / 2))
-        )
+        places = 2 - math.floor(math.log10(effect.variance) / 2)
+        offset = tree.number(round(float(effect.offsets[run]), places))
         if effect.slot == PACE:
             pace = tree.add(pace, offset)
         else:
             index = system.table.keys.index(effect.slot)
-            constants[index] = tree.add(constants[index], offset)
+            constants[index] = sp.Float(round(float(constants[index] + offset), places))
     return [
         tree.add(*(tree.multiply(tree.number(row[i]), constants[i]) for i in np.flatnonzero(row)))
         for row in system.table.loadings

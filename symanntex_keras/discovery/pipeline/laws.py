@@ -29,8 +29,8 @@ from symanntex_keras.discovery.terms.forms import (
 )
 from symanntex_keras.operators import Operator
 
-# How many laws go on to a refit, for each equation.
-RIVALS = 3
+# How many laws go on to a refit, for each of several equations and for a lone one.
+RIVALS, LONE_RIVALS = 3, 6
 # The regression that ranks them counts for this many values, which keeps short laws in play.
 VALUES = 20
 # Beyond this many variables, there are too many pairs to try.
@@ -73,7 +73,7 @@ def familiar_laws(
     price = regression.prices.constant
     return sorted(
         fits.values(), key=lambda fit: fit.score - fit.price + price * len(constants(fit.terms))
-    )[:RIVALS]
+    )[: RIVALS if len(known.searched) > 1 else LONE_RIVALS]
 
 
 def _with_drives(regression: Regression, terms: Sum, drives: Sum) -> EquationFit | None:

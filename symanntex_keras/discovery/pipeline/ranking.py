@@ -19,6 +19,7 @@ from symanntex_keras.discovery.pipeline.variants import (
     with_named_effects,
     with_run_effects,
 )
+from symanntex_keras.discovery.refit.diagnostics import CLOSELY, is_familiar
 from symanntex_keras.discovery.refit.estimation import (
     InitialGuess,
     SystemFit,
@@ -50,6 +51,10 @@ MARKUPS = (0, 1.5, 5)
 PAIRS_MARKUP = 0.05
 # Shared rates and run effects are tried on this many leading systems, and so many new winners.
 LEADING, FOLLOWING = 3, 3
+# While the runs are fitted poorly, they are also tried on this many familiar laws.
+FAMILIAR = 6
+# A restart keeps this many close runners-up of a series.
+KEPT = 3
 # Even the true law is taken to cut a nearly true one's error by no more than this factor.
 MOST_CUT = 10.0
 # A refit whose next step would gain more than this has not converged.
@@ -166,8 +171,12 @@ class Refitter:
         runs = self.observations.run_count
         pace = self.everything.continuous and not self.observations.positions
         waiting = list(ranking[:leading])
+        if runs > 1 and ranking[0].simulated and ranking[0].error > CLOSELY:
+            # Runs that differ widely can put their own law far behind, until they may differ.
+            waiting += [fit for fit in ranking[leading:] if is_familiar(fit)][:FAMILIAR]
+        most = len(waiting) + FOLLOWING
         tried: set[tuple] = set()
-        while waiting and len(tried) < leading + FOLLOWING:
+        while waiting and len(tried) < most:
             fit = waiting.pop(0)
             tried.add(fit.system.structure)
             for system in chain(with_fluxes(fit.system), with_run_effects(fit, runs, pace)):
@@ -192,7 +201,7 @@ class Refitter:
         return ranking
 
     def restart(self, ranking: Ranking) -> Ranking:
-        """The best system alone, refitted with its own outliers, mesh and noise."""
+        """The best system with its own outliers, mesh and noise, and its close rivals on those."""
         best = ranking[0]
         for _ in range(2):
             system = best.system.with_sums(map(canonical, best.system.sums))
@@ -204,7 +213,11 @@ class Refitter:
                 best = _on_baseline_of(best, fit)
             if unchanged:
                 break
-        return (best,)
+        close = (fit for fit in ranking[1 : KEPT + 1] if fit.score < ranking[0].score + CLOSE / 2)
+        renewed: Ranking = (best,)
+        for fit in close if best.simulated else ():
+            renewed = self.with_challenger(renewed, fit.system)
+        return renewed
 
     def _allowed(self, system: System) -> list[System]:
         """The system as it must be, given what the user knows."""

@@ -110,6 +110,10 @@ def alternate(
             ranking = refitter.challenge(
                 ranking, {i: fits[:SIMULATED_FORMS] for i, fits in found.items()}
             )
+        if incumbent.simulated and not is_plain(ranking[0]):
+            # A function that fits a little better can crowd the polynomial out of a shortlist.
+            plain = searcher.search(regressions, searcher.polynomials(incumbent.inputs), {}, 0)
+            ranking = refitter.challenge(ranking, plain)
         ranking = refitter.with_laws(ranking, searcher.laws(regressions, incumbent))
         for system in reaction_networks(incumbent.system, regressions):
             ranking = refitter.with_challenger(ranking, system)

@@ -162,8 +162,7 @@ def _noise(winner: SystemFit, observations: Observations) -> tuple[dict[str, flo
             rounding, np.square(list(map(resolution, observations.runs[0].targets.T))) / 12
         )
     levels = winner.noise.levels[:, columns]
-    # For a series, the levels are what comes on top of the rounding.
-    variances = np.maximum(levels.sum(axis=0) + rounding * winner.problem.chained, rounding)
+    variances = np.maximum(levels.sum(axis=0) + winner.noise.floors[columns], rounding)
     deviations = dict(zip(names, np.sqrt(variances).tolist(), strict=True))
     grows = levels[1] > levels[0] + rounding
     return deviations, list(compress(names, grows))

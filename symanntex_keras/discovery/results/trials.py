@@ -18,7 +18,7 @@ POOR = 0.03
 # An option helps if it cuts that error by this factor, and to below that share of the spread.
 HELPS, GOOD = 2.0, 0.15
 # With more states, or fewer values, a trial of further states shows nothing in brief.
-MOST_STATES, FEWEST_VALUES = 3, 40
+MOST_STATES, FEWEST_VALUES = 3, 60
 
 # A searcher for the same data, with some of the estimator's options changed.
 Prepare = Callable[..., Searcher]

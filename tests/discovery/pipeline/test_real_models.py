@@ -315,3 +315,9 @@ def test_a_steep_repression_is_a_hill_term(fit, solve, measure):
     assert not equations.sympy()[0].atoms(sp.Function) and terms(equations) <= 7
     points = np.column_stack([np.full(9, 0.2), np.ones(9), np.linspace(0.3, 3, 9)])
     np.testing.assert_allclose(equations(points), np.transpose(field(0, points.T)), atol=0.04)
+
+
+def test_widely_different_ceilings_do_not_hide_the_logistic(fit, measure):
+    runs = [measure(logistic(0.8, ceiling), 0.03)[::3] for ceiling in (7, 12, 9, 14, 8, 11)]
+    estimator = fit(runs, t=[T[::3]] * 6, names=["x"])
+    assert "logistic growth" in estimator.report() and len(set(estimator.run_equations_)) == 6
