@@ -33,6 +33,8 @@ from symanntex_keras.discovery.results.report import write_report
 from symanntex_keras.discovery.search.vocabulary import DEFAULT_OPERATORS
 from symanntex_keras.operators import Operator, get_operators
 
+# The rest of `max_time` is left for the step under way and for the report.
+SEARCH_SHARE = 0.92
 INTERRUPTED = "Interrupted: these are the best equations so far."
 
 
@@ -148,7 +150,8 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         self._check_options()
         seed = int(check_random_state(self.random_state).randint(2**31))
         data = {"x": x, "y": y, "t": t, "u": u, "names": names, "targets": targets}
-        prepare = partial(self._prepare, data, seed, Clock.after(self.max_time))
+        clock = Clock.after(self.max_time and SEARCH_SHARE * self.max_time)
+        prepare = partial(self._prepare, data, seed, clock)
         with single_threaded():
             searcher = prepare()
             several = is_list_of_runs(x, t)

@@ -112,7 +112,8 @@ def alternate(
             )
         if incumbent.simulated and not is_plain(ranking[0]):
             # A function that fits a little better can crowd the polynomial out of a shortlist.
-            plain = searcher.search(regressions, searcher.polynomials(incumbent.inputs), {}, 0)
+            coarse = {i: tempered(each, SIMULATED_VALUES) for i, each in regressions.items()}
+            plain = searcher.search(coarse, searcher.polynomials(incumbent.inputs), {}, 0)
             ranking = refitter.challenge(ranking, plain)
         ranking = refitter.with_laws(ranking, searcher.laws(regressions, incumbent))
         for system in reaction_networks(incumbent.system, regressions):
