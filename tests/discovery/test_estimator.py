@@ -146,3 +146,9 @@ def test_a_constant_state_stays_constant(fit):
 def test_bad_input_gets_an_error_that_names_the_cause(arguments, message, fit):
     with pytest.raises(ValueError, match=message):
         fit(**arguments)
+
+
+def test_fit_takes_scikit_learns_name_and_score_takes_inputs():
+    estimator = sx.SymANNTEx(verbose=0).fit(X=X[:, :1], y=Y, u=X[:, 1])
+    assert estimator.score(X[:, :1], Y, u=X[:, 1]) > 0.999
+    assert estimator.score(X[:, :1], Y, u=-X[:, 1]) < 0.9

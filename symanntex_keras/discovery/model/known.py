@@ -116,6 +116,12 @@ class Known:
         known.shortest_delays = {i: lag.shortest for i, lag in enumerate(observations.lags, count)}
         return known
 
+    def mentions(self, variable: int, but: int | None = None) -> bool:
+        """Whether a variable stands in the given part of any equation, but for one."""
+        symbol = self.given.arguments[variable]
+        parts = enumerate(zip(self.expressions, self.factors, strict=True))
+        return any(part.has(symbol) for output, both in parts if output != but for part in both)
+
     def admits(self, law: Law) -> bool:
         """Whether a familiar law can be one for these outputs."""
         return law.formula or not self._formulas

@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from scipy.special import exprel
 
 from symanntex_keras.discovery.model.system import System
-from symanntex_keras.discovery.pipeline.multistart import with_states
+from symanntex_keras.discovery.pipeline.multistart import DECAYS, pace_of, with_states
 from symanntex_keras.discovery.pipeline.projection import regression_about, tempered
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.refit.estimation import InitialGuess
@@ -28,9 +28,8 @@ from symanntex_keras.discovery.terms.derivatives import evaluate_products
 from symanntex_keras.discovery.terms.familiar import HIDDEN_LAWS, X, power
 from symanntex_keras.discovery.terms.forms import Number, Product, Term, fixed
 
-# The filter's decay rates, in units of the measured state's own pace. A much faster filter would
+# The filter decays at most this many times as fast as the measured state moves. A faster one would
 # only differentiate that state, and so explain any smooth series.
-DECAYS = np.array([0.03, 0.1, 0.3, 1.0, 3.0])
 FASTEST = 12.0
 # The regression counts for at most this many values, and takes at most so many terms.
 VALUES, MOST_TERMS = 30, 7
@@ -50,14 +49,12 @@ class Filter(NamedTuple):
     score: float = np.inf
 
 
-def with_hidden_equations(
-    system: System, guess: InitialGuess, hidden: list[int], searcher: Searcher
+def with_hidden_equation(
+    system: System, guess: InitialGuess, state: int, searcher: Searcher
 ) -> list[tuple[System, InitialGuess]]:
-    """Starts in which each of these hidden states has an equation and a course."""
+    """Starts in which a hidden state has an equation and a course."""
     observations = searcher.observations
-    state, *later = hidden
-    visible = [i for i in observations.usable if i not in hidden]
-    # With a second hidden state, the first one's equation is found anew beside it.
+    visible = [i for i in observations.usable if i != state]
     solution = guess.solve(system)
     ranked, familiar = [], []
     for output in (i for i in system.known.searched if i not in observations.hidden):
@@ -68,13 +65,10 @@ def with_hidden_equations(
     # The scores of different equations do not compare, so the equations take turns.
     found = [(each, scan) for _, each, scan in sorted(ranked, key=lambda entry: entry[0])]
     starts = []
-    for each, scan in found[:2] if later else found[:FINALISTS] + familiar[:FINALISTS]:
+    for each, scan in found[:FINALISTS] + familiar[:FINALISTS]:
         own, states = scan.system_of(each, state)
         moved = with_states(guess, states, observations)
-        if later:
-            starts += with_hidden_equations(own, moved, later, searcher)[: FINALISTS // 2]
-        else:
-            starts.append((_with_other_equations(own, moved, scan.output, searcher), moved))
+        starts.append((_with_other_equations(own, moved, scan.output, searcher), moved))
     return starts
 
 
@@ -212,12 +206,7 @@ class Scan:
 
     @cached_property
     def pace(self) -> float:
-        """How fast the measured state moves, as a rate."""
-        problem, states = self.guess.problem, self.guess.states
-        moves = np.abs(problem.goals(states) - problem.starts(states))[:, self.output]
-        return float(
-            moves.sum() / problem.mesh.durations.sum() / (states[:, self.output].std() or 1.0)
-        )
+        return pace_of(self.guess, self.output)
 
     def _grids(self) -> Iterator[list[tuple[tuple[Product, ...], np.ndarray]]]:
         decays = self.pace * DECAYS

@@ -12,7 +12,7 @@ from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.numerics import inverse_root
 from symanntex_keras.discovery.observations import Lag, Observations
 from symanntex_keras.discovery.pipeline.projection import regression_about, with_nuisance
-from symanntex_keras.discovery.pipeline.ranking import Ranking, Refitter, merged, score_in
+from symanntex_keras.discovery.pipeline.ranking import Ranking, merged, score_in
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.pipeline.starting import Start, start
 from symanntex_keras.discovery.refit.estimation import InitialGuess
@@ -36,39 +36,28 @@ EARLY = 1.6
 def with_delays(searcher: Searcher) -> tuple[Searcher, Ranking]:
     """The searcher with the delayed variables that help most, and the first systems with them."""
     histories = _histories(searcher.observations)
-    first = start(
-        searcher, Refitter.of(searcher.observations, searcher.pieces.sample, searcher.clock)
-    )
-    ranking = first.ranking
+    first = start(searcher, searcher.refitter())
     for _ in range(MOST_LAGS):
-        trials = []
-        for lag in _likely_lags(searcher, first.initial.guess, first.initial.blank, histories):
-            if searcher.clock.expired:
-                break
-            trials.append(_trial(searcher, lag))
-        joint = merged(ranking[:1], (trial.ranking[0] for _, trial in trials))
-        best = min(trials, key=lambda pair: score_in(joint, pair[1].ranking[0]), default=None)
-        if not best or not (fitted := best[1].ranking[0].system.active_delays):
+        lags = _likely_lags(searcher, first.initial.guess, first.initial.blank, histories)
+        trials = [_trial(searcher, lag) for lag in lags if not searcher.clock.expired]
+        joint = merged(first.ranking[:1], (trial.ranking[0] for _, trial in trials))
+        scores = [score_in(joint, trial.ranking[0]) for _, trial in trials]
+        if min(scores, default=np.inf) > score_in(joint, first.ranking[0]) + DOUBT:
             break
-        if (
-            len(fitted) <= len(searcher.observations.lags)
-            or score_in(joint, best[1].ranking[0]) > score_in(joint, ranking[0]) + DOUBT
-        ):
+        delayed, trial = trials[int(np.argmin(scores))]
+        best, lags = trial.ranking[0], list(delayed.observations.lags)
+        if len(best.system.active_delays) < len(lags):
             break
-        lags = [
-            lag._replace(delay=d)
-            for lag, d in zip(best[0].observations.lags, fitted.values(), strict=True)
-        ]
-        searcher, first = _with_lags(searcher, lags), best[1]
-        ranking = first.ranking
-        if ranking[0].is_exact and not ranking[0].noise.is_relaxed:
+        fitted = zip(lags, best.system.active_delays.values(), strict=True)
+        searcher, first = _with_lags(searcher, [lag._replace(delay=d) for lag, d in fitted]), trial
+        if best.is_exact and not best.noise.is_relaxed:
             break
-    return searcher, ranking
+    return searcher, first.ranking
 
 
 def _trial(searcher: Searcher, lag: Lag) -> tuple[Searcher, Start]:
     searcher = _with_lags(searcher, [*searcher.observations.lags, lag])
-    refitter = Refitter.of(searcher.observations, searcher.pieces.sample, searcher.clock)
+    refitter = searcher.refitter()
     first = start(searcher, refitter)
     if searcher.observations.hidden:
         return searcher, first

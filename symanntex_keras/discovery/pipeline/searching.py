@@ -16,7 +16,7 @@ from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.numerics import single_threaded
 from symanntex_keras.discovery.observations import Observations
 from symanntex_keras.discovery.pipeline.laws import familiar_laws
-from symanntex_keras.discovery.pipeline.ranking import Shortlists
+from symanntex_keras.discovery.pipeline.ranking import Refitter, Shortlists
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.search.pareto import search
 from symanntex_keras.discovery.search.periodogram import with_waves
@@ -63,6 +63,10 @@ class Searcher:
     seed: int
     n_jobs: int | None
     clock: Clock
+
+    def refitter(self) -> Refitter:
+        """What refits systems to the rows that the search sees."""
+        return Refitter.of(self.observations, self.pieces.sample, self.clock)
 
     def polynomials(self, inputs: np.ndarray) -> Vocabularies:
         """For each searched equation, the polynomials in the variables (inputs, rows)."""

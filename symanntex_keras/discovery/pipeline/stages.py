@@ -44,7 +44,7 @@ def select(searcher: Searcher) -> Iterator[Progress]:
     This yields after each stage, so that a fit can stop at any time with its best so far.
     """
     observations = searcher.observations
-    refitter = Refitter.of(observations, searcher.pieces.sample, searcher.clock)
+    refitter = searcher.refitter()
     initial, shortlists, ranking = start(searcher, refitter)
     yield Progress("Searching", 0.1, ranking)
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from symanntex_keras.discovery.pipeline.filters import with_hidden_equations
+from symanntex_keras.discovery.pipeline.filters import with_hidden_equation
 from symanntex_keras.discovery.pipeline.initial import InitialRegression, initial_regressions
-from symanntex_keras.discovery.pipeline.multistart import likely_starts
+from symanntex_keras.discovery.pipeline.multistart import likely_starts, linear_draws, named_draws
 from symanntex_keras.discovery.pipeline.ranking import (
     Ranking,
     Refitter,
@@ -56,22 +56,15 @@ def _with_polynomials(initial: InitialRegression, searcher: Searcher, refitter: 
 def _with_hidden_states(
     initial: InitialRegression, searcher: Searcher, refitter: Refitter
 ) -> Start:
-    known = searcher.known
-    mentioned = {
-        symbol.name for e in known.expressions + known.factors for symbol in e.free_symbols
-    }
-    unknown = [
-        i
-        for i in searcher.observations.hidden
-        if i in known.searched and searcher.observations.names[i] not in mentioned
-    ]
-    starts = (
-        likely_starts(initial, searcher.observations)
-        if known.names or not unknown
-        else [(initial.blank, initial.guess)]
-    )
-    if unknown and starts:
-        starts = with_hidden_equations(*starts[0], unknown, searcher)
+    known, observations = searcher.known, searcher.observations
+    unknown = [i for i in observations.hidden if i in known.searched and not known.mentions(i)]
+    starts = [(initial.blank, initial.guess)]
+    if known.names or not unknown:
+        starts = likely_starts(list(named_draws(initial, observations)), observations)
+    if len(unknown) == 1 and starts:
+        starts = with_hidden_equation(*starts[0], unknown[0], searcher)
+    elif unknown and starts:
+        starts = likely_starts(list(linear_draws(*starts[0], unknown, observations)), observations)
     ranking: Ranking = ()
     for system, guess in starts:
         if not (ranking and searcher.clock.expired):

@@ -6,7 +6,6 @@ from typing import Any
 
 from symanntex_keras.discovery.observations import Kind, Observations
 from symanntex_keras.discovery.pipeline.lags import with_delays
-from symanntex_keras.discovery.pipeline.ranking import Refitter
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.pipeline.starting import start
 from symanntex_keras.discovery.refit.diagnostics import CLOSELY
@@ -69,5 +68,5 @@ def _options(fit: SystemFit, observations: Observations) -> Iterator[tuple[str, 
 def _brief_fit(searcher: Searcher, delays: bool) -> SystemFit:
     if delays:
         return with_delays(searcher)[1][0]
-    refitter = Refitter.of(searcher.observations, searcher.pieces.sample, searcher.clock)
+    refitter = searcher.refitter()
     return start(searcher, refitter).ranking[0]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from sympy.core.function import AppliedUndef
 
 import symanntex_keras as sx
@@ -321,3 +322,20 @@ def test_widely_different_ceilings_do_not_hide_the_logistic(fit, measure):
     runs = [measure(logistic(0.8, ceiling), 0.03)[::3] for ceiling in (7, 12, 9, 14, 8, 11)]
     estimator = fit(runs, t=[T[::3]] * 6, names=["x"])
     assert "logistic growth" in estimator.report() and len(set(estimator.run_equations_)) == 6
+
+
+def test_two_hidden_compartments_give_the_true_rates(fit, measure):
+    rates = np.array([[-1.5, 0.4, 0.05], [0.9, -0.4, 0], [0.3, 0, -0.05]])
+    t = np.linspace(0, 30, 150)
+    starts = ([5, 0, 0], [1, 4, 0], [0, 1, 9])
+    runs = [measure(np.array([expm(rates * k)[0] @ start for k in t]), 0.003) for start in starts]
+    equations = fit(runs, t=[t] * 3, names=["c"], hidden=2).equations_
+    found = np.linalg.eigvals(equations(np.eye(3)) - equations(np.zeros((3, 3))))
+    np.testing.assert_allclose(np.sort(found), np.sort(np.linalg.eigvals(rates)), rtol=0.1)
+
+
+def test_how_a_given_hidden_state_acts_is_searched_for(fit, measure):
+    t = np.linspace(0, 24, 49)
+    estimator = fit(measure(absorbed(t)), t=t, names=["c"], hidden=["g"], known={"g": "-a*g"})
+    run = estimator.equations_.simulate(estimator.starts_[0], t)
+    assert terms(estimator.equations_) == 3 and np.std(run[:, 0] - absorbed(t)) < 0.03
