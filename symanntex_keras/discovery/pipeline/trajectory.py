@@ -13,7 +13,6 @@ from symanntex_keras.discovery.observations import Kind, Run
 from symanntex_keras.discovery.pipeline.ranking import CLOSE, Ranking, Refitter
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.refit.diagnostics import AGREEMENT, is_unsettled
-from symanntex_keras.discovery.terms.forms import is_monomial
 
 # Over this many rows, the states must change by the derivatives' integral but for this share.
 WINDOW, MISMATCH = 10, 0.3
@@ -39,7 +38,8 @@ def as_series(searcher: Searcher, ranking: Ranking) -> Searcher | None:
         for run, step in zip(runs, steps, strict=True)
     ]
     series = replace(observations, kind=Kind.FLOW, runs=runs)
-    return replace(searcher, observations=series, pieces=cut(series))
+    # With operators, a series that cannot see the law would spend long on imitating it.
+    return replace(searcher, observations=series, pieces=cut(series), operators=())
 
 
 def adopted(series: Ranking, pairs: Ranking, refitter: Refitter) -> Ranking:
@@ -53,6 +53,9 @@ def adopted(series: Ranking, pairs: Ranking, refitter: Refitter) -> Ranking:
             ranking.append(replace(own, deviance=fit.score - own.price))
     if not ranking or ranking[0].system.form != best.system.form:
         return pairs
+    # The series is there to remove needless terms, and not to bring others.
+    if ranking[0].price > pairs[0].price:
+        return pairs
     # The derivatives may show a small term that the series cannot.
     residuals = ranking[0].solution.residual.reshape(len(ranking[0].problem.mesh), -1)
     signs = np.sign(residuals - np.median(residuals, axis=0))
@@ -61,12 +64,11 @@ def adopted(series: Ranking, pairs: Ranking, refitter: Refitter) -> Ranking:
 
 
 def _is_in_doubt(ranking: Ranking) -> bool:
+    """Whether a form of no greater size does as well, or an equation is unsettled."""
     best, *others = ranking
-    searched = best.system.known.searched
-    polynomial = all(is_monomial(term.factors) for i in searched for term in best.system.sums[i])
-    size = len(best.system.constants)
+    size, searched = len(best.system.constants), best.system.known.searched
     tied = any(o.score < best.score + TIE and len(o.system.constants) <= size for o in others)
-    return tied or not polynomial or any(is_unsettled(best, output) for output in searched)
+    return tied or any(is_unsettled(best, output) for output in searched)
 
 
 def _step(run: Run) -> float:
