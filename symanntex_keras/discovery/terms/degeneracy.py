@@ -46,7 +46,8 @@ def may_imitate(term: Term, inputs: np.ndarray) -> bool:
     for index in variables((term,)):
         own = Term(tuple(f for f in term.factors if variables((Term((f,)),)) == {index}))
         if _choices(own) > 1:
-            grid = np.tile(np.linspace(*np.quantile(inputs[index], [0, 1]), 50), (len(inputs), 1))
+            line = np.linspace(inputs[index].min(), inputs[index].max(), 50)
+            grid = np.tile(line, (len(inputs), 1))
             changes = (np.diff(evaluate((own,), grid), order) for order in (1, 2))
             if all(change.min() * change.max() > 0 for change in changes):
                 return True

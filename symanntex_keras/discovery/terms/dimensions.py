@@ -159,8 +159,8 @@ def read_units(units: Mapping[str, str] | None, observations: Observations) -> l
     for position, velocity in zip(
         observations.names[:count], observations.names[count:], strict=False
     ):
-        if text := rate(position):
-            known.setdefault(velocity, text)
+        if speed := rate(position):
+            known.setdefault(velocity, speed)
     of_output = known.get if observations.targets or observations.discrete else rate
     variables = [known.get(name) for name in observations.variables]
     return [Dimensions((*variables, None, of_output(name))) for name in observations.outputs]
