@@ -7,7 +7,7 @@ forms for shooting to decide.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -58,7 +58,13 @@ def with_hidden_equation(
     solution = guess.solve(system)
     ranked, familiar = [], []
     for output in (i for i in system.known.searched if i not in observations.hidden):
-        scan = Scan.of(regression_about(solution, output), system, guess, output, visible, searcher)
+        regression = regression_about(solution, output)
+        # What the other measured equations still miss would drown this one's gains.
+        others = observations.observed & (np.arange(len(system.sums)) != output)
+        regression = replace(
+            regression, target=regression.target * np.tile(~others, len(guess.problem.mesh))
+        )
+        scan = Scan.of(regression, system, guess, output, visible, searcher)
         best = sorted(scan.best_filters(), key=_by_score)
         ranked += [(place, each, scan) for place, each in enumerate(best)]
         familiar += [(each, scan) for each in scan.familiar_filters() if not system.sums[output]]

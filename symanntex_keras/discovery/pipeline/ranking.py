@@ -9,6 +9,7 @@ from operator import itemgetter
 import numpy as np
 
 from symanntex_keras.discovery.clock import Clock
+from symanntex_keras.discovery.model.constants import PACE
 from symanntex_keras.discovery.model.pricing import price_of
 from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Observations, Run
@@ -229,6 +230,9 @@ class Refitter:
         return fit if fit and self._is_sound(fit) else None
 
     def _is_sound(self, fit: SystemFit) -> bool:
+        # Where the runs' paces differ by more than the pace itself, no run is typical.
+        if any(effect.slot == PACE and effect.variance > 1 for effect in fit.system.effects):
+            return False
         values = fit.system.evaluate(self.extremes.T)
         # A delay that runs down to its bound stands in for a derivative.
         shortest = fit.system.known.shortest_delays

@@ -339,3 +339,15 @@ def test_how_a_given_hidden_state_acts_is_searched_for(fit, measure):
     estimator = fit(measure(absorbed(t)), t=t, names=["c"], hidden=["g"], known={"g": "-a*g"})
     run = estimator.equations_.simulate(estimator.starts_[0], t)
     assert terms(estimator.equations_) == 3 and np.std(run[:, 0] - absorbed(t)) < 0.03
+
+
+def test_a_hidden_state_is_found_beside_a_second_measured_one(fit, solve, measure):
+    def field(_, s):
+        return [s[0] * (0.8 - 0.3 * s[2]), 2 * s[0] - s[1], s[2] * (0.25 * s[0] - 0.6)]
+
+    t = np.linspace(0, 20, 80)
+    runs = [measure(solve(field, start, t)[:, :2]) for start in ([2, 1, 1], [5, 9, 2])]
+    estimator = fit(runs, t=[t] * 2, names=["x", "z"], hidden=1)
+    assert terms(estimator.equations_) <= 7
+    run = estimator.equations_.simulate(estimator.starts_[0], t)
+    np.testing.assert_allclose(run[:, :2], runs[0], atol=0.3)
