@@ -53,7 +53,7 @@ def named_draws(initial: InitialRegression, observations: Observations) -> Itera
     known, guess, blank = initial.blank.known, initial.guess, _coupled(initial.blank, observations)
     visible = np.delete(initial.inputs, observations.hidden, axis=0)
     draws = named_starts(known, visible, [each.values for each in initial.rates.values()], DRAWS)
-    unmeasured, guesses = guess.problem.missing.all(axis=0), []
+    unmeasured, guesses = np.array(guess.problem.missing.all(axis=0)), []
     unmeasured[: 2 * observations.positions] = False
     for level in (np.abs(guess.states[:, observations.observed]).max(), 0.0, 1.0):
         guesses.append(replace(guess, states=np.where(unmeasured, level, guess.states)))
