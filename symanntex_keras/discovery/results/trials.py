@@ -19,6 +19,9 @@ HELPS, GOOD = 2.0, 0.15
 # With more states, or fewer values, a trial of further states shows nothing in brief.
 MOST_STATES, FEWEST_VALUES = 3, 60
 
+# A hidden state that noise drives can take almost any course.
+UNRECORDED = " That state may also stand for an input that was not recorded."
+
 # A searcher for the same data, with some of the estimator's options changed.
 Prepare = Callable[..., Searcher]
 
@@ -41,7 +44,7 @@ def advice(fit: SystemFit, searcher: Searcher, prepare: Prepare) -> str | None:
                 return (
                     f"In a brief trial, {text} cut the error of long simulations from "
                     f"{100 * fit.error:.2g}% to {100 * trial.error:.2g}%."
-                )
+                ) + UNRECORDED * ("hidden" in options)
     return tried
 
 
