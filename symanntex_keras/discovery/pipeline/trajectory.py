@@ -13,13 +13,12 @@ from symanntex_keras.discovery.observations import Kind, Run
 from symanntex_keras.discovery.pipeline.ranking import CLOSE, Ranking, Refitter
 from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.refit.diagnostics import AGREEMENT, is_unsettled
+from symanntex_keras.discovery.refit.score import TIE
 
 # Over this many rows, the states must change by the derivatives' integral but for this share.
 WINDOW, MISMATCH = 10, 0.3
 # A step that misses by this many times the usual is the start of another run.
 JUMP = 10.0
-# A rival within this much of the winner's score leaves the form in doubt.
-TIE = 8.0
 
 
 def as_series(searcher: Searcher, ranking: Ranking) -> Searcher | None:

@@ -15,13 +15,12 @@ from symanntex_keras.discovery.refit.diagnostics import (
     neighbour_agreement,
 )
 from symanntex_keras.discovery.refit.estimation import SystemFit
+from symanntex_keras.discovery.refit.score import TIE
 from symanntex_keras.discovery.results.final import is_forced
 from symanntex_keras.discovery.results.uncertainty import Posterior
 from symanntex_keras.discovery.terms.degeneracy import may_imitate
 from symanntex_keras.discovery.terms.forms import Sum, form, inner_constants
 
-# A form within this much of the winner's score does as well: odds of about 50 to 1.
-TIE = 8.0
 # A form that only adds constants to the winner fits at least as well by construction.
 TIE_IF_LARGER = 3.0
 # Added constants that gain less than this, odds of under 3 to 1, are left out of the choice.

@@ -23,6 +23,7 @@ from symanntex_keras.discovery.terms.forms import (
     product_form,
     replaced,
     sites,
+    variables,
 )
 
 
@@ -47,14 +48,14 @@ def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
             yield from (replaced(terms, place, new) for new in _wrapped(term, vocabulary, inputs))
         # Two terms of one form that nearly cancel are that form times an input.
         twin = place and product_form(terms[place - 1].factors) == product_form(term.factors)
-        for index in _variables(term.factors) if twin else ():
+        for index in sorted(variables((term,))) if twin else ():
             yield (*terms[: place - 1], Term(term.factors + monomial([index])), *terms[place + 1 :])
 
 
 def _series(term: Term) -> Iterator[Sum]:
     """A function may be standing in for a few terms of its own series."""
     for index, factor in enumerate(term.factors):
-        used = _variables((factor,))
+        used = sorted(variables((Term((factor,)),)))
         if not is_monomial((factor,)) and len(used) <= 2:
             stem = replaced(term.factors, index)
             yield tuple(Term(stem + more) for more in monomials(used, 4 - len(used)))
@@ -90,11 +91,6 @@ def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
             yield from (site.rebuild(Factor(lifted, fixed(power))) for power in powers)
             if LOG in vocabulary.operators:
                 yield site.rebuild(Factor(lifted, ONE, LOG))
-
-
-def _variables(product: Product) -> list[int]:
-    bases = (site.factor.base for site in sites(Term(product)))
-    return sorted({base for base in bases if isinstance(base, int)})
 
 
 def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
