@@ -11,7 +11,7 @@ import runner
 import sympy as sp
 from cases import parse
 from exact import is_exact
-from methods import operon_formula
+from methods import in_symbols, operon_formula
 
 import symanntex_keras as sx
 
@@ -23,34 +23,48 @@ class Row(NamedTuple):
     seconds: float
 
 
-def symanntex(x, y, entry, seed, units):
+class Table(NamedTuple):
+    symbols: list[sp.Symbol]
+    truth: sp.Expr
+    x: np.ndarray
+    y: np.ndarray
+
+
+def draw(entry, seed, rows=10_000, noise=0.01):
+    symbols, (truth,) = parse([entry["formula"]], list(entry["variables"]))
+    random = runner.generator(seed, entry["name"])
+    low, high = np.transpose(list(entry["variables"].values()))
+    x = random.uniform(low, high, (rows, len(symbols)))
+    clean = sp.lambdify(symbols, truth, "numpy")(*x.T)
+    y = clean + noise * np.sqrt(np.mean(clean**2)) * random.standard_normal(rows)
+    return Table(symbols, truth, x, y)
+
+
+def fitted(table, entry, seed, units=False):
     estimator = sx.SymANNTEx(random_state=seed, verbose=0, units=entry["units"] if units else None)
-    estimator.fit(x, y, names=list(entry["variables"]), targets=["target"])
+    return estimator.fit(table.x, table.y, names=list(entry["variables"]), targets=["target"])
+
+
+def symanntex(table, entry, seed, units):
+    estimator = fitted(table, entry, seed, units)
     return estimator.equations_.sympy()[0], estimator.verdict_
 
 
-def operon(x, y, entry, seed, units):
-    return operon_formula(x, y, list(entry["variables"]), seed, "sqrt,square,log"), ""
+def operon(table, entry, seed, units):
+    return operon_formula(table.x, table.y, list(entry["variables"]), seed, "sqrt,square,log"), ""
 
 
 METHODS = {"symanntex": symanntex, "operon": operon}
 
 
 def judge(entry, seed, options):
-    symbols, (truth,) = parse([entry["formula"]], list(entry["variables"]))
-    random = runner.generator(seed, entry["name"])
-    low, high = np.transpose(list(entry["variables"].values()))
-    x = random.uniform(low, high, (options.rows, len(symbols)))
-    clean = sp.lambdify(symbols, truth, "numpy")(*x.T)
-    y = clean + options.noise * np.sqrt(np.mean(clean**2)) * random.standard_normal(len(x))
+    table = draw(entry, seed, options.rows, options.noise)
     label = f"{entry['name']:22} seed {seed}"
-    result, seconds = runner.attempt(
-        label, METHODS[options.method], x, y, entry, seed, options.units
-    )
+    method = METHODS[options.method]
+    result, seconds = runner.attempt(label, method, table, entry, seed, options.units)
     found, verdict = result or (sp.S.Zero, "")
-    by_name = {symbol.name: symbol for symbol in symbols}
-    found = found.xreplace({symbol: by_name[symbol.name] for symbol in found.free_symbols})
-    exact = is_exact(found, truth, symbols, x[:600])
+    (found,) = in_symbols([found], table.symbols)
+    exact = is_exact(found, table.truth, table.symbols, table.x[:600])
     runner.show(label, {"exact": exact}, seconds, verdict, [found])
     return Row(entry["name"], exact, verdict, seconds)
 

@@ -121,6 +121,11 @@ def forecast_error(estimator, run, horizon):
     return np.max(np.sqrt(np.mean(errors**2, axis=0)) / run.clean.std(0))
 
 
+def is_short(estimator, entry, terms):
+    # A hidden state has no zero of its own, and a shifted one may cost a term.
+    return size(estimator.equations_.sympy()) <= terms + len(entry.get("hidden", []))
+
+
 def judge(entry, noise, seed):
     (*runs, unseen), terms = measure(entry, noise, seed)
     label = f"{entry['name']:18} seed {seed}"
@@ -129,9 +134,7 @@ def judge(entry, noise, seed):
         return False
     error = attempt(label, forecast_error, estimator, unseen, entry.get("horizon")).result
     error = np.nan if error is None else error
-    # A hidden state has no zero of its own, and a shifted one may cost a term.
-    short = size(estimator.equations_.sympy()) <= terms + len(entry.get("hidden", []))
-    marks = {"short": short, "forecasts": error < TOLERANCE}
+    marks = {"short": is_short(estimator, entry, terms), "forecasts": error < TOLERANCE}
     show(f"{label} error {error:7.3g}", marks, seconds, estimator.verdict_, estimator.equations_)
     return all(marks.values())
 
