@@ -13,8 +13,6 @@ from cases import parse
 from exact import is_exact
 from methods import in_symbols, operon_formula
 
-import symanntex_keras as sx
-
 
 class Row(NamedTuple):
     name: str
@@ -41,7 +39,9 @@ def draw(entry, seed, rows=10_000, noise=0.01):
 
 
 def fitted(table, entry, seed, units=False):
-    estimator = sx.SymANNTEx(random_state=seed, verbose=0, units=entry["units"] if units else None)
+    from symanntex_keras import SymANNTEx
+
+    estimator = SymANNTEx(random_state=seed, verbose=0, units=entry["units"] if units else None)
     return estimator.fit(table.x, table.y, names=list(entry["variables"]), targets=["target"])
 
 

@@ -1,20 +1,24 @@
 """Linear algebra that every part of a fit shares, and the setting in which it runs.
 
 LAPACK is called directly where SciPy's wrappers would cost more than these small problems do.
+Arrays of shape (steps, a few) are kept in Fortran's order, so that NumPy loops over the long axis.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
-from scipy.linalg import cholesky_banded, lapack
+from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
 # Residuals below this share of the signal are rounding errors.
 PRECISION = 1e-9
 # Directions that are this much weaker than the strongest count as absent.
 RANK_TOLERANCE = 1e-10
+# From this many states, BLAS multiplies a step's matrices faster than a plain loop does.
+MANY_STATES = 8
 
 # Finding the loaded libraries takes milliseconds, so it is done once.
 _controller = cache(ThreadpoolController)
@@ -33,10 +37,27 @@ def single_threaded() -> Iterator[None]:
 
 def cholesky(band: np.ndarray) -> np.ndarray:
     """The factor of a matrix in lower banded layout. Raises FloatingPointError if it has none."""
-    try:
-        return cholesky_banded(band, lower=True, check_finite=False)
-    except np.linalg.LinAlgError as error:
-        raise FloatingPointError from error
+    factor, failed = lapack.dpbtrf(band, lower=1)
+    if failed:
+        raise FloatingPointError
+    return factor
+
+
+def take_rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`array[rows]`, in Fortran's order."""
+    return array.T.take(rows, axis=-1).T
+
+
+def qr_triangle(columns: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition of k columns, each a row here: (k, k), unless they are shorter."""
+    size = min(columns.shape)
+    factored = lapack.dgeqrf(columns.T, 64 * len(columns))[0]
+    return factored[:size] * _upper(size, len(columns))
+
+
+@lru_cache(maxsize=64)
+def _upper(height: int, width: int) -> np.ndarray:
+    return np.triu(np.ones((height, width)))
 
 
 def whiten(factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -45,14 +66,27 @@ def whiten(factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return lapack.dtbtrs(factor, flat.T, uplo="L", overwrite_b=1)[0].T if len(flat) else flat
 
 
+def stepwise_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix product at each step, of (steps, a, b) and (steps, b, c)."""
+    if left.shape[2] < MANY_STATES:
+        return np.einsum("kab,kbc->kac", left, right, order="F")
+    return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+
+
 def inverse_root(columns: np.ndarray) -> np.ndarray:
     """(k, rank): combinations of k columns, each a row here, that are orthonormal."""
-    if not len(columns):
-        return np.zeros((0, 0))
-    triangle = np.triu(lapack.dgeqrf(columns.T)[0][: len(columns)])
-    lengths = np.linalg.norm(triangle, axis=0) + 1e-300
-    if not np.isfinite(lengths).all():
+    if not columns.size:
+        return np.zeros((len(columns), 0))
+    triangle = qr_triangle(columns)
+    lengths = np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
+    if not math.isfinite(lengths.sum()):
         raise FloatingPointError
-    _, strengths, directions = np.linalg.svd(triangle / lengths, full_matrices=False)
+    lengths[lengths == 0] = 1.0
+    triangle /= lengths
+    if len(triangle) == len(columns):
+        inverse, singular = lapack.dtrtri(triangle)
+        if not singular and np.abs(inverse).sum() * RANK_TOLERANCE < 1:
+            return inverse / lengths[:, None]
+    _, strengths, directions = np.linalg.svd(triangle, full_matrices=False)
     kept = strengths > RANK_TOLERANCE
-    return directions[kept].T / strengths[kept] / np.where(lengths > 1e-300, lengths, 1)[:, None]
+    return directions[kept].T / strengths[kept] / lengths[:, None]

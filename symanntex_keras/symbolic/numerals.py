@@ -1,7 +1,8 @@
 """The simplest way to write a number whose error is known."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import sympy as sp
 
@@ -29,11 +30,10 @@ PI_SPACING = 0.01
 
 def simple_value(value: float, error: float) -> sp.Expr | None:
     """An integer, a simple fraction or a multiple of pi, if the estimate points to one."""
-    for candidate, spacing in _candidates(value):
+    for near, spacing, write in _candidates(value):
         for deviations, chance in AGREEMENTS:
-            reach = deviations * error
-            if candidate and abs(float(candidate) - value) <= reach <= chance * spacing / 2:
-                return candidate
+            if near and abs(near - value) <= deviations * error <= chance * spacing / 2:
+                return write()
     return None
 
 
@@ -46,17 +46,26 @@ def short_decimal(value: float, error: float) -> sp.Expr:
     return sp.Float(short)
 
 
-def _candidates(value: float) -> Iterator[tuple[sp.Expr, float]]:
-    """The nearest value of each family, and how far apart values as simple as it lie."""
+def _candidates(value: float) -> Iterator[tuple[float, float, Callable[[], sp.Expr]]]:
+    """The nearest value of each family, how far apart such values lie, and how to write it."""
     if abs(value) < 1000:
-        yield sp.Integer(round(value)), min(1.0, abs(value))
+        yield round(value), min(1.0, abs(value)), partial(sp.Integer, round(value))
     if abs(value) < 20:
-        yield sp.Float(round(2 * value) / 2), 0.25
-        yield sp.Rational(round(3 * value), 3), 0.15
-        yield sp.Float(round(4 * value) / 4), 0.05
+        for below, spacing in ((2, 0.25), (3, 0.15), (4, 0.05)):
+            yield _fraction(value, below, spacing)
     if abs(value) < 7:
-        yield sp.pi * sp.Rational(round(2 * value / math.pi), 2), 0.15
+        halves = round(2 * value / math.pi)
+        yield halves * math.pi / 2, 0.15, lambda: sp.pi * sp.Rational(halves, 2)
         for below in (6, 7, 9):
-            yield sp.Rational(round(below * value), below), 0.003
-    nearest = min(WITH_PI, key=lambda each: abs(WITH_PI[each] - abs(value)))
-    yield tree.multiply(sp.Integer(-1 if value < 0 else 1), nearest), PI_SPACING * abs(value)
+            yield _fraction(value, below, 0.003)
+    nearest, size = min(WITH_PI.items(), key=lambda each: abs(each[1] - abs(value)))
+    sign = -1 if value < 0 else 1
+    yield sign * size, PI_SPACING * abs(value), lambda: tree.multiply(sp.Integer(sign), nearest)
+
+
+def _fraction(value: float, below: int, spacing: float) -> tuple[float, float, Callable]:
+    above = round(below * value)
+    write = (
+        partial(sp.Float, above / below) if below in (2, 4) else partial(sp.Rational, above, below)
+    )
+    return above / below, spacing, write

@@ -11,7 +11,11 @@ from symanntex_keras.discovery.observations import Kind, Observations, Run
 
 # The search sees about this many rows. The constants are then refitted on all.
 SEARCH_ROWS = 1200
-PIECE_ROWS = 200
+# Those of a long series come from about this many stretches of it.
+PIECES = 6
+# A row costs a refit the cube of the number of states. Beyond this many, the search's refits see
+# fewer rows, down to that many, so that their cost grows only as the number of states does.
+MANY_STATES, FEWEST_ROWS = 10, 100
 # A densely sampled flow is thinned until a state moves by this share of its spread each row.
 STRIDE_CHANGE = 0.2
 # A step this many times the usual one is a gap, if the states could also have turned within it.
@@ -22,12 +26,14 @@ class Pieces(NamedTuple):
     """Short runs that hold every row once, and those of them that the search sees.
 
     Attributes:
+        broad: What the first regressions see, which for many states is more than the sample.
         spikes: How many cells were set aside as lone spikes.
         stride: How many pieces were dealt from the same stretch of time.
     """
 
     everything: list[Run]
     sample: list[Run]
+    broad: list[Run]
     spikes: int = 0
     stride: int = 1
 
@@ -39,15 +45,26 @@ def cut(observations: Observations) -> Pieces:
         for run, given in zip(runs, observations.runs, strict=True):
             spikes += int(np.isnan(run.states).sum() - np.isnan(given.states).sum())
         runs = [part for run in runs for part in _between_gaps(run)]
+    broad = _pieces(runs, observations, SEARCH_ROWS)._replace(spikes=spikes)
+    rows = max(SEARCH_ROWS * MANY_STATES**2 // len(observations.outputs) ** 2, FEWEST_ROWS)
+    if rows >= SEARCH_ROWS:
+        return broad
+    return _pieces(runs, observations, rows)._replace(broad=broad.sample, spikes=spikes)
+
+
+def _pieces(runs: list[Run], observations: Observations, sampled: int) -> Pieces:
+    """Pieces, with a sample of about so many rows."""
     rows = sum(len(run.times) for run in runs)
-    if rows <= SEARCH_ROWS:
-        return Pieces(runs, runs, spikes)
-    share = math.ceil(rows / SEARCH_ROWS)
+    if rows <= sampled:
+        return Pieces(runs, runs, runs)
+    share = math.ceil(rows / sampled)
     if observations.kind is Kind.PAIRS:
         # Dealing every n-th row could keep time with a period in the rows' order.
         order = np.random.default_rng(0).permutation(rows)
         pieces = [runs[0].rows(np.sort(part)) for part in np.array_split(order, share)]
-        return Pieces(pieces, [runs[0].rows(np.sort(order[:SEARCH_ROWS]))])
+        sample = [runs[0].rows(np.sort(order[:sampled]))]
+        return Pieces(pieces, sample, sample)
+
     everything, leading, strides = [], [], []
     for run in runs:
         strides.append(_stride(run, share) if observations.kind is Kind.FLOW else 1)
@@ -56,14 +73,15 @@ def cut(observations: Observations) -> Pieces:
                 np.arange(offset, len(run.times), strides[-1]), _jumps(run, observations)
             )
             # Long simulations need long pieces, so a run stays whole if the search can see it all.
-            whole = len(run.times) / strides[-1] <= 1.1 * SEARCH_ROWS * len(run.times) / rows
-            parts = 1 if whole else math.ceil(len(dealt) / PIECE_ROWS)
+            whole = rows / strides[-1] <= 1.1 * sampled
+            parts = 1 if whole else math.ceil(len(dealt) * PIECES / sampled)
             pieces = list(map(run.rows, np.array_split(dealt, parts)))
             everything += pieces
             leading += [] if offset else pieces
-    wanted = math.ceil(len(leading) * SEARCH_ROWS / sum(len(run.times) for run in leading))
+    wanted = math.ceil(len(leading) * sampled / sum(len(run.times) for run in leading))
     chosen = np.unique(np.linspace(0, len(leading) - 1, wanted).round().astype(int))
-    return Pieces(everything, [leading[index] for index in chosen], spikes, max(strides))
+    sample = [leading[index] for index in chosen]
+    return Pieces(everything, sample, sample, stride=max(strides))
 
 
 def _jumps(run: Run, observations: Observations) -> np.ndarray:

@@ -169,7 +169,7 @@ class System:
 
     def evaluate(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> np.ndarray:
         """(rows, outputs), from inputs (inputs, rows), in each row's run or in a typical one."""
-        values = np.empty((inputs.shape[1], len(self.sums)))
+        values = np.empty((inputs.shape[1], len(self.sums)), order="F")
         *numbers, pace = self.numbers(runs)
         named = numbers[: len(self.named)]
         varies = self.effects and runs is not None
@@ -187,8 +187,8 @@ class System:
         """
         *numbers, pace = self.numbers(runs)
         given, named = self.known.given, numbers[: len(self.named)]
-        values = np.empty((inputs.shape[1], len(self.sums)))
-        slopes = np.zeros((*values.shape, states + len(numbers)))
+        values = np.empty((inputs.shape[1], len(self.sums)), order="F")
+        slopes = np.zeros((*values.shape, states + len(numbers)), order="F")
         forward = ForwardPass(inputs, numbers, states)
         forward.used = len(named)
         for output, terms in enumerate(self.sums):
@@ -204,7 +204,7 @@ class System:
             return values, slopes
         pace = np.reshape(pace, (-1, 1))
         slopes *= pace[..., None]
-        by_slot = slopes[:, :, states:]
-        by_effect = by_slot @ self.directions[:-1] + values[..., None] * self.directions[-1]
-        parts = [slopes[:, :, :states], by_slot @ self.table.loadings, by_effect]
-        return values * pace, np.concatenate(parts, axis=2)
+        by_slot = slopes.T[states:].reshape(len(numbers), values.size)
+        by_effect = self.directions[:-1].T @ by_slot + np.outer(self.directions[-1], values.T)
+        parts = np.vstack([self.table.loadings.T @ by_slot, by_effect]).reshape(-1, *values.T.shape)
+        return values * pace, np.concatenate([slopes.T[:states], parts]).T

@@ -88,7 +88,7 @@ def _with_other_equations(
     solution = guess.solve(system)
     regressions = {i: tempered(regression_about(solution, i), VALUES) for i in empty}
     plain = searcher.polynomials(solution.linear.prediction.middles)
-    for output, fits in searcher.search(regressions, {i: plain[i] for i in empty}, {}, 0).items():
+    for output, fits in searcher.search(regressions, {i: plain[i] for i in empty}, {}).items():
         system = system.with_sum(output, fits[0].terms)
     return system
 

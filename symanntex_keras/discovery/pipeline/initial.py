@@ -7,10 +7,12 @@ noise and the terms' own errors make best. No derivative of the noise is left.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
+from symanntex_keras.discovery.data.sampling import Pieces
 from symanntex_keras.discovery.data.signals import drives_over
 from symanntex_keras.discovery.data.smoothing import (
     ASSUMED_NOISE,
@@ -65,25 +67,16 @@ class InitialRegression(NamedTuple):
 
 
 def initial_regressions(
-    observations: Observations, runs: Sequence[Run], known: Known
+    observations: Observations, pieces: Pieces, known: Known
 ) -> Iterator[InitialRegression]:
     """The regressions on smoothed states, and on raw ones if the sampling may be coarse.
 
     Coarse sampling can look like noise, so both are tried where a spline finds much noise.
     """
-    problem = Problem.of(runs, observations)
-    if observations.kind is Kind.FLOW:
-        measured = np.flatnonzero(observations.observed).tolist()
-        curves = [smooth(runs, state) for state in measured]
-        views = [_of_flow(problem, runs, curves, observations)]
-        if any(curve.noise_share > DOUBTFUL for curve in curves):
-            exact = [
-                interpolate(runs, i) if c.noise_share > DOUBTFUL else c
-                for i, c in enumerate(curves)
-            ]
-            views.append(_of_flow(problem, runs, exact, observations))
-    else:
-        views = [_of_pairs(problem, observations)]
+    views = _views(observations, pieces.sample)
+    if pieces.broad is not pieces.sample and not observations.hidden:
+        broad = _views(observations, pieces.broad)
+        views = [(rates, guess) for (rates, _), (_, guess) in zip(broad, cycle(views))]
     for rates, guess in views:
         if observations.hidden:
             # Without the hidden states' values, nothing can be said of the given parts.
@@ -96,6 +89,21 @@ def initial_regressions(
             output: with_known(rates[output], known, output, named) for output in known.searched
         }
         yield InitialRegression(rest, guess, System.blank(known, named, observations))
+
+
+def _views(
+    observations: Observations, runs: Sequence[Run]
+) -> list[tuple[dict[int, Rates], InitialGuess]]:
+    problem = Problem.of(runs, observations)
+    if observations.kind is not Kind.FLOW:
+        return [_of_pairs(problem, observations)]
+    curves = {
+        state: smooth(runs, state) for state in np.flatnonzero(observations.observed).tolist()
+    }
+    views = [_of_flow(problem, runs, list(curves.values()), observations)]
+    if raw := {i: interpolate(runs, i) for i, c in curves.items() if c.noise_share > DOUBTFUL}:
+        views.append(_of_flow(problem, runs, list((curves | raw).values()), observations))
+    return views
 
 
 def _of_flow(

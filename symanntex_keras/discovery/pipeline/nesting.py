@@ -59,18 +59,17 @@ def search_with_networks(
         for i in vocabularies
     ]
     proposed = dict(zip(vocabularies, searcher.each(_propose, tasks), strict=True))
-    if searcher.observations.targets:
-        # Formulas have not been searched yet, and networks that failed would lead that astray.
+    efforts = {i: SETTLED_EFFORT if each.settled else EFFORT for i, each in proposed.items()}
+    if not incumbent.problem.chained:
+        # Pairs have had a brief search at most, and networks that failed would lead it astray.
         failed = {i: vocabularies[i] for i, each in proposed.items() if not each.settled}
-        shortlists = searcher.search(initial.regressions, failed, shortlists, EFFORT)
+        shortlists = searcher.search(initial.regressions, failed, shortlists, efforts)
     vocabularies = {
         output: _with_functions(vocabularies[output], proposals, searcher.usable(output))
         for output, proposals in proposed.items()
     }
     shortlists = shortlists | {i: each.fits + shortlists[i] for i, each in proposed.items()}
-    for settled, effort in ((True, SETTLED_EFFORT), (False, EFFORT)):
-        chosen = {i: vocabularies[i] for i, each in proposed.items() if each.settled == settled}
-        shortlists = searcher.search(initial.regressions, chosen, shortlists, effort)
+    shortlists = searcher.search(initial.regressions, vocabularies, shortlists, efforts)
     return Nested(vocabularies, shortlists)
 
 

@@ -1,7 +1,7 @@
 """Search every equation of a system, sharing them among workers."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -154,15 +154,19 @@ class Searcher:
         regressions: dict[int, Regression],
         vocabularies: Vocabularies,
         shortlists: Shortlists,
-        effort: int,
+        efforts: Mapping[int, int] | None = None,
         incumbent: System | None = None,
     ) -> Shortlists:
-        """The shortlists, renewed for each output that has a vocabulary."""
+        """The shortlists, renewed for each output that has a vocabulary.
+
+        Without an effort, an output gets only the best sums of its vocabulary's terms.
+        """
         tasks = []
         for output, vocabulary in vocabularies.items():
             seeds = [incumbent.free_terms(output)] if incumbent else []
             seeds += [fit.terms for fit in shortlists.get(output, [])]
             regression = self.with_units(regressions[output], output)
+            effort = (efforts or {}).get(output, 0)
             tasks.append((regression, vocabulary, seeds, effort, self.clock))
         return shortlists | {
             output: [fit for fit in fits if self._is_allowed(fit.terms, output)]
@@ -179,7 +183,7 @@ class Searcher:
         regressions: dict[int, Regression],
         vocabularies: Vocabularies,
         shortlists: Shortlists,
-        effort: int,
+        efforts: Mapping[int, int] | None = None,
     ) -> Shortlists:
         """The same, on regressions about the incumbent's states."""
         heavy = incumbent.problem.chained and incumbent.solution.factor.size > HEAVY
@@ -190,8 +194,8 @@ class Searcher:
             if heavy:
                 vocabulary = narrowed(vocabulary, [fit.terms for fit in shortlists.get(output, [])])
             offered[output] = extended(vocabulary, shared, [])
-        effort = HEAVY_EFFORT if heavy else effort
-        return self.search(regressions, offered, shortlists, effort, incumbent.system)
+        efforts = dict.fromkeys(vocabularies, HEAVY_EFFORT) if heavy else efforts
+        return self.search(regressions, offered, shortlists, efforts, incumbent.system)
 
     def each(self, function: Callable, tasks: Sequence[tuple]) -> list[Any]:
         """The function's result for each tuple of arguments."""

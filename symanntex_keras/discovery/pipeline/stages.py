@@ -1,6 +1,6 @@
 """From observations to a ranking of whole systems."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from symanntex_keras.discovery.pipeline.nesting import search_with_networks
@@ -13,21 +13,27 @@ from symanntex_keras.discovery.pipeline.ranking import (
 )
 from symanntex_keras.discovery.pipeline.reactions import reaction_networks
 from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
-from symanntex_keras.discovery.pipeline.starting import start
+from symanntex_keras.discovery.pipeline.starting import Start, start
 from symanntex_keras.discovery.pipeline.trajectory import adopted, as_series
-from symanntex_keras.discovery.refit.diagnostics import is_plain, is_unsettled
+from symanntex_keras.discovery.refit.diagnostics import holds, is_plain, is_unsettled
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import LinearSolution
 from symanntex_keras.discovery.search.regression import Regression
+from symanntex_keras.discovery.search.vocabulary import restricted
+from symanntex_keras.discovery.terms.forms import variables
 
-# How many forms a search may explore: at first, and once denoised.
-FIRST_EFFORT, DENOISED_EFFORT = 12, 8
+# How many forms a search may explore. At first: on a series in doubt, and otherwise.
+FIRST_EFFORT, BRIEF_FIRST_EFFORT = 12, 4
+# Once denoised: for an equation in doubt, and beside a law that holds, where it would find patches.
+DENOISED_EFFORT, BRIEF_EFFORT = 5, 2
+# Beyond this many equations, a search about the whole system is kept for those in doubt.
+MANY_EQUATIONS = 8
 # Search and refit alternate at most this often, and while the score falls by this much.
 ROUNDS, LEAST_GAIN = 3, 1.0
 # About a system that is not exact, the search counts the data for at most this many values.
 INEXACT_VALUES = 100
-# The search on long simulations: its values, its effort, and how many of its forms are refitted.
-SIMULATED_VALUES, SIMULATED_EFFORT, SIMULATED_FORMS = 20, 2, 3
+# The search on long simulations: its values, and how many of its forms are refitted.
+SIMULATED_VALUES, SIMULATED_FORMS = 20, 3
 
 
 class Progress(NamedTuple):
@@ -54,19 +60,18 @@ def select(searcher: Searcher) -> Iterator[Progress]:
         yield from alternate(searcher, refitter, ranking, vocabularies, shortlists)
         return
     if not refitter.everything.chained:
-        denoised, plain = _regressions(ranking[0].solution), searcher.polynomials(initial.inputs)
-        shortlists = searcher.search_denoised(ranking[0], denoised, plain, shortlists, 0)
+        plain = searcher.polynomials(initial.inputs)
+        denoised = _regressions(ranking[0].solution, plain)
+        shortlists = searcher.search_denoised(ranking[0], denoised, plain, shortlists)
         ranking = refitter.restart(refitter.with_clear_terms(ranking, shortlists))
-    ranking = refitter.with_variants(
-        refitter.with_laws(ranking, searcher.laws(initial.regressions, ranking[0]))
-    )
+    laws = searcher.laws(initial.regressions, ranking[0])
+    ranking = refitter.with_variants(refitter.with_laws(ranking, laws))
 
     hard = vocabularies = searcher.vocabularies(initial.inputs, initial.rates.values())
     # Most rates are in the vocabulary and most formulas are not, so those go to the networks first.
     if not observations.targets:
-        effort = _effort(ranking[0], FIRST_EFFORT)
-        shortlists = searcher.search(initial.regressions, vocabularies, shortlists, effort)
-        ranking = refitter.restart(refitter.enter(ranking, initial, shortlists))
+        first = Start(initial, shortlists, ranking)
+        _, shortlists, ranking = _first_search(searcher, refitter, first, vocabularies)
         hard = {i: each for i, each in vocabularies.items() if is_unsettled(ranking[0], i)}
     if hard and observations.usable:
         yield Progress("Training networks", 0.3, ranking)
@@ -76,9 +81,37 @@ def select(searcher: Searcher) -> Iterator[Progress]:
     for progress in alternate(searcher, refitter, ranking, vocabularies, shortlists):
         if progress.done == 1 and (series := as_series(searcher, progress.ranking)):
             yield progress._replace(next="Following the run", done=0.9)
-            *_, last = select(series)
+            for last in select(series):
+                if last.ranking[0].noise.is_relaxed:
+                    break
             progress = progress._replace(ranking=adopted(last.ranking, progress.ranking, refitter))
         yield progress
+
+
+def _first_search(
+    searcher: Searcher, refitter: Refitter, first: Start, vocabularies: Vocabularies
+) -> Start:
+    """Search the whole vocabulary on the data as they are, unless nothing is left to explain."""
+    initial, shortlists, ranking = first
+    incumbent, series = ranking[0], refitter.everything.chained
+    held = {output for output in vocabularies if holds(incumbent, output)}
+    noise_alone = not series or (incumbent.is_exact and not incumbent.noise.is_relaxed)
+    efforts = {
+        output: FIRST_EFFORT if series and output not in held else BRIEF_FIRST_EFFORT
+        for output in vocabularies
+        if not (noise_alone and output in held)
+    }
+    if efforts:
+        searched = {output: vocabularies[output] for output in efforts}
+        shortlists = searcher.search(initial.regressions, searched, shortlists, efforts)
+        ranking = refitter.enter(ranking, initial, shortlists)
+    if len(vocabularies) > MANY_EQUATIONS:
+        # No later search will find rivals for these.
+        sums, others = incumbent.system.sums, sorted(held - efforts.keys())
+        own = {i: restricted(vocabularies[i], variables(sums[i])) for i in others}
+        shortlists = searcher.search(initial.regressions, own, shortlists)
+        ranking = refitter.challenge(ranking, shortlists)
+    return Start(initial, shortlists, refitter.restart(ranking) if efforts or series else ranking)
 
 
 def alternate(
@@ -93,28 +126,30 @@ def alternate(
         yield Progress("Refitting", 0.6 + 0.4 * turn / ROUNDS, ranking)
         ranking = refitter.restart(ranking) if turn else ranking
         incumbent = ranking[0]
-        regressions = _regressions(incumbent.solution)
+        efforts = {
+            i: BRIEF_EFFORT if held else DENOISED_EFFORT
+            for i in vocabularies
+            if not (held := holds(incumbent, i)) or len(vocabularies) <= MANY_EQUATIONS
+        }
+        searched = {output: vocabularies[output] for output in efforts}
+        regressions = _regressions(incumbent.solution, searched)
         if incumbent.simulated and not incumbent.is_exact:
             regressions = {i: tempered(each, INEXACT_VALUES) for i, each in regressions.items()}
-        shortlists = searcher.search_denoised(
-            incumbent, regressions, vocabularies, shortlists, _effort(incumbent, DENOISED_EFFORT)
-        )
-        ranking = refitter.challenge(ranking, shortlists)
+        shortlists = searcher.search_denoised(incumbent, regressions, searched, shortlists, efforts)
+        ranking = refitter.challenge(ranking, {i: shortlists[i] for i in searched})
         if incumbent.simulated and incumbent.noise.is_relaxed:
             # A small effect that adds up, such as a light damping, shows only in long simulations.
-            regressions = _regressions(incumbent.simulated.solution)
+            regressions = _regressions(incumbent.simulated.solution, searched)
             long = {i: tempered(each, SIMULATED_VALUES) for i, each in regressions.items()}
-            found = searcher.search_denoised(
-                incumbent, long, vocabularies, shortlists, SIMULATED_EFFORT
-            )
-            ranking = refitter.challenge(
-                ranking, {i: fits[:SIMULATED_FORMS] for i, fits in found.items()}
-            )
+            brief = dict.fromkeys(long, BRIEF_EFFORT)
+            found = searcher.search_denoised(incumbent, long, searched, shortlists, brief)
+            ranking = refitter.challenge(ranking, {i: found[i][:SIMULATED_FORMS] for i in long})
         if incumbent.simulated and not is_plain(ranking[0]):
             # A function that fits a little better can crowd the polynomial out of a shortlist.
             coarse = {i: tempered(each, SIMULATED_VALUES) for i, each in regressions.items()}
-            plain = searcher.search(coarse, searcher.polynomials(incumbent.inputs), {}, 0)
-            ranking = refitter.challenge(ranking, plain)
+            plain = searcher.polynomials(incumbent.inputs)
+            found = searcher.search(coarse, {i: plain[i] for i in coarse}, {})
+            ranking = refitter.challenge(ranking, found)
         ranking = refitter.with_laws(ranking, searcher.laws(regressions, incumbent))
         for system in reaction_networks(incumbent.system, regressions):
             ranking = refitter.with_challenger(ranking, system)
@@ -124,12 +159,5 @@ def alternate(
     yield Progress("Reporting", 1.0, ranking)
 
 
-def _effort(incumbent: SystemFit, full: int) -> int:
-    """Beside a plain law that holds, or nearly holds, a long search would only find patches."""
-    searched = incumbent.system.known.searched
-    holds = is_plain(incumbent) and not any(is_unsettled(incumbent, i) for i in searched)
-    return full // 3 if holds else full
-
-
-def _regressions(solution: LinearSolution) -> dict[int, Regression]:
-    return {i: regression_about(solution, i) for i in solution.linear.system.known.searched}
+def _regressions(solution: LinearSolution, outputs: Iterable[int]) -> dict[int, Regression]:
+    return {output: regression_about(solution, output) for output in outputs}

@@ -26,9 +26,9 @@ class Start(NamedTuple):
 
 def start(searcher: Searcher, refitter: Refitter) -> Start:
     """Start on each kind of initial regressions, and keep the kind that gives the best system."""
-    observations, sample = searcher.observations, searcher.pieces.sample
+    observations = searcher.observations
     begin = _with_hidden_states if observations.hidden else _with_polynomials
-    regressions = initial_regressions(observations, sample, searcher.known)
+    regressions = initial_regressions(observations, searcher.pieces, searcher.known)
     starts = [
         each for initial in regressions if (each := begin(initial, searcher, refitter)).ranking
     ]
@@ -44,7 +44,7 @@ def start(searcher: Searcher, refitter: Refitter) -> Start:
 
 
 def _with_polynomials(initial: InitialRegression, searcher: Searcher, refitter: Refitter) -> Start:
-    shortlists = searcher.search(initial.regressions, searcher.polynomials(initial.inputs), {}, 0)
+    shortlists = searcher.search(initial.regressions, searcher.polynomials(initial.inputs), {})
     systems = refitter.starters(initial, shortlists)
     systems += reaction_networks(initial.blank, initial.regressions)
     ranking = refitter.start(initial.guess, systems) or refitter.start(

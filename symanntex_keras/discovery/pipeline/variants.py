@@ -9,10 +9,8 @@ import sympy as sp
 
 from symanntex_keras.discovery.model.constants import DELAY, PACE, Flux, RunEffect, Slot
 from symanntex_keras.discovery.model.system import System
-from symanntex_keras.discovery.numerics import inverse_root
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import whiten_defects
-from symanntex_keras.discovery.refit.mixed import RandomEffects
 from symanntex_keras.discovery.terms.canonical import canonical
 from symanntex_keras.discovery.terms.forms import Number, Term, form
 
@@ -80,10 +78,7 @@ def with_run_effects(fit: SystemFit, runs: int, pace: bool) -> Iterator[System]:
         yield replace(system, effects=tuple(e for e in system.effects if e is not effect))
     keys = [key for key in system.table.keys if key.form != DELAY]
     slots = [s for s in keys + [PACE] * pace if s not in [effect.slot for effect in system.effects]]
-    try:
-        gains = sorted(_gains(fit, slots), key=lambda each: -each[0])
-    except FloatingPointError:
-        return
+    gains = sorted(_gains(fit, slots), key=lambda each: -each[0])
     for gain, slot, variance in gains[:EFFECTS]:
         if gain > PROMISING:
             yield _with_effect(system, slot, variance, runs)
@@ -94,7 +89,9 @@ def _gains(fit: SystemFit, slots: list[Slot]) -> Iterator[tuple[float, Slot, flo
     solution = fit.simulated.solution if fit.simulated else fit.solution
     system, problem = fit.system, fit.problem
     numbers = np.repeat(problem.mesh.runs, fit.prediction.ends.shape[1])
-    columns = np.vstack([solution.slopes, solution.defects])
+    starts = np.flatnonzero(np.diff(numbers, prepend=-1))
+    columns = np.vstack([solution.root.T @ solution.slopes, solution.residual])
+    gram = columns @ columns.T
     for slot in slots:
         if slot == PACE:
             change = fit.prediction.ends - problem.starts(fit.states)
@@ -102,19 +99,15 @@ def _gains(fit: SystemFit, slots: list[Slot]) -> Iterator[tuple[float, Slot, flo
         else:
             index = system.table.keys.index(slot)
             slope, size = solution.slopes[index], abs(system.constants[index])
-        options = []
+        overlaps = np.add.reduceat(columns * slope, starts, axis=1)
+        strengths, options = np.add.reduceat(slope**2, starts), []
         for variance in np.square(np.multiply(SPREADS, size)):
-            random = RandomEffects(slope[None], np.array([variance]), numbers)
-            *slopes, defects = random.whiten(columns)
-            explained = (
-                (np.array(slopes) @ defects) @ inverse_root(np.array(slopes))
-                if slopes
-                else np.zeros(0)
-            )
-            left = max(defects @ defects - explained @ explained, 1e-9) / max(
-                solution.squares, 1e-9
-            )
-            options.append((-problem.count * np.log(left) - random.log_determinant, slot, variance))
+            # By Woodbury's identity, each run takes one outer product off the Gram matrix.
+            rest = gram - overlaps * (variance / (1 + variance * strengths)) @ overlaps.T
+            normal = rest[:-1, :-1] + 1e-12 * np.eye(len(rest) - 1)
+            left = rest[-1, -1] - rest[-1, :-1] @ np.linalg.solve(normal, rest[-1, :-1])
+            gain = problem.count * np.log(max(solution.squares, 1e-9) / max(left, 1e-9))
+            options.append((gain - np.log1p(variance * strengths).sum(), slot, variance))
         yield max(options, key=lambda option: option[0])
 
 

@@ -1,9 +1,9 @@
 """Whether a fit's residuals are only noise."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from symanntex_keras.discovery.model.pricing import law_of
+from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import LEAST_VARIANCE
 from symanntex_keras.discovery.terms.familiar import least_values
@@ -29,15 +29,20 @@ def is_familiar(fit: SystemFit) -> bool:
 
 def is_plain(fit: SystemFit) -> bool:
     """Whether every searched equation is a familiar law or a short polynomial."""
-    system, lows = fit.system, least_values(fit.inputs)
-    return all(
-        law_of(system, output, lows)
-        or (
-            len(terms := system.sums[output]) <= SHORT_POLYNOMIAL + len(system.known.inputs)
-            and all(is_monomial(t.factors) for t in terms)
-        )
-        for output in system.known.searched
-    )
+    lows = least_values(fit.inputs)
+    return all(_is_plain(fit.system, output, lows) for output in fit.system.known.searched)
+
+
+def holds(fit: SystemFit, output: int) -> bool:
+    """Whether one equation is plain, and leaves only noise or nearly so."""
+    return _is_plain(fit.system, output, least_values(fit.inputs)) and not is_unsettled(fit, output)
+
+
+def _is_plain(system: System, output: int, lows: np.ndarray) -> bool:
+    terms = system.sums[output]
+    short = len(terms) <= SHORT_POLYNOMIAL + len(system.known.inputs)
+    polynomial = all(is_monomial(term.factors) for term in terms)
+    return (short and polynomial) or law_of(system, output, lows) is not None
 
 
 def is_nearly_true(fit: SystemFit) -> bool:
@@ -70,10 +75,8 @@ def neighbour_agreement(fit: SystemFit, output: int) -> float:
     residual = fit.solution.residual.reshape(len(linear.problem.mesh), -1)[:, output]
     if np.mean(residual**2) < LEAST_VARIANCE:
         return 0.0
-    inputs = linear.prediction.middles
-    points = inputs.T / np.where(inputs.std(axis=1) > 0, inputs.std(axis=1), 1.0)
-    nearest = KDTree(points).query(points, min(4, len(points)))[1]
-    others = nearest != np.arange(len(points))[:, None]
+    nearest = linear.neighbours
+    others = nearest != np.arange(len(nearest))[:, None]
     signs = np.sign(residual - np.median(residual))
     # Most neighbours are mutual, so each pair counts about twice.
     return float(np.sum(signs[:, None] * signs[nearest] * others) / np.sqrt(2 * others.sum()))

@@ -43,10 +43,9 @@ class InitialGuess:
     integration_variance: np.ndarray | float = 0.0
 
     def solve(self, system: System) -> LinearSolution:
-        prediction = self.problem.predict(system, self.states)
-        linear = Linearization(
-            system, self.problem, self.states, prediction, self.integration_variance
-        )
+        states = np.asfortranarray(self.states)
+        prediction = self.problem.predict(system, states)
+        linear = Linearization(system, self.problem, states, prediction, self.integration_variance)
         if system.frozen:
             prediction.by_constant[..., : len(system.constants)] = 0.0
         solution = LinearSolution(linear, self.noise)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from symanntex_keras.discovery.model.system import System
+from symanntex_keras.discovery.numerics import stepwise_product
 from symanntex_keras.discovery.refit.mesh import Mesh
 
 RADAU_NODES = np.array([0.4 - 0.1 * 6**0.5, 0.4 + 0.1 * 6**0.5, 1.0])
@@ -76,16 +77,18 @@ class RungeKutta:
             values, slopes = system.differentiate(
                 mesh.inputs(extended[:, :, 0], share), width, mesh.runs
             )
-            rates = np.empty(extended.shape)
+            rates = np.empty_like(extended)
             rates[:, :, 0] = values
-            rates[:, :, 1:] = slopes[:, :, :width] @ extended[:, :, 1:] if share else 0.0
-            # At the start, the sensitivities to the states are the identity.
-            own = width if share else 0
-            rates[:, :, 1 + own :] += slopes[:, :, own:]
+            if share:
+                rates[:, :, 1:] = stepwise_product(slopes[:, :, :width], extended[:, :, 1:])
+                rates[:, :, 1 + width :] += slopes[:, :, width:]
+            else:
+                # At the start, the sensitivities to the states are the identity.
+                rates[:, :, 1:] = slopes
             return rates
 
         extended = np.zeros(
-            (*starts.shape, 1 + width + len(system.constants) + len(system.effects))
+            (*starts.shape, 1 + width + len(system.constants) + len(system.effects)), order="F"
         )
         extended[:, :, 0], extended[:, :, 1 : 1 + width] = starts, np.eye(width)
         ends, middles = _runge_kutta(rate, extended, mesh.durations[:, None, None])

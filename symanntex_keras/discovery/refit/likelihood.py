@@ -11,9 +11,16 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial import KDTree
 
 from symanntex_keras.discovery.model.system import System
-from symanntex_keras.discovery.numerics import cholesky, inverse_root, whiten
+from symanntex_keras.discovery.numerics import (
+    cholesky,
+    inverse_root,
+    stepwise_product,
+    take_rows,
+    whiten,
+)
 from symanntex_keras.discovery.refit.integrators import Prediction
 from symanntex_keras.discovery.refit.mixed import RandomEffects
 from symanntex_keras.discovery.refit.noise import Noise
@@ -51,18 +58,29 @@ class Linearization:
         The defects are those of typical runs, so that the runs' offsets are estimated anew.
         """
         problem, prediction = self.problem, self.prediction
-        carried = np.einsum("kos,ks->ko", prediction.by_state, self.deviations[problem.mesh.first])
+        carried = np.einsum("kos,ks->ko", prediction.by_state, problem.starts(self.deviations))
         defects = problem.goals(self.states + self.deviations) - prediction.ends - carried
         for place, effect in enumerate(self.system.effects, len(self.system.constants)):
             defects += prediction.by_constant[..., place] * effect.offsets[problem.mesh.runs, None]
-        return np.concatenate([prediction.by_constant.transpose(2, 0, 1), defects[None]])
+        columns = np.empty((prediction.by_constant.shape[2] + 1, *defects.shape))
+        columns[:-1], columns[-1] = prediction.by_constant.transpose(2, 0, 1), defects
+        return columns
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """(steps, 4): the steps whose inputs are nearest, each step itself among them."""
+        inputs = self.prediction.middles
+        points = inputs.T / np.where(inputs.std(axis=1) > 0, inputs.std(axis=1), 1.0)
+        return KDTree(points).query(points, min(4, len(points)))[1]
 
     def at_nodes(self, weights: np.ndarray) -> np.ndarray:
         """Carry weights on the defects, (steps, outputs, k), back to (nodes, states, k)."""
-        carried = np.zeros((*self.states.shape, weights.shape[-1]))
-        carried[self.problem.mesh.first] = -(self.prediction.by_state.transpose(0, 2, 1) @ weights)
+        first = self.problem.mesh.first
+        carried = np.zeros((*self.states.shape, weights.shape[-1]), order="F")
         if self.problem.chained:
-            carried[self.problem.mesh.first + 1] += weights
+            carried.T[..., first + 1] = weights.T
+        pulled = np.einsum("kos,koc->ksc", self.prediction.by_state, weights)
+        carried.T[..., first] = carried.T.take(first, axis=-1) - pulled.T
         return carried
 
 
@@ -112,7 +130,7 @@ class LinearSolution:
         self.squares = float(self.residual @ self.residual)
         self.predicted_gain = float(explained @ explained)
         self.log_determinant = float(
-            2 * np.log(self.factor[0]).sum() - problem.missing.sum(axis=0) @ np.log(unmeasured)
+            2 * np.log(self.factor[0]).sum() - problem.missing_counts @ np.log(unmeasured)
         )
         self.log_determinant += noise.of_unknown_starts(problem, linear.states)
         self.log_determinant += self.random.log_determinant if self.random else 0.0
@@ -163,7 +181,7 @@ class LinearSolution:
         linear, noise, problem = self.linear, self.noise, self.linear.problem
         probes = _probes(len(self.residual))
         probes = probes - (probes @ self.slopes.T) @ self.root @ self.root.T @ self.slopes
-        weights = self._weights(np.vstack([self.residual, probes]))
+        weights = self._weights(np.concatenate([self.residual[None], probes]))
         parts = []
         for carried, values, exposure, columns in (
             (linear.at_nodes(weights), linear.states, ~problem.missing, slice(noise.states)),
@@ -174,36 +192,38 @@ class LinearSolution:
                 slice(noise.states, None),
             ),
         ):
-            shown = carried[..., 0] ** 2
-            expected = np.einsum("ijk,ijk->ij", carried[..., 1:], carried[..., 1:])
-            shapes = np.array(
-                np.broadcast_arrays(exposure, exposure * noise.growth(values, columns))
+            shown = carried[..., 0] ** 2 * exposure
+            expected = np.einsum("ijk,ijk->ij", carried[..., 1:], carried[..., 1:]) * exposure
+            growth = noise.growth(values, columns)
+            above, below = (
+                np.array([each.sum(axis=0), np.einsum("ij,ij->j", each, growth)])
+                for each in (shown, expected)
             )
-            parts.append((shapes * shown).sum(1) / ((shapes * expected).sum(1) + 1e-300))
-        return np.hstack(parts)
+            parts.append(above / (below + 1e-300))
+        return np.concatenate(parts, axis=1)
 
     def _weights(self, whitened: np.ndarray) -> np.ndarray:
         whitened = self.random.whiten(whitened) if self.random else whitened
         solved = lapack.dtbtrs(self.factor, whitened.T, uplo="L", trans="T")[0]
-        return np.ascontiguousarray(solved).reshape(
-            len(self.linear.problem.mesh), -1, len(whitened)
-        )
+        by_step = solved.T.reshape(len(whitened), len(self.problem.mesh), -1)
+        return np.asfortranarray(by_step.transpose(1, 2, 0))
 
     def _covariance(self) -> np.ndarray:
         """The covariance of the defects, in LAPACK's lower banded layout."""
         problem, prediction = self.linear.problem, self.linear.prediction
         count, outputs = prediction.ends.shape
         height = outputs * (2 if problem.chained else 1)
-        spread = prediction.by_state * self.variances[problem.mesh.first][:, None, :]
-        blocks = np.zeros((count, height + outputs, outputs))
-        blocks[:, :outputs] = spread @ prediction.by_state.transpose(0, 2, 1)
+        spread = prediction.by_state * problem.starts(self.variances)[:, None, :]
+        blocks = np.zeros((count, height + outputs, outputs), order="F")
+        blocks[:, :outputs] = stepwise_product(spread, prediction.by_state.transpose(0, 2, 1))
         own = self.noise.of_steps(problem.mesh, prediction.ends) + self.linear.integration_variance
         if problem.chained:
-            blocks[:-1, outputs:height] = -spread[1:] * problem.linked[:, None, None]
-            own = own + self.variances[problem.mesh.first + 1]
-        across = np.arange(outputs)[:, None]
-        band = blocks[:, across + np.arange(height), across]
-        band[..., 0] = (band[..., 0] + own) * (1 + JITTER)
+            blocks[:-1, outputs:height] = spread[1:] * (-1.0 * problem.linked[:, None, None])
+            own += take_rows(self.variances, problem.mesh.first + 1)
+        band = np.empty((count, outputs, height))
+        for output in range(outputs):
+            blocks[:, output, output] = (blocks[:, output, output] + own[:, output]) * (1 + JITTER)
+            band[:, output] = blocks[:, output : output + height, output]
         return band.reshape(-1, height).T
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from symanntex_keras.discovery.history import History
 from symanntex_keras.discovery.model.constants import DELAY
 from symanntex_keras.discovery.model.system import System
+from symanntex_keras.discovery.numerics import take_rows
 from symanntex_keras.discovery.observations import Kind, Observations, Run
 from symanntex_keras.discovery.refit.integrators import Direct, Integrator, Prediction, RungeKutta
 from symanntex_keras.discovery.refit.mesh import Mesh
@@ -65,7 +66,11 @@ class Problem:
 
     @cached_property
     def missing(self) -> np.ndarray:
-        return np.isnan(self.measured)
+        return np.asfortranarray(np.isnan(self.measured))
+
+    @cached_property
+    def missing_counts(self) -> np.ndarray:
+        return self.missing.sum(axis=0)
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -93,11 +98,11 @@ class Problem:
 
     def starts(self, states: np.ndarray) -> np.ndarray:
         """Where the steps start, (steps, states), from the states at the nodes."""
-        return states[self.mesh.first]
+        return take_rows(states, self.mesh.first)
 
     def goals(self, states: np.ndarray) -> np.ndarray:
         """Where the steps should end, (steps, outputs)."""
-        return states[self.mesh.first + 1] if self.targets is None else self.targets
+        return take_rows(states, self.mesh.first + 1) if self.targets is None else self.targets
 
     def advance(self, system: System, starts: np.ndarray) -> np.ndarray:
         """Where the steps end, (steps, outputs), from starts of shape (steps, states)."""

@@ -1,6 +1,7 @@
 """The additions and swaps that screening finds most promising for a fitted sum."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,11 +44,17 @@ class Screen:
     """Finds the additions and swaps that promise most, out of a whole vocabulary."""
 
     def __init__(self, regression: Regression, vocabulary: Vocabulary) -> None:
-        self.regression = regression
+        self.regression, self.vocabulary = regression, vocabulary
         self.terms = Library(regression, vocabulary.terms).columns()
-        self.factors = Library(regression, vocabulary.factors)
-        self.arguments = Library(regression, vocabulary.arguments)
         self._by_stem: dict[Product, Columns] = {}
+
+    @cached_property
+    def factors(self) -> Library:
+        return Library(self.regression, self.vocabulary.factors)
+
+    @cached_property
+    def arguments(self) -> Library:
+        return Library(self.regression, self.vocabulary.arguments)
 
     def moves(self, terms: Sum) -> list[list[Move]]:
         """Three kinds of move: on whole terms, on their factors, and inside functions."""

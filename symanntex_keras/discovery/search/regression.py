@@ -1,26 +1,24 @@
 """Fit the constants of one equation by variable projection."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from symanntex_keras.discovery.numerics import PRECISION
+from symanntex_keras.discovery.numerics import PRECISION, qr_triangle
 from symanntex_keras.discovery.terms.derivatives import ForwardPass
 from symanntex_keras.discovery.terms.dimensions import Dimensions
 from symanntex_keras.discovery.terms.forms import (
-    ONE,
     Number,
     Product,
     Sum,
     Term,
     inner_constants,
-    with_constants,
+    with_inner_constants,
 )
 from symanntex_keras.discovery.terms.prior import Prices, corrected, deviance
 
@@ -29,6 +27,8 @@ INDEPENDENT = 1e-7
 ITERATIONS = 25
 # A refit stops once a step promises less than this much -2 log likelihood.
 CONVERGED = 0.05
+# After this many steps, it also stops if that many times a step's promise would not be enough.
+FREE_STEPS, STEPS_AHEAD = 1, 5
 # The columns of this many products are kept.
 REMEMBERED = 512
 
@@ -70,7 +70,7 @@ class Regression:
     count: int
     noise_floor: float = 0.0
     dimensions: Dimensions | None = None
-    _blocks: dict[Product, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+    _blocks: dict[Product, "_Block"] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def prices(self) -> Prices:
@@ -84,45 +84,9 @@ class Regression:
     def deviance(self, squares: float) -> float:
         return deviance(squares, self.count, self.least_variance)
 
-    def jacobian(self, terms: Sum, inner: list[float] | None = None) -> np.ndarray:
-        """Whitened columns: one for each term, then its slope by each inner constant.
-
-        The inner constants are the terms' own, unless others are given. The target comes last.
-        """
-        blocks = [self._blocks.get(term.factors) for term in terms]
-        if inner is not None:
-            blocks = [block if block is not None and len(block) == 1 else None for block in blocks]
-        new = [place for place, block in enumerate(blocks) if block is None]
-        products = [terms[place].factors for place in new]
-        moved = inner or [value for product in products for value in inner_constants(product)]
-        for place, block in zip(new, self._whitened(products, moved), strict=True):
-            blocks[place] = block
-            # A form's neighbours start with most of its terms unchanged.
-            if inner is None:
-                self._remember(terms[place].factors, block)
-        found = cast(list[np.ndarray], blocks)
-        values, slopes = [block[:1] for block in found], [block[1:] for block in found]
-        return np.concatenate([*values, *slopes, self.target[None]])
-
-    def _whitened(self, products: list[Product], inner: list[float]) -> list[np.ndarray]:
-        """For each product, (1 + inner constants, values): itself and its slopes."""
-        if not products:
-            return []
-        walk = ForwardPass(self.inputs, inner)
-        raw = np.empty((len(products) + len(inner), self.inputs.shape[1]))
-        ends = [0]
-        for product in products:
-            raw[ends[-1]], partials = walk.product(product)
-            for row, slot in enumerate(sorted(partials), ends[-1] + 1):
-                raw[row] = partials[slot]
-            ends.append(ends[-1] + 1 + len(partials))
-        whitened = self.whiten(raw)
-        return [whitened[start:end] for start, end in pairwise(ends)]
-
-    def _remember(self, product: Product, block: np.ndarray) -> None:
-        if len(self._blocks) >= REMEMBERED:
-            self._blocks.clear()
-        self._blocks[product] = block.copy()
+    def jacobian(self, terms: Sum) -> np.ndarray:
+        """Whitened columns: one for each term, then its slope by each inner constant."""
+        return self._stacked([self._block(term.factors) for term in terms])[:-1]
 
     def fit(self, terms: Sum, score_to_beat: Callable[[float], float]) -> EquationFit | None:
         """Refit a form by Levenberg-Marquardt on its inner constants, solving for the outer ones.
@@ -130,57 +94,94 @@ class Regression:
         Gives up early on a form whose score will not reach `score_to_beat(price)`, and
         returns None for one that is not finite or has a redundant term.
         """
-        own = [inner_constants(term.factors) for term in terms]
-        owners = [place for place, values in enumerate(own) for _ in values]
-        inner = np.array([value for values in own for value in values])
-        term_prices = list(map(self._price, terms))
-        price = corrected(sum(term_prices), len(terms) + len(inner), self.count)
-        best = self._project(terms, None, owners) if price < math.inf else None
-        if best is None:
+        blocks = [self._block(term.factors) for term in terms]
+        owners = [place for place, block in enumerate(blocks) for _ in block.inner]
+        price = corrected(sum(b.price for b in blocks), len(terms) + len(owners), self.count)
+        columns = self._stacked(blocks)
+        if price == math.inf or (best := _project(columns, owners)) is None:
             return None
-        damping, goal = 1e-4, score_to_beat(price)
-        for iteration in range(ITERATIONS if owners else 0):
+        products = [term.factors for term in terms]
+        if owners:
+            start = np.array([value for block in blocks for value in block.inner])
+            goal = score_to_beat(price) - price
+            best, products = self._descend(best, products, columns, owners, start, goal)
+        misfit = self.deviance(best.squares)
+        savings = tuple(
+            block.price + misfit - self.deviance(best.squares + loss)
+            for block, loss in zip(blocks, best.losses(), strict=True)
+        )
+        fitted = tuple(map(Term, products, map(Number, best.outer.tolist())))
+        return EquationFit(fitted, best.squares, price, misfit + price, savings)
+
+    def _descend(
+        self,
+        best: "_Projection",
+        products: list[Product],
+        columns: np.ndarray,
+        owners: list[int],
+        start: np.ndarray,
+        goal: float,
+    ) -> tuple["_Projection", list[Product]]:
+        """Move the inner constants for as long as the deviance may reach a goal."""
+        moving = sorted(set(owners))
+        rows = np.array([*moving, *range(len(products), len(columns) - 1)])
+        own, inner, damping = [products[place] for place in moving], start, 1e-4
+        for iteration in range(ITERATIONS):
             step, promised = best.step(damping)
-            now, then = self.deviance(best.squares), self.deviance(best.squares - promised)
-            if now - then < CONVERGED or (iteration > 2 and now - 5 * (now - then) + price > goal):
+            now = self.deviance(best.squares)
+            gain = now - self.deviance(best.squares - promised)
+            if gain < CONVERGED or (iteration >= FREE_STEPS and now - STEPS_AHEAD * gain > goal):
                 break
-            trial = self._project(terms, (inner + step).tolist(), owners)
-            if trial is not None and trial.squares < best.squares:
+            columns[rows] = self._whitened(own, (inner + step).tolist())
+            if (trial := _project(columns, owners)) and trial.squares < best.squares:
                 best, inner, damping = trial, inner + step, damping / 30
             else:
                 damping = max(damping * 30, 1e-2)
+        if inner is start:
+            return best, products
         values = iter(inner.tolist())
-        fitted = tuple(
-            Term(_with_inner(term.factors, values) if constants else term.factors, Number(outer))
-            for term, constants, outer in zip(terms, own, best.outer.tolist(), strict=True)
-        )
-        misfit = self.deviance(best.squares)
-        savings = tuple(
-            term_price + misfit - self.deviance(best.squares + loss)
-            for term_price, loss in zip(term_prices, best.losses(), strict=True)
-        )
-        return EquationFit(fitted, best.squares, price, misfit + price, savings)
+        return best, [
+            with_inner_constants(product, values) if place in moving else product
+            for place, product in enumerate(products)
+        ]
 
-    def _price(self, term: Term) -> float:
-        discount = self.dimensions.discount(term, self.prices) if self.dimensions else 0.0
-        return self.prices.sum((term,)) - discount
+    def _block(self, product: Product) -> "_Block":
+        # A form's neighbours start with most of its terms unchanged.
+        if (block := self._blocks.get(product)) is None:
+            if len(self._blocks) >= REMEMBERED:
+                self._blocks.clear()
+            price, inner = (
+                self.prices.constant + self.prices.product(product),
+                inner_constants(product),
+            )
+            if self.dimensions:
+                price -= self.dimensions.discount(Term(product), self.prices)
+            columns = self._whitened([product], inner)
+            block = self._blocks[product] = _Block(columns[:1], columns[1:], inner, price)
+        return block
 
-    def _project(self, terms: Sum, inner: list | None, owners: list[int]) -> "_Projection | None":
-        columns = self.jacobian(terms, inner)
-        size, width = len(terms), len(columns)
-        if width > columns.shape[1]:
-            return None
-        triangle = lapack.dgeqrf(columns.T, overwrite_a=True)[0][:width] * _upper(width)
-        lengths = np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
-        independent = np.abs(triangle.diagonal()[:size]) > INDEPENDENT * lengths[:size]
-        if not (math.isfinite(lengths.sum()) and independent.all()):
-            return None
-        outer = (
-            lapack.dtrtrs(triangle[:size, :size], triangle[:size, -1])[0] if size else lengths[:0]
-        )
-        rest = triangle[size:, -1]
-        slopes = triangle[size:, size:-1] * outer[owners]
-        return _Projection(outer, float(rest @ rest), slopes, rest, triangle[:-1, :-1])
+    def _stacked(self, blocks: list["_Block"]) -> np.ndarray:
+        slopes = [block.slopes for block in blocks if block.inner]
+        return np.concatenate([*(block.value for block in blocks), *slopes, self.target[None]])
+
+    def _whitened(self, products: list[Product], inner: list[float]) -> np.ndarray:
+        """(products + inner constants, values): the products at these constants, and the slopes."""
+        walk = ForwardPass(self.inputs, inner)
+        raw = np.empty((len(products) + len(inner), self.inputs.shape[1]))
+        for row, product in enumerate(products):
+            raw[row], partials = walk.product(product)
+            for slot, partial in partials.items():
+                raw[len(products) + slot] = partial
+        return self.whiten(raw)
+
+
+class _Block(NamedTuple):
+    """A product's whitened column, its slopes by its inner constants, those, and its price."""
+
+    value: np.ndarray
+    slopes: np.ndarray
+    inner: list[float]
+    price: float
 
 
 class Rates(NamedTuple):
@@ -204,23 +205,32 @@ class _Projection(NamedTuple):
         if not len(self.outer):
             return []
         inverse = lapack.dtrtri(self.triangle)[0][: len(self.outer)]
-        return (self.outer**2 / np.einsum("ij,ij->i", inverse, inverse)).tolist()
+        return (self.outer**2 / (inverse * inverse).sum(axis=1)).tolist()
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
         """The damped step, and the fall in the sum of squares that it promises."""
-        normal = self.slopes.T @ self.slopes
-        normal.flat[:: len(normal) + 1] = normal.diagonal() * (1 + damping + 1e-13) + 1e-300
-        step = lapack.dposv(normal, self.slopes.T @ self.residual)[1]
-        left = self.residual - self.slopes @ step
-        return step, self.squares - float(left @ left)
+        normal, pull = self.slopes.T.dot(self.slopes), self.residual.dot(self.slopes)
+        diagonal = normal.ravel()[:: len(normal) + 1]
+        diagonal *= 1 + damping + 1e-13
+        diagonal += 1e-300
+        step = lapack.dposv(normal, pull)[1]
+        left = self.residual - self.slopes.dot(step)
+        return step, self.squares - float(left.dot(left))
 
 
-def _with_inner(product: Product, values: Iterator[float]) -> Product:
-    return with_constants((Term(product, ONE),), values)[0].factors
-
-
-_UPPER = np.triu(np.ones((128, 128)))
-
-
-def _upper(width: int) -> np.ndarray:
-    return _UPPER[:width, :width]
+def _project(columns: np.ndarray, owners: list[int]) -> _Projection | None:
+    """Solve for the outer coefficients. The columns are the terms, their slopes and the target."""
+    size = len(columns) - len(owners) - 1
+    if len(columns) > columns.shape[1]:
+        return None
+    triangle = qr_triangle(columns)
+    squares = triangle * triangle
+    lengths = squares.sum(axis=0).tolist()
+    pairs = zip(squares.diagonal().tolist()[:size], lengths, strict=False)
+    if not math.isfinite(sum(lengths)) or any(own <= INDEPENDENT**2 * all_ for own, all_ in pairs):
+        return None
+    outer, rest = triangle[:size, -1], triangle[size:, -1]
+    if size:
+        outer = lapack.dtrtrs(triangle[:size, :size], outer)[0]
+    slopes = triangle[size:, size:-1] * outer.take(owners) if owners else triangle[size:, :0]
+    return _Projection(outer, float(rest.dot(rest)), slopes, rest, triangle[:-1, :-1])

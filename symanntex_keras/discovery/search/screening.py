@@ -24,6 +24,8 @@ class Columns(NamedTuple):
     lengths: np.ndarray
 
     def where(self, kept: Sequence[bool]) -> "Columns":
+        if all(kept):
+            return self
         rows = np.flatnonzero(kept).tolist()
         products = [self.products[row] for row in rows]
         return Columns(products, self.prices[rows], self.unit[rows], self.lengths[rows])
@@ -66,7 +68,7 @@ class LinearizedFit:
 
     def __init__(self, regression: Regression, terms: Sum) -> None:
         self.regression = regression
-        jacobian = regression.jacobian(terms)[:-1]
+        jacobian = regression.jacobian(terms)
         owners = np.array(
             [*range(len(terms))]
             + [place for place, term in enumerate(terms) for _ in inner_constants(term.factors)]

@@ -1,6 +1,7 @@
 """Where a search starts: the best short sums of a vocabulary's terms, by linear algebra alone."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from symanntex_keras.discovery.search.vocabulary import FEW_INPUTS
 from symanntex_keras.discovery.terms.canonical import COS
 from symanntex_keras.discovery.terms.forms import (
     Factor,
+    Product,
     Sum,
     Term,
     inner_constants,
@@ -32,7 +34,7 @@ LONGEST, LONGEST_OF_A_KIND = 8, 3
 def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
     """The best sums of polynomials, of terms with no constant inside, of all, and of each kind."""
     products, target = columns.products, regression.target
-    kinds = [{_kind(f) for f in product if not is_monomial((f,))} for product in products]
+    kinds = list(map(_kinds, products))
     families = [[not own for own in kinds]]
     if any(kinds):
         families += [[not inner_constants(p) for p in products], [True] * len(products)]
@@ -62,6 +64,7 @@ def _best_subsets(
     pull, room = (unit @ target)[None], np.einsum("ij,ij->i", unit, unit)[None]
     squares, prices = np.array([target @ target]), np.zeros(1)
     found: list[Sum] = []
+    gram: dict[int, np.ndarray] = {}
     history = [float(predicted_deviance(regression, squares, np.zeros(1), np.ones(1))[0])]
     for _ in range(min(longest, len(unit))):
         totals = prices[:, None] + columns.prices + regression.prices.constant
@@ -79,13 +82,21 @@ def _best_subsets(
         parents, added = np.array(list(grown.values())).T
         length = np.sqrt(room[parents, added])[:, None]
         earlier = np.einsum("bs,bsc->bc", overlaps[parents, :, added], overlaps[parents])
-        overlap = (unit[added] @ unit.T - earlier) / length
+        # The sums of a beam share most of their columns.
+        if new := sorted(set(added.tolist()) - gram.keys()):
+            gram.update(zip(new, unit[new] @ unit.T, strict=True))
+        overlap = (np.array([gram[column] for column in added.tolist()]) - earlier) / length
         gain = pull[parents, added][:, None] / length
         overlaps = np.concatenate([overlaps[parents], overlap[:, None]], axis=1)
         pull, room = pull[parents] - gain * overlap, room[parents] - overlap**2
         squares = np.maximum(squares[parents] - gain[:, 0] ** 2, RESOLUTION * (target @ target))
         prices = totals[parents, added]
     return found
+
+
+@lru_cache(maxsize=4096)
+def _kinds(product: Product) -> frozenset[str]:
+    return frozenset(_kind(factor) for factor in product if not is_monomial((factor,)))
 
 
 def _kind(factor: Factor) -> str:

@@ -28,6 +28,7 @@ from symanntex_keras.discovery.terms.forms import (
     is_monomial,
     monomial,
     product_form,
+    variables,
 )
 from symanntex_keras.operators import Operator
 
@@ -112,6 +113,16 @@ def narrowed(vocabulary: Vocabulary, sums: Sequence[Sum]) -> Vocabulary:
         list(dict.fromkeys([*linear, *factors.values()])),
         lowest,
     )
+
+
+def restricted(vocabulary: Vocabulary, usable: set[int]) -> Vocabulary:
+    """Keep what is written in some of the variables alone."""
+
+    def kept(products: list[Product]) -> list[Product]:
+        return [product for product in products if variables((Term(product),)) <= usable]
+
+    terms, factors, arguments = map(kept, vocabulary[1:4])
+    return vocabulary._replace(terms=terms, factors=factors, arguments=arguments)
 
 
 def monomials(usable: Sequence[int], degree: int) -> list[Product]:

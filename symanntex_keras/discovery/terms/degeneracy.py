@@ -10,6 +10,7 @@ from symanntex_keras.discovery.terms.forms import (
     Sum,
     Term,
     inner_constants,
+    is_monomial,
     sites,
     variables,
 )
@@ -32,6 +33,7 @@ def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
         _fits_few_rows(term, inputs)
         or any(_is_degenerate_factor(site.factor, inputs) for site in sites(term))
         for term in terms
+        if not is_monomial(term.factors)
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from symanntex_keras.discovery.terms.forms import Factor, Number, Product, Sum
+from symanntex_keras.discovery.terms.forms import ONE, Factor, Number, Product, Sum
 from symanntex_keras.operators import Operator
 
 # A step has no slope to follow, so its place is fitted by a secant over this share of the
@@ -37,17 +37,19 @@ class ForwardPass:
         self.used = 0
 
     def sum(self, terms: Sum) -> Dual:
-        total: Any = 0.0
+        total: Any = None
         partials: dict[int, Any] = {}
-        for term in terms:
-            coefficient, own_slot = self._number(term.coefficient)
-            value, inner = self.product(term.factors)
-            total = total + coefficient * value
-            for slot, partial in inner.items():
-                _accumulate(partials, slot, coefficient * partial)
+        for factors, number in terms:
+            coefficient, own_slot = self._number(number)
+            value, inner = self.product(factors)
             if own_slot is not None:
                 partials[own_slot] = value
-        return total, partials
+            if number != ONE:
+                value, inner = coefficient * value, _chain(inner, coefficient)
+            total = value if total is None else total + value
+            for slot, partial in inner.items():
+                _accumulate(partials, slot, partial)
+        return 0.0 if total is None else total, partials
 
     def product(self, factors: Product) -> Dual:
         if not factors:
@@ -69,9 +71,9 @@ class ForwardPass:
             value, partials = self.sum(factor.base)
         if factor.operator is not None:
             value, partials = _apply(factor.operator, value, partials)
-        power, own_slot = self._number(factor.power)
-        if factor.whole and power == 1:
+        if factor.power == ONE:
             return value, partials
+        power, own_slot = self._number(factor.power)
         if factor.whole:
             lower = _whole_power(value, int(power) - 1)
             return lower * value, _chain(partials, power * lower if partials else None)
@@ -92,7 +94,9 @@ class ForwardPass:
 
 def evaluate(terms: Sum, inputs: np.ndarray) -> np.ndarray:
     """A sum's value, (rows,), on inputs of shape (inputs, rows)."""
-    return np.broadcast_to(ForwardPass(inputs).sum(terms)[0], inputs.shape[1:])
+    values = np.empty(inputs.shape[1])
+    values[:] = ForwardPass(inputs).sum(terms)[0]
+    return values
 
 
 def evaluate_products(products: Sequence[Product], inputs: np.ndarray) -> np.ndarray:
@@ -113,8 +117,8 @@ def _apply(operator: Operator, value: Any, partials: dict[int, Any]) -> Dual:
     result = operator.numpy(argument)
     if not partials:
         return result, partials
-    slope = operator.derivative(argument)
-    if not np.count_nonzero(slope):
+    slope = np.asarray(operator.derivative(argument))
+    if not (slope.flat[0] or slope.any()):
         width = STEP_WIDTH * np.std(argument) or 1.0
         slope = (operator.numpy(argument + width) - operator.numpy(argument - width)) / (2 * width)
     if operator.positive:

@@ -57,6 +57,7 @@ def monomial(indices: Iterable[int]) -> Product:
     return tuple(Factor(index, fixed(indices.count(index))) for index in sorted(set(indices)))
 
 
+@lru_cache(maxsize=4096)
 def is_monomial(product: Product) -> bool:
     return all(isinstance(f.base, int) and f.whole and f.power.value > 0 for f in product)
 
@@ -88,18 +89,26 @@ def inner_constants(product: Product) -> list[float]:
 
 def with_constants(terms: Sum, values: Iterator[float]) -> Sum:
     """The same form, with its free constants drawn from `values`."""
-
-    def number(old: Number) -> Number:
-        return Number(float(next(values))) if old.free else old
-
-    def factor(old: Factor) -> Factor:
-        base = old.base if isinstance(old.base, int) else with_constants(old.base, values)
-        return Factor(base, number(old.power), old.operator)
-
     return tuple(
-        Term(coefficient=number(term.coefficient), factors=tuple(map(factor, term.factors)))
-        for term in terms
+        Term(
+            coefficient=Number(float(next(values))) if coefficient.free else coefficient,
+            factors=with_inner_constants(factors, values),
+        )
+        for factors, coefficient in terms
     )
+
+
+def with_inner_constants(product: Product, values: Iterator[float]) -> Product:
+    factors = []
+    for factor in product:
+        base, power, operator = factor
+        if not isinstance(base, int):
+            base = with_constants(base, values)
+        elif not power.free:
+            factors.append(factor)
+            continue
+        factors.append(Factor(base, Number(float(next(values))) if power.free else power, operator))
+    return tuple(factors)
 
 
 def form(terms: Sum) -> str:

@@ -6,6 +6,7 @@ of the formula, so that the best of many tries does not pass for a discovery.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from symanntex_keras.discovery.terms.canonical import COS
 from symanntex_keras.discovery.terms.familiar import block_forms
@@ -43,7 +44,7 @@ class Prices:
     count: int
     inputs: int
 
-    @property
+    @cached_property
     def constant(self) -> float:
         return math.log(max(self.count, 2)) + CONSTANT
 
