@@ -65,7 +65,9 @@ def skip(module, start):
             return lines[node.lineno - 1][node.col_offset :].startswith(start)
 
         node = _only(text, module, ast.stmt, starts)
-        return _with_lines(text, node.lineno - 1, node.end_lineno, " " * node.col_offset + "pass")
+        yields = any(isinstance(each, ast.Yield | ast.YieldFrom) for each in ast.walk(node))
+        line = " " * node.col_offset + ("yield from ()" if yields else "pass")
+        return _with_lines(text, node.lineno - 1, node.end_lineno, line)
 
     return Edit(module, (start,), apply)
 

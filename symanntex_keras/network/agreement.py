@@ -1,13 +1,11 @@
 """Check expressions that were read out against the model that they came from."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
 
-from symanntex_keras.symbolic import tree
-from symanntex_keras.symbolic.evaluation import to_function
+from symanntex_keras.symbolic.evaluation import combine
 
 # A model's rounding errors are imitated this many times, and a row may differ by this many times
 # their largest effect.
@@ -61,17 +59,3 @@ def check_agreement(
             f" they give {found[0, row, output]:.6g} for output {output}, and the model gives "
             f"{predicted[row, output]:.6g}. It computes something that its layers do not show."
         )
-
-
-def combine(expr: sp.Expr, parts: list[np.ndarray]) -> np.ndarray:
-    """The values of an expression, given those of its arguments."""
-    if expr.is_Atom:
-        return np.array(float(expr))
-    if expr.is_Add or expr.is_Mul:
-        return np.asarray(sum(parts) if expr.is_Add else math.prod(parts))
-    if expr.is_Pow:
-        return parts[0] ** (float(expr.exp) if expr.exp.is_Number else parts[1])
-    slots = [f"x{index}" for index in range(len(parts))]
-    if call := tree.as_call(expr):
-        return call[0].numpy(parts[expr.args.index(call[1])])
-    return to_function(expr.func(*map(tree.symbol, slots)), slots)(parts)

@@ -1,9 +1,9 @@
 """Equations as a Keras layer, whose weights are their constants."""
 
 import json
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -16,6 +16,7 @@ from symanntex_keras.network.layers import fingerprints
 from symanntex_keras.network.model import FastModel, unused_name
 from symanntex_keras.operators import OPERATORS, find_operator
 from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.evaluation import to_function
 from symanntex_keras.symbolic.parser import parse
 from symanntex_keras.symbolic.printing import Printer
 
@@ -95,8 +96,9 @@ class Formula(keras.layers.Layer):
     def call(self, inputs: Any) -> Any:
         columns = ops.unstack(ops.cast(inputs, self.compute_dtype), len(self.names), axis=-1)
         values = _slots(columns, ops.unstack(self.constants) if self.weights else [])
-        zeros = ops.zeros_like(columns[0])
-        return ops.stack([zeros + _evaluate(expr, values) for expr in self._templates], axis=-1)
+        zeros, tensor = ops.zeros_like(columns[0]), partial(constant_like, x=columns[0])
+        functions = (to_function(expr, list(values), tensor=tensor) for expr in self._templates)
+        return ops.stack([zeros + each(list(values.values())) for each in functions], axis=-1)
 
     def read(self, columns: Sequence[sp.Expr]) -> list[sp.Expr]:
         """The expressions in terms of `columns`, with the constants as they now are."""
@@ -149,20 +151,3 @@ def _is_form(expr: sp.Expr, position: int) -> bool:
 def _slots(columns: Iterable, constants: Iterable) -> dict[str, Any]:
     parts = {"x": columns, "c": constants}
     return {f"{kind}{i}": value for kind in parts for i, value in enumerate(parts[kind])}
-
-
-def _evaluate(expr: sp.Expr, values: dict[str, Any]) -> Any:
-    if expr.is_Symbol:
-        return values[expr.name]
-    if expr.is_Atom:
-        return constant_like(float(expr), values["x0"])
-    if expr.is_Add or expr.is_Mul or expr.is_Pow:
-        first, *others = (_evaluate(part, values) for part in expr.args)
-        if expr.is_Pow:
-            return ops.power(first, *others)
-        return sum(others, first) if expr.is_Add else math.prod(others, start=first)
-    known = tree.as_call(expr)
-    if known is None:
-        raise ValueError(f"{expr.func} has no Keras form. Pass it to `register_operator` first.")
-    operator, argument = known
-    return operator.keras(_evaluate(argument, values))

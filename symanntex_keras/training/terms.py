@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy as sp
 
-from symanntex_keras.network.agreement import combine
 from symanntex_keras.symbolic import rounding, tree
+from symanntex_keras.symbolic.evaluation import combine
 
 # An inner term or a factor is idle if it changes its surroundings by less than this share.
 IDLE = 0.02

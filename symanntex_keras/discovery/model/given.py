@@ -1,12 +1,14 @@
 """The parts of the equations that the user gives, as numeric functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
+
+from symanntex_keras.symbolic.evaluation import Function, to_function
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,14 +55,17 @@ class Given:
         count = len(self.origins)
         unknowns = self.arguments[: self.states] + self.arguments[count:] if slopes else None
         function = _numeric(expression, self.arguments, unknowns)
-        return function(*(inputs[:count] + self.origins[:, None]), *map(np.asarray, named))
+        return function([*(inputs[:count] + self.origins[:, None]), *map(np.asarray, named)])
 
 
 @lru_cache(maxsize=256)
-def _numeric(expression: sp.Expr, arguments: tuple, unknowns: tuple | None) -> Callable[..., Any]:
+def _numeric(expression: sp.Expr, arguments: tuple, unknowns: tuple | None) -> Function:
     """The expression or its slopes as a function, kept out of `Given` so that it pickles."""
-    wanted = expression if unknowns is None else [slope(expression, each) for each in unknowns]
-    return sp.lambdify(arguments, wanted, ["scipy", "numpy"], dummify=True)
+    names = [symbol.name for symbol in arguments]
+    if unknowns is None:
+        return to_function(expression, names)
+    functions = [to_function(slope(expression, each), names) for each in unknowns]
+    return lambda columns: [function(columns) for function in functions]
 
 
 def slope(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:

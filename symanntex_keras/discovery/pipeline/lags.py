@@ -39,7 +39,8 @@ def with_delays(searcher: Searcher) -> tuple[Searcher, Ranking]:
     first = start(searcher, searcher.refitter())
     for _ in range(MOST_LAGS):
         lags = _likely_lags(searcher, first.initial.guess, first.initial.blank, histories)
-        trials = [_trial(searcher, lag) for lag in lags if not searcher.clock.expired]
+        tasks = [(replace(searcher, n_jobs=1), lag) for lag in lags]
+        trials = list(filter(None, searcher.each(_trial, tasks)))
         joint = merged(first.ranking[:1], (trial.ranking[0] for _, trial in trials))
         scores = [score_in(joint, trial.ranking[0]) for _, trial in trials]
         if min(scores, default=np.inf) > score_in(joint, first.ranking[0]) + DOUBT:
@@ -55,7 +56,9 @@ def with_delays(searcher: Searcher) -> tuple[Searcher, Ranking]:
     return searcher, first.ranking
 
 
-def _trial(searcher: Searcher, lag: Lag) -> tuple[Searcher, Start]:
+def _trial(searcher: Searcher, lag: Lag) -> tuple[Searcher, Start] | None:
+    if searcher.clock.expired:
+        return None
     searcher = _with_lags(searcher, [*searcher.observations.lags, lag])
     refitter = searcher.refitter()
     first = start(searcher, refitter)

@@ -12,9 +12,10 @@ from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.observations import Observations
 from symanntex_keras.discovery.pipeline.initial import InitialRegression
 from symanntex_keras.discovery.pipeline.named import named_starts
+from symanntex_keras.discovery.pipeline.searching import Searcher
 from symanntex_keras.discovery.refit.estimation import InitialGuess, guess_of, step
 from symanntex_keras.discovery.refit.noise import Noise
-from symanntex_keras.discovery.refit.simulated import simulate
+from symanntex_keras.discovery.refit.simulated import long_simulations
 from symanntex_keras.discovery.terms.canonical import canonical
 from symanntex_keras.discovery.terms.familiar import power
 from symanntex_keras.discovery.terms.forms import ONE, Number, Term
@@ -30,22 +31,28 @@ DECAYS = np.array([0.03, 0.1, 0.3, 1.0, 3.0])
 Guessed = tuple[System, InitialGuess]
 
 
-def likely_starts(draws: list[Guessed], observations: Observations) -> list[Guessed]:
+def likely_starts(draws: list[Guessed], searcher: Searcher) -> list[Guessed]:
     """The draws that a few steps take furthest, with courses for the hidden states."""
+    observations = searcher.observations
     # Most draws are far too fast. Those are tried only if there are no others.
     sane = (each for each in draws if _is_sane(*each, observations))
-    found = []
-    for system, guess in list(islice(sane, TRIED)) or draws[:TRIED]:
-        with suppress(FloatingPointError):
-            solution = with_states(guess, guess.states, observations).solve(system)
-            for _ in range(STEPS):
-                solution = step(solution)
-            unconverged = solution.predicted_gain / (solution.squares + 1)
-            if np.isfinite(error := simulate(solution).error * (1 + unconverged)):
-                guess = with_states(guess_of(solution), solution.linear.states, observations)
-                found.append((error, solution.linear.system, guess))
-    found.sort(key=itemgetter(0))
-    return [(system, guess) for _, system, guess in found[:FINALISTS]]
+    tasks = [(*each, observations) for each in list(islice(sane, TRIED)) or draws[:TRIED]]
+    found = sorted(filter(None, searcher.each(_briefly_fitted, tasks)), key=itemgetter(0))
+    return [guessed for _, guessed in found[:FINALISTS]]
+
+
+def _briefly_fitted(
+    system: System, guess: InitialGuess, observations: Observations
+) -> tuple[float, Guessed] | None:
+    with suppress(FloatingPointError):
+        solution = with_states(guess, guess.states, observations).solve(system)
+        for _ in range(STEPS):
+            solution = step(solution)
+        unconverged = solution.predicted_gain / (solution.squares + 1)
+        if np.isfinite(error := long_simulations(solution).error * (1 + unconverged)):
+            guess = with_states(guess_of(solution), solution.linear.states, observations)
+            return error, (solution.linear.system, guess)
+    return None
 
 
 def named_draws(initial: InitialRegression, observations: Observations) -> Iterator[Guessed]:

@@ -16,7 +16,6 @@ from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
 from symanntex_keras.discovery.pipeline.starting import Start, start
 from symanntex_keras.discovery.pipeline.trajectory import adopted, as_series
 from symanntex_keras.discovery.refit.diagnostics import holds, is_plain, is_unsettled
-from symanntex_keras.discovery.refit.estimation import SystemFit
 from symanntex_keras.discovery.refit.likelihood import LinearSolution
 from symanntex_keras.discovery.search.regression import Regression
 from symanntex_keras.discovery.search.vocabulary import restricted

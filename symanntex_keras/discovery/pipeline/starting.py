@@ -1,7 +1,9 @@
 """The first systems of a fit."""
 
+from itertools import chain
 from typing import NamedTuple
 
+from symanntex_keras.discovery.model.system import System
 from symanntex_keras.discovery.pipeline.filters import with_hidden_equation
 from symanntex_keras.discovery.pipeline.initial import InitialRegression, initial_regressions
 from symanntex_keras.discovery.pipeline.multistart import likely_starts, linear_draws, named_draws
@@ -14,6 +16,7 @@ from symanntex_keras.discovery.pipeline.ranking import (
 )
 from symanntex_keras.discovery.pipeline.reactions import reaction_networks
 from symanntex_keras.discovery.pipeline.searching import Searcher
+from symanntex_keras.discovery.refit.estimation import InitialGuess
 
 
 class Start(NamedTuple):
@@ -60,13 +63,14 @@ def _with_hidden_states(
     unknown = [i for i in observations.hidden if i in known.searched and not known.mentions(i)]
     starts = [(initial.blank, initial.guess)]
     if known.names or not unknown:
-        starts = likely_starts(list(named_draws(initial, observations)), observations)
+        starts = likely_starts(list(named_draws(initial, observations)), searcher)
     if len(unknown) == 1 and starts:
         starts = with_hidden_equation(*starts[0], unknown[0], searcher)
     elif unknown and starts:
-        starts = likely_starts(list(linear_draws(*starts[0], unknown, observations)), observations)
-    ranking: Ranking = ()
-    for system, guess in starts:
-        if not (ranking and searcher.clock.expired):
-            ranking = merged(ranking, refitter.start(guess, [system]))
-    return Start(initial, {}, ranking)
+        starts = likely_starts(list(linear_draws(*starts[0], unknown, observations)), searcher)
+    tasks = [(refitter, *each, place > 0) for place, each in enumerate(starts)]
+    return Start(initial, {}, merged((), chain(*searcher.each(_refitted, tasks))))
+
+
+def _refitted(refitter: Refitter, system: System, guess: InitialGuess, optional: bool) -> Ranking:
+    return () if optional and refitter.clock.expired else refitter.start(guess, [system])

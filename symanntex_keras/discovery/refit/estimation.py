@@ -20,7 +20,7 @@ from symanntex_keras.discovery.refit.likelihood import (
 from symanntex_keras.discovery.refit.noise import Noise
 from symanntex_keras.discovery.refit.score import Baseline
 from symanntex_keras.discovery.refit.shooting import Problem
-from symanntex_keras.discovery.refit.simulated import Simulated, simulate
+from symanntex_keras.discovery.refit.simulated import Simulated, long_simulations
 from symanntex_keras.discovery.terms.prior import deviance
 
 # Gauss-Newton steps for a fit from the smoothed data, for a challenger, and for one on pairs.
@@ -143,7 +143,7 @@ def refit_challenger(system: System, incumbent: SystemFit, margin: float) -> Sys
         if not incumbent.problem.chained:
             return _refit_on_held_slopes(system, incumbent)
         start = _relaxed_start(system, incumbent.guess)
-        price, simulated = _price(start), simulate(start)
+        price, simulated = _price(start), long_simulations(start)
 
         def hopeless(solution: LinearSolution, surprise: float) -> bool:
             least = _deviance(solution) - 2 * solution.predicted_gain - surprise
@@ -218,7 +218,7 @@ def _with_better_noise(
     fit = SystemFit(solution=best, price=_price(best), deviance=least, unexplained=unexplained)
     if not problem.chained:
         return fit
-    simulated = simulate(best)
+    simulated = long_simulations(best)
     return replace(
         fit, simulated=simulated, baseline=Baseline.of(best, simulated, least, fit.price)
     )

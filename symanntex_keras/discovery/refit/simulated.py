@@ -33,7 +33,7 @@ class Simulated(NamedTuple):
         return float(np.exp(np.log(self.errors**2 + TOLERANCE**2).mean() / 2))
 
 
-def simulate(fitted: LinearSolution) -> Simulated:
+def long_simulations(fitted: LinearSolution) -> Simulated:
     """Fit the constants to whole runs, weighting each state by its own error."""
     linear, problem, noise = fitted.linear, fitted.problem, fitted.noise
     spreads = fitted.random.variances if fitted.random else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from symanntex_keras.discovery.refit.estimation import ITERATIONS, SystemFit, descend
 from symanntex_keras.discovery.refit.score import NEARLY_TRUE, innovations, predictable_deviance
-from symanntex_keras.discovery.refit.simulated import simulate
+from symanntex_keras.discovery.refit.simulated import long_simulations
 
 # With fewer values, random forcing cannot be told from a law that is a little wrong.
 FEWEST_VALUES = 100
@@ -43,7 +43,7 @@ def on_whole_runs(fit: SystemFit) -> SystemFit:
         return fit
     with suppress(FloatingPointError):
         strict = descend(fit.simulated.solution, ITERATIONS)
-        simulated = simulate(strict)
+        simulated = long_simulations(strict)
         if strict.predicted_gain < 1 and simulated.error < WORSE * fit.error:
             return replace(fit, solution=strict, simulated=simulated)
     return fit
