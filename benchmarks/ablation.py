@@ -20,7 +20,31 @@ from heuristics import HEURISTICS
 from runner import options
 
 # One or two quick cases of every suite, and of the real data.
-QUICK = ["paper/pendulum", "generative/washboard", "fields/dynamo", "single-run/lorenz-settling", "nested/sigmoid-neurons", "more-nested/log-drag", "fields-nested/stretched-string", "wide-nested/chirp", "times/coulomb-friction", "odebench/odebench-13", "noisy/odebench-27", "textbook/logistic/all", "more-textbook/falling/all", "driven/bolus", "driven/dead-time", "hidden/lagging-sensor", "more-structures/own-clearance", "applied/langmuir", "feynman/I.34.1", "measured/lynx_hare", "measured/orange", "measured/influenza", "measured/puromycin"]
+QUICK = [
+    "paper/pendulum",
+    "generative/washboard",
+    "fields/dynamo",
+    "single-run/lorenz-settling",
+    "nested/sigmoid-neurons",
+    "more-nested/log-drag",
+    "fields-nested/stretched-string",
+    "wide-nested/chirp",
+    "times/coulomb-friction",
+    "odebench/odebench-13",
+    "noisy/odebench-27",
+    "textbook/logistic/all",
+    "more-textbook/falling/all",
+    "driven/bolus",
+    "driven/dead-time",
+    "hidden/lagging-sensor",
+    "more-structures/own-clearance",
+    "applied/langmuir",
+    "feynman/I.34.1",
+    "measured/lynx_hare",
+    "measured/orange",
+    "measured/influenza",
+    "measured/puromycin",
+]
 # What the forked processes inherit.
 TRIALS = {}
 

@@ -5,6 +5,7 @@ import json
 import re
 import time
 import warnings
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,7 +53,7 @@ def run_all(function, tasks, jobs=1):
 
 def attempt(label, function, *arguments, **keywords):
     """Time a call. A failure is printed, and loses its case but not the whole run."""
-    import symanntex_keras  # noqa: F401 (the import is no part of the first fit's time)
+    import_module("symanntex_keras.discovery.estimator")  # No part of the first fit's time.
 
     start = time.perf_counter()
     try:

@@ -15,6 +15,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import measured
@@ -22,10 +23,12 @@ import structures
 from cases import load
 from methods import METHODS
 from runner import SUITES, entries, run_all
+from score import exact
 
 HERE = Path(__file__).resolve().parents[1]
 SLOW_SETS = ("pendulum", "spring", "bacteria", "silverbox", "heaters")
 COLD_REPEATS = 3
+PEERS = {"pysindy": "pysindy", "operon": "pyoperon.sklearn"}
 
 
 def apart(function, *arguments, checkout=HERE):
@@ -41,32 +44,41 @@ def _use(checkout):
 
     if not Path(symanntex_keras.__file__).is_relative_to(checkout):
         raise ImportError(f"{checkout} is not a checkout of symanntex-keras.")
+    import_module("symanntex_keras.discovery.estimator")
 
 
-def seconds(name, function, *arguments):
-    """The time that a call takes. Its CPU time is printed too, to show up a busy machine."""
+def timed(name, function, *arguments):
+    """A call's time and result. Its CPU time is printed too, to show up a busy machine."""
     start, cpu = time.perf_counter(), time.process_time()
-    function(*arguments)
+    result = function(*arguments)
     taken = time.perf_counter() - start
     print(f"  {name:18} {taken:6.2f} s (CPU {time.process_time() - cpu:.2f} s)", flush=True)
-    return taken
+    return taken, result
 
 
 def suite_seconds(method, path, seed, noise, derivatives=True, only=""):
-    cases = load(path, seed, noise, derivatives, lambda name: name.startswith(only))
-    return [seconds(case.name, METHODS[method], case, seed) for case in cases]
+    """Each fit's time. The share of exact ones is printed, and a peer's import is not counted."""
+    if method in PEERS:
+        import_module(PEERS[method])
+    times, right = [], 0
+    for case in load(path, seed, noise, derivatives, lambda name: name.startswith(only)):
+        taken, (found, _) = timed(case.name, METHODS[method], case, seed)
+        times.append(taken)
+        right += exact(case, found)
+    print(f"  {method}: {right} of {len(times)} exact", flush=True)
+    return times
 
 
 def measured_seconds(folder, seed):
     cases = {name: getattr(measured, name)(folder) for name in SLOW_SETS}
-    return [seconds(name, case.fit, seed) for name, case in cases.items()]
+    return [timed(name, case.fit, seed)[0] for name, case in cases.items()]
 
 
 def hidden_seconds(seed):
     suite = entries(SUITES / "hidden.json")
     runs = [structures.measure(entry, 0.01, seed)[0][:-1] for entry in suite]
     pairs = zip(suite, runs, strict=True)
-    return [seconds(entry["name"], structures.fit, entry, own, seed) for entry, own in pairs]
+    return [timed(entry["name"], structures.fit, entry, own, seed)[0] for entry, own in pairs]
 
 
 def compare(what, ours, theirs):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import lapack
-from scipy.ndimage import uniform_filter1d
 
 from symanntex_keras.discovery.numerics import cholesky, whiten
 from symanntex_keras.discovery.observations import Run
@@ -93,15 +92,7 @@ def smooth(runs: Sequence[Run], state: int) -> Smoothed:
     values = series.values
     variances = np.full(len(values), (ASSUMED_NOISE * values.std()) ** 2)
     if third.valid.sum() >= 4 and third(values).any():
-        squares = values**2 / np.mean(values**2)
-        shapes = [np.ones(len(values)) / series.repeats, (squares + 0.003) / series.repeats]
-        local = np.ones(len(third.spans))
-        # The first pass finds where the curve bends, and the later ones let it bend there.
-        for _ in range(3):
-            trials = (_most_likely(series, third, shape, local) for shape in shapes)
-            _, values, variances = min(trials, key=lambda trial: trial.deviance)
-            local = uniform_filter1d(third(values) ** 2 * third.spans, 5)
-            local = np.maximum(local, 0) / (local.mean() or 1.0) + 0.01
+        values, variances = _most_likely(series, third) or (values, variances)
     return Smoothed(series, values, variances, _splines(runs, series, values))
 
 
@@ -124,20 +115,13 @@ def _splines(runs: Sequence[Run], series: Series, values: np.ndarray) -> list[BS
     return splines
 
 
-class _Trial(NamedTuple):
-    deviance: float
-    values: np.ndarray
-    variances: np.ndarray
-
-
-def _most_likely(
-    series: Series, third: Differences, shape: np.ndarray, local: np.ndarray
-) -> _Trial:
+def _most_likely(series: Series, third: Differences) -> tuple[np.ndarray, np.ndarray] | None:
+    """The denoised values and their noise's variances, at the likeliest roughness."""
+    shape = 1 / series.repeats
     noise = third.covariance(shape)
-    bend = third.valid * local / third.spans
-    bend *= np.median(noise[0, third.valid] * third.spans[third.valid])
+    bend = third.valid / third.spans * np.median((noise[0] * third.spans)[third.valid])
     observed, count = third(series.values), third.valid.sum()
-    best = _Trial(np.inf, series.values, shape * (ASSUMED_NOISE * series.values.std()) ** 2)
+    best, least = None, np.inf
     for roughness in ROUGHNESS:
         band = noise.copy()
         band[0] += roughness * bend
@@ -146,12 +130,10 @@ def _most_likely(
         except FloatingPointError:
             continue
         variance = np.sum(whiten(factor, observed[None].copy()) ** 2) / count
-        deviance = count * np.log(variance) + 2 * np.log(factor[0]).sum()
-        if deviance < best.deviance:
+        if (deviance := count * np.log(variance) + 2 * np.log(factor[0]).sum()) < least:
             pulls = lapack.dpbtrs(factor, observed, lower=1)[0]
-            best = _Trial(
-                deviance, series.values - shape * third.transposed(pulls), variance * shape
-            )
+            best = series.values - shape * third.transposed(pulls), variance * shape
+            least = deviance
     return best
 
 

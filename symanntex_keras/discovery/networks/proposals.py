@@ -32,8 +32,6 @@ OUTLINES, OUTLINE_COUNTS = 3, (120, 12)
 LEAST_PRICE = 15.0
 # A formula this far behind the best is not worth respelling.
 FAR = 30.0
-# No term of a formula varies this many times as much as the whole.
-CANCELLING = 30.0
 
 
 class Proposals(NamedTuple):
@@ -129,7 +127,7 @@ class Proposer:
     def _read(self, network: Network, view: View) -> Reading:
         terms = read(network, view)
         fit = self.regression.fit(in_variables(terms, view), lambda price: math.inf)
-        if fit is None or self._cancels(fit):
+        if fit is None:
             return Reading(math.inf, terms)
         promising = fit.score - fit.price + LEAST_PRICE < self._score_to_beat
         fits = self._respelled(fit) if promising else [fit]
@@ -153,11 +151,6 @@ class Proposer:
             if archive.best.score > self._score_to_beat + FAR:
                 break
         return archive.finalists()
-
-    def _cancels(self, fit: EquationFit) -> bool:
-        """Whether large terms nearly cancel, which is how a wrong shape bends to the data."""
-        parts = [evaluate((term,), self.regression.inputs) for term in fit.terms]
-        return bool(parts and max(map(np.std, parts)) > CANCELLING * np.std(sum(parts)))
 
     def _is_allowed(self, fit: EquationFit) -> bool:
         factors = [site.factor for term in fit.terms for site in sites(term)]

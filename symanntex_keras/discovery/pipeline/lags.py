@@ -29,8 +29,6 @@ DOUBT = 5.0
 # A state and its recent past only give its derivative, and so explain any smooth series. Its delay
 # must therefore be long enough for the two to correlate less than this.
 MOST_CORRELATION = 0.7
-# A delay this many times as long as that is tried too.
-EARLY = 1.6
 
 
 def with_delays(searcher: Searcher) -> tuple[Searcher, Ranking]:
@@ -154,10 +152,7 @@ def _likely_lags(
         peaks += [
             (gains[top], Lag(index, delays[top], shortest, history)) for top in find_peaks(gains)[0]
         ]
-    likeliest = [lag for _, lag in sorted(peaks, key=lambda peak: -peak[0])[:PEAKS]]
-    # In an oscillation the scan peaks at every half period, and the first may hide in its slope.
-    early = [lag._replace(delay=EARLY * lag.shortest) for lag in likeliest[:1] if lag.shortest]
-    return likeliest + [lag for lag in early if likeliest[0].delay > EARLY * lag.delay]
+    return [lag for _, lag in sorted(peaks, key=lambda peak: -peak[0])[:PEAKS]]
 
 
 def _gain(regression: Regression, columns: np.ndarray) -> float:

@@ -26,9 +26,8 @@ SERIES_ROWS = 320
 FEWEST_ROWS = 12
 # The functions of this many of the networks' formulas join the vocabulary.
 HARVESTED = 6
-# How many forms a search may explore beside the networks' formulas: when one of those leaves only
-# noise, and when none does.
-SETTLED_EFFORT, EFFORT = 2, 12
+# How many forms a search may explore where no formula of the networks leaves only noise.
+EFFORT = 12
 
 
 class Samples(NamedTuple):
@@ -59,10 +58,10 @@ def search_with_networks(
         for i in vocabularies
     ]
     proposed = dict(zip(vocabularies, searcher.each(_propose, tasks), strict=True))
-    efforts = {i: SETTLED_EFFORT if each.settled else EFFORT for i, each in proposed.items()}
+    efforts = {i: EFFORT for i, each in proposed.items() if not each.settled}
     if not incumbent.problem.chained:
         # Pairs have had a brief search at most, and networks that failed would lead it astray.
-        failed = {i: vocabularies[i] for i, each in proposed.items() if not each.settled}
+        failed = {output: vocabularies[output] for output in efforts}
         shortlists = searcher.search(initial.regressions, failed, shortlists, efforts)
     vocabularies = {
         output: _with_functions(vocabularies[output], proposals, searcher.usable(output))

@@ -20,7 +20,6 @@ from symanntex_keras.discovery.pipeline.variants import (
     with_named_effects,
     with_run_effects,
 )
-from symanntex_keras.discovery.refit.diagnostics import CLOSELY, is_familiar
 from symanntex_keras.discovery.refit.estimation import (
     InitialGuess,
     SystemFit,
@@ -33,7 +32,6 @@ from symanntex_keras.discovery.refit.score import NEARLY_TRUE, Baseline
 from symanntex_keras.discovery.refit.shooting import Problem
 from symanntex_keras.discovery.search.regression import EquationFit
 from symanntex_keras.discovery.terms.canonical import canonical
-from symanntex_keras.discovery.terms.degeneracy import is_degenerate
 from symanntex_keras.discovery.terms.forms import form
 
 # From each shortlist, this many of the best forms are refitted, and this many of other sizes.
@@ -44,16 +42,12 @@ CLOSE = 15.0
 FAR = 60.0
 # Multiplications that one round of single challengers may cost, which limits those of many states.
 WORK = 12_000_000
-# A gain in deviance of this much a row cuts some equation's variance by a factor of e.
-DECISIVE = 1.0
 # The leading systems are chosen with these shares added to the prices.
 MARKUPS = (0, 1.5, 5)
 # On pairs, a start's prices grow by this share a row: each term must about halve the variance.
 PAIRS_MARKUP = 0.05
 # Shared rates and run effects are tried on this many leading systems, and so many new winners.
 LEADING, FOLLOWING = 3, 3
-# While the runs are fitted poorly, they are also tried on this many familiar laws.
-FAMILIAR = 6
 # A restart keeps this many close runners-up of a series.
 KEPT = 3
 # Even the true law is taken to cut a nearly true one's error by no more than this factor.
@@ -127,10 +121,7 @@ class Refitter:
         ):
             if self.everything.chained:
                 ranking = merged(ranking, fresh)
-            # With noise of its own, a form can gain a little by chasing that of the states.
-            elif fresh[0].score < ranking[0].score - DECISIVE * len(self.everything.mesh) * (
-                fresh[0].noise.is_relaxed and fresh[0].price > ranking[0].price
-            ):
+            elif fresh[0].score < ranking[0].score:
                 ranking = fresh[:1]
         return self.challenge(ranking, shortlists, math.inf)
 
@@ -155,11 +146,7 @@ class Refitter:
         return self.with_challenger(ranking, _leaders(ranking[0].system, shortlists)[-1])
 
     def with_laws(self, ranking: Ranking, laws: Shortlists) -> Ranking:
-        """Try the best familiar law in every equation at once, then each law in its own."""
-        system = ranking[0].system
-        for output, fits in laws.items():
-            system = system.with_sum(output, fits[0].terms) if fits else system
-        ranking = self.with_challenger(ranking, system)
+        """Try each familiar law in its own equation."""
         for output, fits in laws.items():
             for fit in fits:
                 ranking = self.with_challenger(
@@ -172,9 +159,6 @@ class Refitter:
         runs = self.observations.run_count
         pace = self.everything.continuous and not self.observations.positions
         waiting = list(ranking[:leading])
-        if runs > 1 and ranking[0].simulated and ranking[0].error > CLOSELY:
-            # Runs that differ widely can put their own law far behind, until they may differ.
-            waiting += [fit for fit in ranking[leading:] if is_familiar(fit)][:FAMILIAR]
         most = len(waiting) + FOLLOWING
         tried: set[tuple] = set()
         while waiting and len(tried) < most:
@@ -191,29 +175,18 @@ class Refitter:
         for system in self._allowed(challenger):
             if _holds(ranking, system) or self.clock.expired or not _may_win(system, ranking[0]):
                 continue
-            incumbent = ranking[0]
-            fit = refit_challenger(system, incumbent, CLOSE)
-            if fit and self._is_sound(fit):
-                pairs = zip(fit.system.sums, incumbent.system.form, strict=True)
-                if not any(
-                    form(new) != old and is_degenerate(new, fit.inputs) for new, old in pairs
-                ):
-                    ranking = merged(ranking, [fit])
+            if (fit := refit_challenger(system, ranking[0], CLOSE)) and self._is_sound(fit):
+                ranking = merged(ranking, [fit])
         return ranking
 
     def restart(self, ranking: Ranking) -> Ranking:
         """The best system with its own outliers, mesh and noise, and its close rivals on those."""
         best = ranking[0]
-        for _ in range(2):
-            system = best.system.with_sums(map(canonical, best.system.sums))
-            guess = without_outliers(system, best.guess, self.everything)
-            unchanged = guess.problem.count == best.problem.count
-            fit = self._from(system, guess)
-            # A refit that has not converged is worse than none.
-            if fit and fit.solution.predicted_gain < max(best.solution.predicted_gain, UNCONVERGED):
-                best = _on_baseline_of(best, fit)
-            if unchanged:
-                break
+        system = best.system.with_sums(map(canonical, best.system.sums))
+        fit = self._from(system, without_outliers(system, best.guess, self.everything))
+        # A refit that has not converged is worse than none.
+        if fit and fit.solution.predicted_gain < max(best.solution.predicted_gain, UNCONVERGED):
+            best = _on_baseline_of(best, fit)
         close = (fit for fit in ranking[1 : KEPT + 1] if fit.score < ranking[0].score + CLOSE / 2)
         renewed: Ranking = (best,)
         for fit in close if best.simulated else ():

@@ -186,16 +186,13 @@ class Searcher:
         efforts: Mapping[int, int] | None = None,
     ) -> Shortlists:
         """The same, on regressions about the incumbent's states."""
-        heavy = incumbent.problem.chained and incumbent.solution.factor.size > HEAVY
-        # A rate that leaves one state often enters another.
-        shared = [term.factors for terms in incumbent.system.sums for term in terms]
-        offered = {}
-        for output, vocabulary in vocabularies.items():
-            if heavy:
-                vocabulary = narrowed(vocabulary, [fit.terms for fit in shortlists.get(output, [])])
-            offered[output] = extended(vocabulary, shared, [])
-        efforts = dict.fromkeys(vocabularies, HEAVY_EFFORT) if heavy else efforts
-        return self.search(regressions, offered, shortlists, efforts, incumbent.system)
+        if incumbent.problem.chained and incumbent.solution.factor.size > HEAVY:
+            efforts = dict.fromkeys(vocabularies, HEAVY_EFFORT)
+            vocabularies = {
+                output: narrowed(vocabulary, [fit.terms for fit in shortlists.get(output, [])])
+                for output, vocabulary in vocabularies.items()
+            }
+        return self.search(regressions, vocabularies, shortlists, efforts, incumbent.system)
 
     def each(self, function: Callable, tasks: Sequence[tuple]) -> list[Any]:
         """The function's result for each tuple of arguments."""

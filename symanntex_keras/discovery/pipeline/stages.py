@@ -11,7 +11,6 @@ from symanntex_keras.discovery.pipeline.ranking import (
     Shortlists,
     score_in,
 )
-from symanntex_keras.discovery.pipeline.reactions import reaction_networks
 from symanntex_keras.discovery.pipeline.searching import Searcher, Vocabularies
 from symanntex_keras.discovery.pipeline.starting import Start, start
 from symanntex_keras.discovery.pipeline.trajectory import adopted, as_series
@@ -21,8 +20,10 @@ from symanntex_keras.discovery.search.regression import Regression
 from symanntex_keras.discovery.search.vocabulary import restricted
 from symanntex_keras.discovery.terms.forms import variables
 
-# How many forms a search may explore. At first: on a series in doubt, and otherwise.
+# How many forms the first search of a series may explore: in doubt, and beside a nearly true law.
 FIRST_EFFORT, BRIEF_FIRST_EFFORT = 12, 4
+# Given derivatives soon show whether the vocabulary holds their law. If not, networks come next.
+PAIRS_EFFORT = 2
 # Once denoised: for an equation in doubt, and beside a law that holds, where it would find patches.
 DENOISED_EFFORT, BRIEF_EFFORT = 5, 2
 # Beyond this many equations, a search about the whole system is kept for those in doubt.
@@ -59,6 +60,7 @@ def select(searcher: Searcher) -> Iterator[Progress]:
         yield from alternate(searcher, refitter, ranking, vocabularies, shortlists)
         return
     if not refitter.everything.chained:
+        # The start on pairs is sparing, so it first gets the terms that it clearly lacks.
         plain = searcher.polynomials(initial.inputs)
         denoised = _regressions(ranking[0].solution, plain)
         shortlists = searcher.search_denoised(ranking[0], denoised, plain, shortlists)
@@ -80,11 +82,17 @@ def select(searcher: Searcher) -> Iterator[Progress]:
     for progress in alternate(searcher, refitter, ranking, vocabularies, shortlists):
         if progress.done == 1 and (series := as_series(searcher, progress.ranking)):
             yield progress._replace(next="Following the run", done=0.9)
-            for last in select(series):
-                if last.ranking[0].noise.is_relaxed:
-                    break
-            progress = progress._replace(ranking=adopted(last.ranking, progress.ranking, refitter))
+            ranking = adopted(_of_series(series), progress.ranking, refitter)
+            progress = progress._replace(ranking=ranking)
         yield progress
+
+
+def _of_series(series: Searcher) -> Ranking:
+    for _, _, ranking in select(series):
+        # Polynomials that only imitate the law would take long to refine.
+        if ranking[0].noise.is_relaxed and not is_plain(ranking[0]):
+            break
+    return ranking
 
 
 def _first_search(
@@ -95,8 +103,9 @@ def _first_search(
     incumbent, series = ranking[0], refitter.everything.chained
     held = {output for output in vocabularies if holds(incumbent, output)}
     noise_alone = not series or (incumbent.is_exact and not incumbent.noise.is_relaxed)
+    doubtful = FIRST_EFFORT if series else PAIRS_EFFORT
     efforts = {
-        output: FIRST_EFFORT if series and output not in held else BRIEF_FIRST_EFFORT
+        output: BRIEF_FIRST_EFFORT if output in held else doubtful
         for output in vocabularies
         if not (noise_alone and output in held)
     }
@@ -149,9 +158,6 @@ def alternate(
             plain = searcher.polynomials(incumbent.inputs)
             found = searcher.search(coarse, {i: plain[i] for i in coarse}, {})
             ranking = refitter.challenge(ranking, found)
-        ranking = refitter.with_laws(ranking, searcher.laws(regressions, incumbent))
-        for system in reaction_networks(incumbent.system, regressions):
-            ranking = refitter.with_challenger(ranking, system)
         ranking = refitter.with_variants(ranking)
         if ranking[0].score > score_in(ranking, incumbent) - LEAST_GAIN:
             break

@@ -24,24 +24,10 @@ EFFECTS, PROMISING = 2, 6.0
 
 def with_fluxes(system: System) -> Iterator[System]:
     """What one amount loses and others gain by a term of one form may be one rate. Or it is not."""
-    amounts, everything = system.known.amounts, []
-    for key, coefficients in _coefficients(system, amounts).items():
-        if any(flux.form == key for flux in system.fluxes):
-            continue
-        options = [[flux] for flux in _pairs(key, coefficients)]
-        gainers, losers = np.flatnonzero(coefficients > 0), np.flatnonzero(coefficients < 0)
-        if (
-            len(gainers) > 1
-            and len(losers) == 1
-            and _near(coefficients[gainers].sum() / -coefficients[losers[0]], 1)
-        ):
-            unit = np.eye(len(coefficients))
-            options.insert(
-                0, [Flux(key, tuple((unit[i] - unit[losers[0]]).tolist())) for i in gainers]
-            )
-        everything += options[0] if options else []
-        yield from (system.with_sums(system.sums, [*system.fluxes, *option]) for option in options)
-    yield system.with_sums(system.sums, [*system.fluxes, *everything])
+    for key, coefficients in _coefficients(system, system.known.amounts).items():
+        if all(flux.form != key for flux in system.fluxes):
+            for flux in _pairs(key, coefficients):
+                yield system.with_sums(system.sums, [*system.fluxes, flux])
     for key in dict.fromkeys(flux.form for flux in system.fluxes):
         yield system.with_sums(system.sums, [flux for flux in system.fluxes if flux.form != key])
 

@@ -11,11 +11,6 @@ from symanntex_keras.discovery.refit.shooting import Problem
 
 # The median absolute value of a standard normal error.
 MEDIAN_ERROR = 0.6745
-# A prediction this many times the target's usual size comes from wild states.
-WILD_PREDICTION = 1e3
-# A row is near a jump or a pole if moving its states by this many standard deviations of their
-# noise bends the prediction by that many of its own.
-STATE_SHIFT, BENT = 2.5, 3.0
 
 
 def without_outliers(system: System, guess: InitialGuess, everything: Problem) -> InitialGuess:
@@ -46,16 +41,7 @@ def _without_rows(system: System, guess: InitialGuess, everything: Problem) -> P
     carried = np.einsum("kos,ks->ko", prediction.by_state**2, noise.of_states(measured))
     deviations = np.sqrt(noise.of_steps(everything.mesh, ends) + carried)
     errors = np.abs(everything.targets - ends) / deviations
-    # Noise that grows with the signal would excuse a row whose states are themselves wild.
-    errors[np.max(np.abs(ends) / noise.sizes[noise.states :], axis=1) > WILD_PREDICTION] = np.inf
-    kept = ~_wild(np.nan_to_num(errors, nan=np.inf))
-    # Within the states' noise of a jump or a pole, a row's error cannot be told from the slopes.
-    bends = np.zeros(len(measured))
-    for shift in STATE_SHIFT * np.diag(np.sqrt(noise.typical)):
-        above, below = (everything.advance(system, measured + s) for s in (shift, -shift))
-        bend = np.abs(above + below - 2 * ends) / np.median(deviations, axis=0)
-        bends = np.maximum(bends, np.nan_to_num(bend, nan=np.inf).max(axis=1))
-    return everything.where(kept & ~beyond(bends, BENT))
+    return everything.where(~_wild(np.nan_to_num(errors, nan=np.inf)))
 
 
 def _wild(errors: np.ndarray) -> np.ndarray:

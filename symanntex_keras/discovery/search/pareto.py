@@ -29,8 +29,10 @@ DEEPEST = 3
 REFITS = (6, 4, 3)
 # A form can have several optima, so it is refitted from this many starts at most.
 STARTS = 2
-# This many forms, within this much of the best score, are explored even when off the front.
-RIVALS, MARGIN = 4, 25.0
+# This many of the best forms are shortlisted beside the front.
+RIVALS = 8
+# A form is kept if it scores within this much of the front.
+MARGIN = 25.0
 # Two spellings of a formula agree to this share, away from the data too.
 SAME = 1e-3
 
@@ -92,14 +94,14 @@ class Archive:
                 return
 
     def next_to_explore(self) -> EquationFit | None:
-        """The cheapest unexplored form on the front, or failing that the best runner-up.
+        """The cheapest unexplored form on the front.
 
         After one look around the best, short forms go first: a short law is their neighbour, and
         the best score belongs to long polynomials until it is found.
         """
         best = self.best
         cheaper = [fit for fit in self._thinned_front() if fit.terms and fit.price < best.price]
-        for fit in [*(cheaper if self.explored else []), best, *self._runners_up(best)]:
+        for fit in [*(cheaper if self.explored else []), best]:
             if fit.score < self.explored.get(form(fit.terms), math.inf) - MARGIN:
                 self.explored[form(fit.terms)] = fit.score
                 return fit
@@ -108,7 +110,7 @@ class Archive:
     def finalists(self) -> list[EquationFit]:
         distinct: list[EquationFit] = []
         for fit in sorted(self.fits.values(), key=lambda fit: fit.score):
-            if len(distinct) < 2 * RIVALS and not any(self._are_one(fit, f) for f in distinct):
+            if len(distinct) < RIVALS and not any(self._are_one(fit, f) for f in distinct):
                 distinct.append(fit)
         chosen = dict.fromkeys([*distinct, *self.front])
         # A refit may have carried a phase through several turns.
@@ -122,16 +124,6 @@ class Archive:
         elsewhere = self.inputs * np.linspace(0.6, 1.7, len(self.inputs) + 1)[1:, None]
         one, two = (evaluate(each.terms, elsewhere) for each in (fit, other))
         return bool(np.median(np.abs(one - two)) <= SAME * np.median(np.abs(one)))
-
-    def _runners_up(self, best: EquationFit) -> list[EquationFit]:
-        """The nearest rivals, leaving out those that are the best form with something added."""
-        parts = {form((term,)) for term in best.terms}
-        near = [
-            fit
-            for fit in self.fits.values()
-            if fit.score < best.score + MARGIN and not parts <= {form((t,)) for t in fit.terms}
-        ]
-        return sorted(near, key=lambda fit: fit.score)[:RIVALS]
 
     def _thinned_front(self) -> list[EquationFit]:
         """The front, thinned to its best form in each band of price."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from symanntex_keras.discovery.search.vocabulary import Vocabulary, monomials
 from symanntex_keras.discovery.terms.canonical import COS, LOG, RECIPROCAL, SIN, SQRT
-from symanntex_keras.discovery.terms.derivatives import evaluate, evaluate_products
+from symanntex_keras.discovery.terms.derivatives import evaluate
 from symanntex_keras.discovery.terms.forms import (
     ONE,
     Factor,
@@ -18,9 +18,7 @@ from symanntex_keras.discovery.terms.forms import (
     Term,
     fixed,
     is_monomial,
-    monomial,
     negated,
-    product_form,
     replaced,
     sites,
     variables,
@@ -37,19 +35,15 @@ def simplifications(terms: Sum, vocabulary: Vocabulary) -> Iterator[Sum]:
 
 
 def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Sum]:
-    """Changes that no linearization foresees: another operator, power or argument."""
+    """Changes that no linearization foresees: another operator or power."""
     for place, term in enumerate(terms):
         for site in sites(term):
-            for factors in _alternatives(site.factor, vocabulary, inputs):
+            for factors in _alternatives(site.factor, vocabulary):
                 yield replaced(terms, place, site.rebuild(*factors))
         for others in (*_series(term), *_beats(term)):
             yield replaced(terms, place, *others)
         if vocabulary.nesting and term.factors:
             yield from (replaced(terms, place, new) for new in _wrapped(term, vocabulary, inputs))
-        # Two terms of one form that nearly cancel are that form times an input.
-        twin = place and product_form(terms[place - 1].factors) == product_form(term.factors)
-        for index in sorted(variables((term,))) if twin else ():
-            yield (*terms[: place - 1], Term(term.factors + monomial([index])), *terms[place + 1 :])
 
 
 def _series(term: Term) -> Iterator[Sum]:
@@ -94,6 +88,7 @@ def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator
 
 
 def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
+    """No factor, a whole or half power, a shorter argument, no phase, and slopes of 1."""
     yield ()
     if factor.power.free:
         power = factor.power.value
@@ -119,48 +114,18 @@ def _simpler(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
         yield (factor._replace(base=pinned_base),)
 
 
-def _alternatives(factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Product]:
+def _alternatives(factor: Factor, vocabulary: Vocabulary) -> Iterator[Product]:
+    """A fitted power, another smooth operator, and log(1 + c x) for log(c + x)."""
     operators = vocabulary.operators
     if factor.operator is None and not factor.power.free:
         yield (factor._replace(power=Number(factor.power.value)),)
     if isinstance(factor.base, int):
-        column = inputs[factor.base]
-        if factor.whole and factor.power.value % 2 and column.min() < 0 < column.max():
-            yield Factor(factor.base), Factor(factor.base, Number(factor.power.value - 1.1))
-        if factor.power.value < 0 and RECIPROCAL in operators:
-            below = Term(
-                (factor._replace(power=factor.power._replace(value=-factor.power.value)),), ONE
-            )
-            offset = 0.3 * float(np.median(evaluate((below,), inputs)))
-            yield (Factor((Term((), Number(offset)), below), fixed(-1)),)
         return
     freed = tuple(Term(inner.factors, Number(inner.coefficient.value)) for inner in factor.base)
     if factor.operator is not None and not factor.operator.scale_free:
-        yield (factor._replace(base=freed),)
         for operator in operators:
             if operator is not factor.operator and not operator.scale_free:
                 yield (Factor(freed, factor.power, operator),)
     if factor.operator is LOG and not freed[0].factors and (lift := freed[0].coefficient.value) > 0:
         rest = (Term(inner.factors, Number(inner.coefficient.value / lift)) for inner in freed[1:])
         yield (factor._replace(base=(Term((), ONE), *rest)),)
-    yield from _other_arguments(factor, vocabulary, inputs)
-
-
-def _other_arguments(
-    factor: Factor, vocabulary: Vocabulary, inputs: np.ndarray
-) -> Iterator[Product]:
-    """Raise, lower or invert the input in one part of an argument, keeping that part's spread."""
-    assert not isinstance(factor.base, int)
-    for index, inner in enumerate(factor.base):
-        if len(inner.factors) != 1 or not isinstance(inner.factors[0].base, int):
-            continue
-        (part,) = inner.factors
-        old = evaluate((inner,), inputs)
-        for power in sorted({part.power.value + 1, part.power.value - 1, -1} - {0}):
-            product = (Factor(part.base, fixed(power)),)
-            offered = product in vocabulary.arguments or 0 < power < 6
-            if offered and part.whole and product != inner.factors:
-                new = evaluate_products([product], inputs)[0]
-                slope = np.std(old) / np.std(new) * np.sign(np.cov(old, new)[0, 1])
-                changed = Term(product, Number(float(slope)))
-                yield (factor._replace(base=replaced(factor.base, index, changed)),)

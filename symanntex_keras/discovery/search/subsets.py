@@ -35,6 +35,7 @@ def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
     """The best sums of polynomials, of terms with no constant inside, of all, and of each kind."""
     products, target = columns.products, regression.target
     kinds = list(map(_kinds, products))
+    # In one list with all others, plain terms lose to those that an inner constant has tuned.
     families = [[not own for own in kinds]]
     if any(kinds):
         families += [[not inner_constants(p) for p in products], [True] * len(products)]

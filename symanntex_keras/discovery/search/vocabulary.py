@@ -63,6 +63,7 @@ def polynomials(inputs: np.ndarray, usable: Sequence[int]) -> Vocabulary:
     """Low-order products of the usable inputs, and nothing else."""
     degree = 3 if len(usable) <= FEW_INPUTS else 2
     terms = monomials(usable, degree)
+    # Higher powers of one input, as in radiation, and inverse factors, as in a concentration.
     terms += [monomial([index] * power) for index in usable for power in range(degree + 1, 6)]
     factors = [monomial([index]) for index in usable]
     factors += [(Factor(i, fixed(-1)),) for i in usable if _keeps_its_sign(inputs[i])]
@@ -83,6 +84,7 @@ def standard_vocabulary(
         for product in own:
             terms += [product + monomial(more) for more in _cofactors(product, index, usable)]
     if few:
+        # Rotations have products of waves, and coupled phases have waves of their differences.
         trigonometric = [operator for operator in operators if operator in (SIN, COS)]
         angles = [index for index in usable if _could_be_dimensionless(inputs[index])]
         waves = [Factor(_line(i, ONE), ONE, op) for i in angles for op in trigonometric]
@@ -142,6 +144,7 @@ def _cofactors(product: Product, index: int, usable: Sequence[int]) -> list[list
         return [[]] if inner_constants(product) else [[], [index]]
     cofactors = [[], *([other] for other in usable)]
     if product[0].operator is None and not isinstance(product[0].base, int):
+        # A saturating rate of encounters, x y/(K + x).
         cofactors += [[index, other] for other in usable]
     return cofactors
 
@@ -149,6 +152,7 @@ def _cofactors(product: Product, index: int, usable: Sequence[int]) -> list[list
 def _functions_of(
     index: int, column: np.ndarray, operators: tuple[Operator, ...]
 ) -> Iterator[Factor]:
+    """Power laws, saturations of three widths, and each operator at a few arguments."""
     size = float(np.sqrt(np.mean(column**2)))
     positive = column.min() > -NOISE_DIP * column.max()
     if _keeps_its_sign(column):
@@ -172,10 +176,11 @@ def _arguments(operator: Operator, index: int, column: np.ndarray, positive: boo
     span, middle = high - low, (high + low) / 2
     if operator.positive:
         if positive:
-            yield from (_line(index, ONE), _line(index, ONE, 0.3 * span))
+            yield _line(index, ONE)
     elif operator.scale_free:
         if not positive:
             yield _line(index, ONE)
+        # A refit moves a kink only a little, so kinks start all along the range.
         for corner in np.linspace(low, high, 12 if operator is ABS else 8)[1:-1]:
             yield _line(index, ONE, -corner)
     else:
@@ -187,11 +192,8 @@ def _arguments(operator: Operator, index: int, column: np.ndarray, positive: boo
             if periodic:
                 # Far from zero, a wave without a phase of its own cannot be steered.
                 yield _line(index, Number(rate), -rate * middle if low * high > 0 else 0.0)
-                continue
-            for signed in (rate, -rate):
-                yield _line(index, Number(signed))
-                if operator is not EXP:
-                    yield _line(index, Number(rate), -rate * middle + signed * span / 5)
+            else:
+                yield from (_line(index, Number(signed)) for signed in (rate, -rate))
 
 
 def _line(index: int, slope: Number, offset: float = 0.0) -> Sum:

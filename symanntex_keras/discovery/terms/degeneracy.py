@@ -21,19 +21,18 @@ HIGHEST_POWER = 14
 FLATTEST = 0.03
 # A smooth function whose argument spreads wider than this is a jump.
 STEEPEST = 30.0
-# One whose fitted argument covers less than this is a line.
-STRAIGHT = 0.3
 # A kink with less than this share of the rows on one side is a line.
 FEWEST_BEYOND = 0.02
-MANY_ROWS, FEW_LEVELS = 200, 12
+# On fewer far-apart levels, such as a heater's settings, a wave can take any values at all.
+FEW_LEVELS = 12
 
 
 def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
     return any(
-        _fits_few_rows(term, inputs)
-        or any(_is_degenerate_factor(site.factor, inputs) for site in sites(term))
+        _is_degenerate_factor(site.factor, inputs)
         for term in terms
         if not is_monomial(term.factors)
+        for site in sites(term)
     )
 
 
@@ -64,14 +63,6 @@ def _choices(term: Term) -> int:
     return len(inner_constants(term.factors)) + roots + (bool(calls) and len(term.factors) > 1)
 
 
-def _fits_few_rows(term: Term, inputs: np.ndarray) -> bool:
-    """Whether a term has spent constants of its own on one or two rows among many."""
-    if not inner_constants(term.factors) or inputs.shape[1] < MANY_ROWS:
-        return False
-    squares = evaluate((term,), inputs) ** 2
-    return bool(squares.max() > 0.7 * squares.sum())
-
-
 def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
     if abs(factor.power.value) > HIGHEST_POWER:
         return True
@@ -89,7 +80,6 @@ def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
     if operator.positive:
         return False
     argument = evaluate(factor.base, inputs)
-    # On a few far-apart levels, such as a heater's settings, a wave can take any values at all.
     if (
         operator in (SIN, COS)
         and np.ptp(argument) > np.pi
@@ -98,6 +88,4 @@ def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
         return True
     if operator.scale_free:
         return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
-    if np.ptp(argument) < STRAIGHT and any(t.factors and t.coefficient.free for t in factor.base):
-        return True
     return operator not in (SIN, COS) and bool(np.std(argument) > STEEPEST)

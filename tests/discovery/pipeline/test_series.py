@@ -128,3 +128,18 @@ def test_exact_series_give_the_exact_law(fit, solve):
     t = np.linspace(0, 20, 200)
     found = fit(solve(predator_prey, [5, 1], t), t=t).equations_.sympy()
     assert [sorted(map(float, e.atoms(sp.Float))) for e in found] == [[-0.4, 1.1], [-0.8, 0.3]]
+
+
+def test_many_states_are_refitted_on_few_rows_and_reported_on_all(fit, solve, noisy, assert_law):
+    def lorenz96(_, s):
+        return (np.roll(s, -1) - np.roll(s, 2)) * np.roll(s, 1) - s + 8
+
+    count, t = 14, np.linspace(0, 14, 800)
+    clean = solve(lorenz96, np.random.default_rng(0).uniform(-2, 8, count), t)
+    estimator = fit(noisy(clean), t=t)
+    laws = (
+        f"x{(i + 1) % count}*x{(i - 1) % count} - x{(i - 2) % count}*x{(i - 1) % count} - x{i} + 8"
+        for i in range(count)
+    )
+    assert_law(estimator, *laws)
+    assert np.std(estimator.states_[0] - clean) < 0.005 * np.sqrt(np.mean(clean**2))
