@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import lapack
+from scipy.ndimage import uniform_filter1d
 
 from symanntex_keras.discovery.numerics import cholesky, whiten
 from symanntex_keras.discovery.observations import Run
@@ -92,7 +93,15 @@ def smooth(runs: Sequence[Run], state: int) -> Smoothed:
     values = series.values
     variances = np.full(len(values), (ASSUMED_NOISE * values.std()) ** 2)
     if third.valid.sum() >= 4 and third(values).any():
-        values, variances = _most_likely(series, third) or (values, variances)
+        squares = values**2 / np.mean(values**2)
+        shapes = [np.ones(len(values)) / series.repeats, (squares + 0.003) / series.repeats]
+        local = np.ones(len(third.spans))
+        # The first pass finds where the curve bends, and the later ones let it bend there.
+        for _ in range(3):
+            trials = (_most_likely(series, third, shape, local) for shape in shapes)
+            _, values, variances = min(trials, key=lambda trial: trial.deviance)
+            local = uniform_filter1d(third(values) ** 2 * third.spans, 5)
+            local = np.maximum(local, 0) / (local.mean() or 1.0) + 0.01
     return Smoothed(series, values, variances, _splines(runs, series, values))
 
 
@@ -115,13 +124,20 @@ def _splines(runs: Sequence[Run], series: Series, values: np.ndarray) -> list[BS
     return splines
 
 
-def _most_likely(series: Series, third: Differences) -> tuple[np.ndarray, np.ndarray] | None:
-    """The denoised values and their noise's variances, at the likeliest roughness."""
-    shape = 1 / series.repeats
+class _Trial(NamedTuple):
+    deviance: float
+    values: np.ndarray
+    variances: np.ndarray
+
+
+def _most_likely(
+    series: Series, third: Differences, shape: np.ndarray, local: np.ndarray
+) -> _Trial:
     noise = third.covariance(shape)
-    bend = third.valid / third.spans * np.median((noise[0] * third.spans)[third.valid])
+    bend = third.valid * local / third.spans
+    bend *= np.median(noise[0, third.valid] * third.spans[third.valid])
     observed, count = third(series.values), third.valid.sum()
-    best, least = None, np.inf
+    best = _Trial(np.inf, series.values, shape * (ASSUMED_NOISE * series.values.std()) ** 2)
     for roughness in ROUGHNESS:
         band = noise.copy()
         band[0] += roughness * bend
@@ -130,10 +146,12 @@ def _most_likely(series: Series, third: Differences) -> tuple[np.ndarray, np.nda
         except FloatingPointError:
             continue
         variance = np.sum(whiten(factor, observed[None].copy()) ** 2) / count
-        if (deviance := count * np.log(variance) + 2 * np.log(factor[0]).sum()) < least:
+        deviance = count * np.log(variance) + 2 * np.log(factor[0]).sum()
+        if deviance < best.deviance:
             pulls = lapack.dpbtrs(factor, observed, lower=1)[0]
-            best = series.values - shape * third.transposed(pulls), variance * shape
-            least = deviance
+            best = _Trial(
+                deviance, series.values - shape * third.transposed(pulls), variance * shape
+            )
     return best
 
 

@@ -146,7 +146,11 @@ class Refitter:
         return self.with_challenger(ranking, _leaders(ranking[0].system, shortlists)[-1])
 
     def with_laws(self, ranking: Ranking, laws: Shortlists) -> Ranking:
-        """Try each familiar law in its own equation."""
+        """Try the best familiar law in every equation at once, then each law in its own."""
+        system = ranking[0].system
+        for output, fits in laws.items():
+            system = system.with_sum(output, fits[0].terms) if fits else system
+        ranking = self.with_challenger(ranking, system)
         for output, fits in laws.items():
             for fit in fits:
                 ranking = self.with_challenger(

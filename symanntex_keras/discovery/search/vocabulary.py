@@ -192,8 +192,12 @@ def _arguments(operator: Operator, index: int, column: np.ndarray, positive: boo
             if periodic:
                 # Far from zero, a wave without a phase of its own cannot be steered.
                 yield _line(index, Number(rate), -rate * middle if low * high > 0 else 0.0)
-            else:
-                yield from (_line(index, Number(signed)) for signed in (rate, -rate))
+                continue
+            for signed in (rate, -rate):
+                yield _line(index, Number(signed))
+                if operator is not EXP:
+                    # A sigmoid that switches within the range.
+                    yield _line(index, Number(rate), -rate * middle + signed * span / 5)
 
 
 def _line(index: int, slope: Number, offset: float = 0.0) -> Sum:
