@@ -159,6 +159,7 @@ HEURISTICS = {
     "spelling: rescaled brackets": returns("spellings", "_rescaled_brackets", "()"),
     "spelling: logistic": returns("spellings", "_logistic", "()"),
     "spelling: whole powers": returns("spellings", "_rounded", "term"),
+    "spelling: mirrored": returns("spellings", "_mirrored", "()"),
     "spelling: related powers": returns("spellings", "_relations", "()"),
     "spelling: pinned": setting("spellings", NEAR=1),
     # Hidden states and delays

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from symanntex_keras.discovery.networks.reading import product, raised
-from symanntex_keras.discovery.terms.canonical import EXP, TANH, canonical
+from symanntex_keras.discovery.terms.canonical import EXP, LOG, TANH, canonical
 from symanntex_keras.discovery.terms.derivatives import evaluate
 from symanntex_keras.discovery.terms.forms import (
     ONE,
@@ -47,7 +47,7 @@ def spellings(terms: Sum, inputs: np.ndarray) -> Iterator[Sum]:
         for plain in dict.fromkeys([term, _rounded(term)]):
             yield replaced(terms, place, plain)
             for site in sites(plain):
-                relations = _relations(site, inputs)
+                relations = (*_relations(site, inputs), *_mirrored(site))
                 yield from _with_pins(replaced(terms, place, each) for each in relations)
 
 
@@ -124,6 +124,16 @@ def _lowest_powers(products: list[Product]) -> Product:
     ]
     lowest = {base: min(t.get(base, 0) for t in tables) for table in tables for base in table}
     return tuple(Factor(base, fixed(power)) for base, power in lowest.items() if power)
+
+
+def _mirrored(site: Site) -> Iterator[Term]:
+    """A function that starts straight and levels off, as tanh(z) does, is close to z f(1/z)."""
+    base, power, operator = site.factor
+    if isinstance(base, int) or len(base) > 1 or operator in (None, EXP, LOG) or power != ONE:
+        return
+    if all(isinstance(factor.base, int) for factor in base[0].factors):
+        mirror = site.factor._replace(base=(raised(base[0], fixed(-1)),))
+        yield product([site.rebuild(mirror, *base[0].factors)])
 
 
 def _relations(site: Site, inputs: np.ndarray) -> Iterator[Term]:
