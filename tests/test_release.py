@@ -1,6 +1,6 @@
 """Programs written against a release keep working, and what was stored with it opens whole.
 
-`fixtures/0.1.0` was written by that release, and must never be regenerated.
+Each folder of `fixtures/` was written by its release, and must never be regenerated.
 """
 
 import inspect
@@ -19,8 +19,11 @@ import symanntex_keras as sx
 from symanntex_cli.arguments import build_parser
 
 RELEASE = Path(__file__).parent / "fixtures" / "0.1.0"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text("utf-8"))
-VALUES = json.loads((RELEASE / "values.json").read_text("utf-8"))
+SECOND = RELEASE.with_name("0.2.0")
+INTERFACES, (VALUES, SECOND_VALUES) = (
+    [json.loads((folder / name).read_text("utf-8")) for folder in (RELEASE, SECOND)]
+    for name in ("interface.json", "values.json")
+)
 ROWS = np.array(VALUES["rows"])  # x, v, u, t
 READING = "--decimal , --dates dmy --encoding cp1251 --sheet one"
 COMMANDS = [
@@ -32,6 +35,11 @@ COMMANDS = [
     f"simulate e.json --start 1 0 --inputs u.csv --time t {READING}",
     *(f"export e.json --to {form}" for form in ("latex", "python", "keras e.keras")),
     "export e.json --to savedmodel served",
+    "fit a.csv --long kind --run site --run plot --where dose=1 --from 2 --until 9 --delays",
+    "fit a.csv --hidden h --known h=-k*h --bounds k=0: --varying k --input-kinds u=held",
+    "fit a.csv --conserved a+b --units t=s --report r.html --denoised d.csv",
+    "fit a.csv --forecast f.csv --ahead 5",
+    "simulate e.json --start 1 0 --inputs u.csv --every 0.1 --set dose=2",
 ]
 
 
@@ -39,14 +47,16 @@ def unpickle(name):
     return pickle.loads((RELEASE / name).read_bytes())
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_released_name_still_takes_its_arguments(name):
+@pytest.mark.parametrize(
+    ("name", "released"), [pair for each in INTERFACES for pair in each.items()]
+)
+def test_a_released_name_still_takes_its_arguments(name, released):
     found = reduce(getattr, name.split("."), sx)
-    if INTERFACE[name] is None:
+    if released is None:
         return
     now = [each for each in inspect.signature(found).parameters.values() if each.name != "self"]
     by_name = {each.name: each for each in now}
-    for place, (argument, kind, optional) in enumerate(INTERFACE[name]):
+    for place, (argument, kind, optional) in enumerate(released):
         if kind.startswith("VAR_"):
             assert kind in {each.kind.name for each in now}
             continue
@@ -54,11 +64,11 @@ def test_a_released_name_still_takes_its_arguments(name):
         assert kind == "KEYWORD_ONLY" or now[place].name == argument
         assert not optional or by_name[argument].default is not inspect.Parameter.empty
     required = {p.name for p in now if p.default is p.empty and not p.kind.name.startswith("VAR_")}
-    assert required <= {argument for argument, _, _ in INTERFACE[name]}
+    assert required <= {argument for argument, _, _ in released}
 
 
 def test_a_star_import_gives_every_released_name():
-    assert {name for name in INTERFACE if "." not in name} <= set(sx.__all__)
+    assert {name for each in INTERFACES for name in each if "." not in name} <= set(sx.__all__)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -78,19 +88,44 @@ def test_stored_equations_give_the_same_values_and_the_same_run(form, tmp_path):
     assert sx.Equations.load(tmp_path / "again.json") == unpickle("equations.pickle")
 
 
-def test_a_stored_network_predicts_reads_out_and_trains_on():
-    model, x = keras.saving.load_model(RELEASE / "network.keras"), ROWS[:, :2]
-    np.testing.assert_allclose(model.predict(x, verbose=0), VALUES["network"], rtol=1e-5)
-    np.testing.assert_allclose(sx.to_equations(model)(x), VALUES["network"], rtol=1e-4)
+@pytest.mark.parametrize(("folder", "values"), [(RELEASE, VALUES), (SECOND, SECOND_VALUES)])
+def test_a_stored_network_predicts_reads_out_and_trains_on(folder, values):
+    model, x = keras.saving.load_model(folder / "network.keras"), ROWS[:, :2]
+    np.testing.assert_allclose(model.predict(x, verbose=0), values["network"], rtol=1e-5)
+    np.testing.assert_allclose(sx.to_equations(model)(x), values["network"], rtol=1e-4)
     steps = int(model.optimizer.iterations)
     history = model.fit(x, np.zeros((2, 2)), epochs=1, verbose=0)
     assert np.isfinite(history.history["loss"]).all() and model.optimizer.iterations == steps + 1
 
 
-def test_a_stored_formula_predicts_and_reads_out():
-    model = keras.saving.load_model(RELEASE / "formula.keras")
-    np.testing.assert_allclose(model(ROWS), VALUES["equations"], rtol=1e-12)
-    np.testing.assert_allclose(sx.to_equations(model)(ROWS), VALUES["equations"], rtol=1e-12)
+@pytest.mark.parametrize(("folder", "values"), [(RELEASE, VALUES), (SECOND, SECOND_VALUES)])
+def test_a_stored_formula_predicts_and_reads_out(folder, values):
+    model = keras.saving.load_model(folder / "formula.keras")
+    np.testing.assert_allclose(model(ROWS), values["equations"], rtol=1e-12)
+    equations = sx.to_equations(model)
+    # Models of 0.1.0 do not record which columns are inputs and time.
+    drives = {} if folder == RELEASE else {"u": ROWS[:, 2], "t": ROWS[:, 3]}
+    read = equations(ROWS[:, : 4 - len(drives)], **drives)
+    np.testing.assert_allclose(read, values["equations"], rtol=1e-12)
+
+
+def test_a_stored_flow_gives_the_same_run():
+    start, t, u = (np.array(SECOND_VALUES[key], float) for key in ("run", "times", "inputs"))
+    run = keras.saving.load_model(SECOND / "flow.keras")([start[:1], t[None], u[None, :, None]])
+    np.testing.assert_allclose(run[0], SECOND_VALUES["run"], rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["hidden", "delay", "reactions"])
+def test_an_estimator_of_the_second_release_reports_and_forecasts(kind):
+    estimator = pickle.loads((SECOND / f"estimator-{kind}.pickle").read_bytes())
+    stored = SECOND_VALUES[kind]
+    assert stored["text"] in estimator.report() and estimator.verdict_ == stored["verdict"]
+    assert [[each.value, each.error] for each in estimator.constants_] == stored["constants"]
+    given, t = np.array(stored["given"]), stored["times"]
+    x = np.vstack([given, np.full((len(t) - len(given), given.shape[1]), np.nan)])
+    forecast = estimator.forecast(x, t=t, u=stored["inputs"])
+    np.testing.assert_allclose(forecast.mean[-1], stored["last"], atol=1e-3)
+    assert np.all(forecast.low[-1] < forecast.high[-1])
 
 
 @pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
