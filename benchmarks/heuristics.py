@@ -41,6 +41,7 @@ HEURISTICS = {
     "tempering": setting("stages", INEXACT_VALUES=10**9),
     "search on long simulations": skip("stages", "if incumbent.simulated and incumbent.noise"),
     "coarse polynomials": skip("stages", "if incumbent.simulated and not is_plain"),
+    "laws with hidden states": skip("stages", "if searcher.observations.hidden"),
     "first-order networks": swap("reactions", "[reactions, conversions]", "[reactions]"),
     "derivatives as a series": returns("trajectory", "as_series", "None"),
     "narrowed vocabulary": setting("searching", HEAVY=NEVER),

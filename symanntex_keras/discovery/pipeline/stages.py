@@ -158,6 +158,9 @@ def alternate(
             plain = searcher.polynomials(incumbent.inputs)
             found = searcher.search(coarse, {i: plain[i] for i in coarse}, {})
             ranking = refitter.challenge(ranking, found)
+        if searcher.observations.hidden:
+            # Familiar laws need the values of all states, which the first regressions lacked.
+            ranking = refitter.with_laws(ranking, searcher.laws(regressions, incumbent))
         ranking = refitter.with_variants(ranking)
         if ranking[0].score > score_in(ranking, incumbent) - LEAST_GAIN:
             break
