@@ -31,7 +31,7 @@ class Reaction(NamedTuple):
 def reaction_networks(blank: System, regressions: dict[int, Regression]) -> list[System]:
     """The best few sets of reactions among the amounts, by a beam search on all equations."""
     species = blank.known.amounts
-    if not 2 <= len(species) <= MOST_SPECIES or species != list(regressions):
+    if not 2 <= len(species) <= MOST_SPECIES or len(species) < len(regressions):
         return []
     reactions = list(_reactions(species, len(blank.sums)))
     # Among all reactions, a beam can lose the familiar first-order networks.

@@ -68,9 +68,13 @@ def _with_hidden_states(
         starts = with_hidden_equation(*starts[0], unknown[0], searcher)
     elif unknown and starts:
         starts = likely_starts(list(linear_draws(*starts[0], unknown, observations)), searcher)
-    tasks = [(refitter, *each, place > 0) for place, each in enumerate(starts)]
-    return Start(initial, {}, merged((), chain(*searcher.each(_refitted, tasks))))
+    refitted = searcher.each(_refitted, [(refitter, *each) for each in starts])
+    ranking = merged((), chain(*refitted))
+    if not ranking and searcher.clock.expired:
+        # Even out of time, a fit needs one system to report.
+        ranking = next(filter(None, (refitter.start(guess, [own]) for own, guess in starts)), ())
+    return Start(initial, {}, ranking)
 
 
-def _refitted(refitter: Refitter, system: System, guess: InitialGuess, optional: bool) -> Ranking:
-    return () if optional and refitter.clock.expired else refitter.start(guess, [system])
+def _refitted(refitter: Refitter, system: System, guess: InitialGuess) -> Ranking:
+    return () if refitter.clock.expired else refitter.start(guess, [system])

@@ -21,12 +21,6 @@ MUCH_LEFT = 0.02
 CLOSELY = 0.08
 
 
-def is_familiar(fit: SystemFit) -> bool:
-    """Whether every searched equation is a familiar law."""
-    lows = least_values(fit.inputs)
-    return all(law_of(fit.system, output, lows) for output in fit.system.known.searched)
-
-
 def is_plain(fit: SystemFit) -> bool:
     """Whether every searched equation is a familiar law or a short polynomial."""
     lows = least_values(fit.inputs)
