@@ -184,22 +184,13 @@ class Equations:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write readable JSON at full precision. A failed write keeps the old file."""
-        contents = storage.encode(
-            {"expressions": self._texts, "names": self.names, **self._options}
-            | {"input_kinds": self.input_kinds}
-        )
-        try:
-            if Equations(**storage.decode(contents)) != self:
-                raise ValueError("Some name also reads as arithmetic on the others. Rename it.")
-        except ValueError as error:
-            raise ValueError(f"Not saved, as the file would not load again. {error}") from None
-        storage.write(path, contents)
+        storage.save(path, self)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Equations":
-        """Read a file that `save` wrote. Nothing in it is run."""
+        """Read a file that `save` wrote, or the equations of a saved fit. Nothing in it is run."""
         try:
-            return cls(**storage.decode(storage.read(path)))
+            return cls(**storage.load(path))
         except ValueError as error:
             raise ValueError(f"Cannot load {os.fspath(path)}. {error}") from None
 

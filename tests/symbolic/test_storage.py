@@ -17,6 +17,7 @@ from symanntex_keras.symbolic import storage, tree
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "equations-v1.json"
 SPRING = Equations(["v", "-4 x"], ["x", "v"])
+LONG_FIT = {"rows": "0123456789" * (storage.MAX_BYTES // 5), "noise": [0.1 + 0.2, None], "θ": {}}
 AWKWARD = ["N", "E", "I", "lambda", "θ", "angle (rad)", "a$b_%", "=1+1", "0", "sin", 'a"\n\\b']
 
 
@@ -96,6 +97,31 @@ def test_the_file_is_readable_and_keeps_every_digit(tmp_path):
     assert '"0.30000000000000004 θ"' in (tmp_path / "e.json").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize("layout", [None, {}, {"indent": 2, "sort_keys": True}])
+def test_a_long_fit_is_kept_beside_the_equations_however_json_is_laid_out(tmp_path, layout):
+    path = tmp_path / "e.json"
+    SPRING.save(path)
+    alone = json.loads(path.read_bytes())
+    assert storage.load_with_fit(path)[1] is None
+    storage.save(path, SPRING, LONG_FIT)
+    assert json.loads(path.read_bytes()) == alone | {"fit": LONG_FIT}
+    if layout is not None:
+        path.write_text(json.dumps(json.loads(path.read_bytes()), **layout))
+    fields, fit = storage.load_with_fit(path)
+    assert Equations.load(path) == SPRING == Equations(**fields) and fit == LONG_FIT
+
+
+def test_a_fit_that_is_cut_short_or_is_not_json_costs_no_equations(tmp_path):
+    path = tmp_path / "e.json"
+    storage.save(path, SPRING, LONG_FIT)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="damaged"):
+        storage.load_with_fit(path)
+    with pytest.raises(ValueError, match="Not saved"):
+        storage.save(path, Equations("x", "x"), {"score": np.nan})
+    assert Equations.load(path) == SPRING
+
+
 def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypatch):
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")
@@ -125,12 +151,15 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypa
         ({"expressions": ["v"]}, "one expression for each"),
         ({"expressions": ["v", "__import__('os').getcwd()"]}, "Cannot read the expression"),
         ({"expressions": ["v", " " * storage.MAX_BYTES]}, "limit"),
+        ({"units": {"x": "m" * storage.MAX_BYTES}}, "limit"),
     ],
 )
-def test_a_damaged_or_newer_file_is_refused_clearly(tmp_path, change, message):
+@pytest.mark.parametrize(("fit", "indent"), [(None, None), (LONG_FIT, None), (LONG_FIT, 2)])
+def test_a_damaged_or_newer_file_is_refused_clearly(tmp_path, change, message, fit, indent):
     path = tmp_path / "e.json"
     SPRING.save(path)
-    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    document = json.loads(path.read_text()) | change | ({"fit": fit} if fit else {})
+    path.write_text(json.dumps(document, indent=indent, sort_keys=not indent))
     with pytest.raises(ValueError, match=f"Cannot load .*e.json.*{message}"):
         Equations.load(path)
 
