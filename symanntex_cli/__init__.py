@@ -5,9 +5,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from symanntex_cli import console
-from symanntex_cli.arguments import build_parser
-from symanntex_cli.files import check_paths
+from symanntex_cli.interrupts import Interrupts
 
 __all__ = ["main"]
 
@@ -17,6 +15,21 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    with Interrupts() as interrupts:
+        status = _run(argv)
+    # A search that is interrupted still gives its best equations, and they have been written.
+    if interrupts.count:
+        print("Interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    # These take long enough to import that Ctrl-C may come in the meantime.
+    from symanntex_cli import console
+    from symanntex_cli.arguments import build_parser
+    from symanntex_cli.files import check_paths
+
     console.tolerate_any_name()
     options = build_parser().parse_args(argv)
     options.words = list(sys.argv[1:] if argv is None else argv)
@@ -38,7 +51,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         console.say("error: Out of memory. Use fewer rows or columns.")
         return FAILED
-    except KeyboardInterrupt:
-        console.say("Interrupted.")
-        return INTERRUPTED
     return 0

@@ -6,9 +6,11 @@ import os
 import shutil
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+
+from symanntex_cli import console
 
 WRITTEN = ("save", "plot", "report", "denoised", "forecast", "output")
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
@@ -35,21 +37,30 @@ def check_paths(options: Namespace) -> None:
         raise ValueError(f"Cannot draw {options.plot}. End its name in {', '.join(PICTURES)}.")
 
 
+def write_each(outputs: Iterable[tuple[str | None, Callable[[str], object]]]) -> None:
+    """Call the writer of each path that was asked for, so that one failure costs no other file."""
+    failed = []
+    for path, write in outputs:
+        try:
+            if path:
+                write(path)
+        # Whatever went wrong, the fit took long and its other results are worth having.
+        except Exception as error:
+            reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            console.say(f"error: Cannot write {path}: {reason.rstrip('.')}.")
+            failed.append(str(path))
+    if failed:
+        raise ValueError(f"Not written: {', '.join(failed)}.")
+
+
 @contextmanager
 def replacing(path: str) -> Iterator[Path]:
     """Give a path to write a file or a folder to, and move it into place once it is whole."""
-    if _is_stream(Path(path)):
-        yield Path(path)
-        return
-    target = Path(path).resolve()
-    with tempfile.TemporaryDirectory(prefix=".symanntex-", dir=target.parent) as scratch:
-        draft = Path(scratch, f"new{Path(path).suffix}")
-        yield draft
-        if target.exists():
-            shutil.copymode(target, draft)
-        if target.is_dir():
-            target.rename(Path(scratch, "old"))
-        draft.replace(target)
+    try:
+        with nullcontext(Path(path)) if _is_stream(Path(path)) else _draft_of(path) as draft:
+            yield draft
+    except OSError as error:  # It names the draft, or no file at all.
+        raise OSError(error.errno, error.strerror or str(error), path) from error
 
 
 def write_text(text: str, path: str | None) -> None:
@@ -69,6 +80,19 @@ def write_csv(header: list[str], rows: Iterable[list], path: str | None) -> None
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
     write_text(text.getvalue(), path)
+
+
+@contextmanager
+def _draft_of(path: str) -> Iterator[Path]:
+    target = Path(path).resolve()
+    with tempfile.TemporaryDirectory(prefix=".symanntex-", dir=target.parent) as scratch:
+        draft = Path(scratch, f"new{Path(path).suffix}")
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+        if target.is_dir():
+            target.rename(Path(scratch, "old"))
+        draft.replace(target)
 
 
 def _is_stream(path: Path) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.courses import write_denoised, write_forecast
-from symanntex_cli.files import replacing, write_text
+from symanntex_cli.files import replacing, write_each, write_text
 from symanntex_cli.settings import build_estimator, unit_labels
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC
@@ -33,17 +33,15 @@ def run(options: Namespace) -> None:
         text = _as_json(estimator, table) if options.json else _report(estimator, table)
         print(text, flush=True)
     finally:
-        if options.save:
-            estimator.equations_.save(options.save)
-            console.say(f"Saved the equations to {options.save}.")
-        if options.plot:
-            _plot(estimator, table, options.plot)
-        if options.report:
-            _write_page(estimator, table, options)
-        if options.denoised:
-            write_denoised(estimator, table, options.denoised)
-        if options.forecast:
-            write_forecast(estimator, table, options.forecast, options.ahead)
+        write_each(
+            [
+                (options.save, lambda path: _save(estimator, path)),
+                (options.plot, lambda path: _plot(estimator, table, path)),
+                (options.report, lambda _: _write_page(estimator, table, options)),
+                (options.denoised, lambda path: write_denoised(estimator, table, path)),
+                (options.forecast, lambda p: write_forecast(estimator, table, p, options.ahead)),
+            ]
+        )
 
 
 def _read(options: Namespace) -> sx.Table:
@@ -120,6 +118,11 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _save(estimator: sx.SymANNTEx, path: str) -> None:
+    estimator.equations_.save(path)
+    console.say(f"Saved the equations to {path}.")
 
 
 def _plot(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:

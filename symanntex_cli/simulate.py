@@ -22,25 +22,31 @@ def run(options: Namespace) -> None:
             f"These equations give {', '.join(equations.targets)}, not a change in time, "
             "so there is nothing to simulate. Use export to evaluate them elsewhere."
         )
-    if len(options.start) != len(equations.names):
-        raise ValueError(
-            f"--start needs one value for each of {', '.join(equations.names)}, "
-            f"but has {len(options.start)}."
-        )
+    check_start(options.start, equations)
     fixed = _fixed_inputs(options, equations)
     sampled = [name for name in equations.inputs if name not in fixed]
     if sampled or options.inputs:
-        t, columns = _read_inputs(options, equations, sampled)
+        t, u = read_inputs(options, equations, sampled)
+        t, u = _within_run(options, equations, sampled, t, u)
+        columns = dict(zip(sampled, u.T, strict=True))
     else:
         t, columns = _times(options, equations), {}
     for name, value in fixed.items():
         once = equations.input_kinds[name] == "impulse"
         columns[name] = value * (np.arange(len(t)) == 0 if once else np.ones(len(t)))
-    u = np.column_stack([columns[name] for name in equations.inputs]) if columns else None
-    states = equations.simulate(options.start, t, u)
+    inputs = np.column_stack([columns[name] for name in equations.inputs]) if columns else None
+    states = equations.simulate(options.start, t, inputs)
     time = equations.time or ("k" if equations.discrete else "t")
     header = [time + "_" * (time in equations.names), *equations.names]
     write_csv(header, np.column_stack([t, states]).tolist(), options.output)
+
+
+def check_start(start: list[float], equations: sx.Equations) -> None:
+    if len(start) != len(equations.names):
+        raise ValueError(
+            f"--start needs one value for each of {', '.join(equations.names)}, "
+            f"but has {len(start)}."
+        )
 
 
 def _times(options: Namespace, equations: sx.Equations) -> np.ndarray:
@@ -83,9 +89,10 @@ def _fixed_inputs(options: Namespace, equations: sx.Equations) -> dict[str, floa
     return fixed
 
 
-def _read_inputs(
+def read_inputs(
     options: Namespace, equations: sx.Equations, names: list[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times (rows,) and the named inputs (rows, names) in the table of `--inputs`."""
     if not names:
         raise ValueError("These equations have no inputs to read. Leave out --inputs.")
     if not options.inputs:
@@ -105,19 +112,29 @@ def _read_inputs(
         console.say(note)
     console.say(f"Between rows: {', '.join(map(' is '.join, zip(names, kinds, strict=True)))}.")
     u = table.u[0]
-    t = np.arange(len(u), dtype=float) if table.t is None else table.t[0]
+    return np.arange(len(u), dtype=float) if table.t is None else table.t[0], u
+
+
+def _within_run(
+    options: Namespace, equations: sx.Equations, names: list[str], t: np.ndarray, u: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows from `--from` to `--until`, with one at each of those times."""
+    kinds = [equations.input_kinds[name] for name in names]
     begin = t[0] if options.begin is None else options.begin
     until = t[-1] if options.until is None else options.until
-    if options.every and t[0] <= begin < until and (until <= t[-1] or "smooth" not in kinds):
-        t, u = with_more_rows(t, u, kinds, even_times(begin, until, options.every))
-        until = min(until, t[-1])
-    rows = (begin <= t) & (t <= until)
-    if begin < t[0] or until > t[-1] or not rows.any():
-        more = " or go on with --every" * (not options.every and "smooth" not in kinds)
+    last = math.inf if options.every and "smooth" not in kinds else t[-1]
+    if not t[0] <= begin <= until <= last:
+        more = " or go on with --every" * bool(until > last and "smooth" not in kinds)
         raise ValueError(
-            f"The inputs run from {t[0]:g} to {t[-1]:g}. Keep the run within that{more}."
+            f"The inputs run from {t[0]:g} to {t[-1]:g}. Keep the run within that{more}, "
+            "with --until after --from."
         )
-    return t[rows], dict(zip(names, u[rows].T, strict=True))
+    if equations.discrete and (begin not in t or (until <= t[-1] and until not in t)):
+        raise ValueError("A map steps from row to row. Give --from and --until the times of rows.")
+    added = even_times(begin, until, options.every) if options.every else np.empty(0)
+    t, u = with_more_rows(t, u, kinds, np.array([begin, *added, until]))
+    rows = (begin <= t) & (t <= until)
+    return t[rows], u[rows]
 
 
 def with_more_rows(

@@ -13,6 +13,7 @@ def files(symanntex):
     Equations(["v", "-x"], ["x", "v"]).save("spring.json")
     Equations("pump", "level", inputs="pump").save("tank.json")
     Equations("2 x + t", "x", time="t", discrete=True).save("map.json")
+    Equations("x + pump", "x", inputs="pump", discrete=True).save("steps.json")
     Equations("x", "x", targets="y").save("line.json")
     Path("pump.csv").write_text("time,note,pump\n0,a,2\n1,b,2\n3,c,2\n")
 
@@ -45,6 +46,24 @@ def test_an_input_acts_as_its_kind_says(symanntex, kind, options, expected):
     Equations("pump", "level", inputs="pump", input_kinds={"pump": kind}).save("e.json")
     outcome = symanntex("simulate", "e.json", "--start", "0", *options.split())
     np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out))["level"], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "times", "levels"),
+    [
+        ("held", "--from 5", [5, 8, 12], [0, 6, 18]),
+        ("held", "--from 5 --until 7", [5, 7], [0, 4]),
+        ("held", "--from 5 --until 10 --every 2", [5, 7, 8, 9, 10], [0, 4, 6, 9, 12]),
+        ("impulse", "--from 5 --until 10", [5, 8, 10], [0, 3, 3]),
+        ("smooth", "--from 6 --until 10", [6, 8, 10], [0, 5.5, 12]),
+    ],
+)
+def test_a_run_starts_and_ends_between_rows_when_asked(symanntex, kind, options, times, levels):
+    Path("plan.csv").write_text("t,pump\n0,1\n4,2\n8,3\n12,4\n")
+    Equations("pump", "level", inputs="pump", input_kinds={"pump": kind}).save("e.json")
+    outcome = symanntex("simulate", "e.json", *f"--start 0 --inputs plan.csv {options}".split())
+    run = pd.read_csv(io.StringIO(outcome.out))
+    np.testing.assert_allclose(run.T, [times, levels], atol=1e-7)
 
 
 def test_a_delay_starts_from_a_steady_history(symanntex):
@@ -84,6 +103,8 @@ def test_a_blow_up_is_one_line_of_warning(symanntex):
         ("spring.json --start 1 0 --until 1 --output spring.json", "would overwrite"),
         ("tank.json --start 1 --until 1", "--inputs FILE"),
         ("tank.json --start 1 --until 9 --inputs pump.csv", "run from 0 to 3"),
+        ("tank.json --start 1 --from 2 --until 1 --inputs pump.csv", "--until after --from"),
+        ("steps.json --start 1 --from 0.5 --inputs pump.csv", "the times of rows"),
         ("tank.json --start 1 --until 1 --set tap=1", "the inputs are: pump"),
         ("tank.json --start 1 --until 1 --set pump=on", "needs a number"),
         ("line.json --start 1 --until 1", "nothing to simulate"),
