@@ -12,7 +12,7 @@ examples:
   symanntex simulate pond.json --start 20 5 --until 60 --output run.csv
   symanntex export pond.json --to latex
 """
-EXPORTS = ("text", "latex", "python", "keras", "savedmodel")
+EXPORTS = ("text", "latex", "python", "c", "matlab", "sbml", "keras", "savedmodel")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -133,6 +133,12 @@ def _export_options(parser: argparse.ArgumentParser) -> None:
         metavar=("FORM", "PATH"),
         help=f"one of {', '.join(EXPORTS)}, and where to write it (default: standard output)",
     )
+    add = parser.add_argument_group("the run that an SBML file holds").add_argument
+    add("--start", nargs="+", type=_finite, metavar="VALUE", help="the first state (default: 0)")
+    add("--inputs", metavar="FILE", help="a table of the inputs (default: they are 0)")
+    add("--time", metavar="NAME", help="that table's time column (default: find it)")
+    add("--step", type=_positive, help="the time between its rows, if it has no time column")
+    _reading_options(parser)
 
 
 def _reading_options(parser: argparse.ArgumentParser) -> None:

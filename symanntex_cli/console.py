@@ -28,6 +28,8 @@ _PHRASES = {
     "pass separate runs as a list": "name a column of run labels with --run",
     "Use to_python() or save()": "Use --to python",
     "Use to_python()": "Use --to python",
+    "Use to_c()": "Use --to c",
+    "use to_keras()": "use --to keras",
 }
 
 

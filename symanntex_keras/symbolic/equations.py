@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symanntex_keras.checks import as_floats, as_names, check_array, check_names, check_times
-from symanntex_keras.symbolic import simulation, storage, tree
+from symanntex_keras.checks import as_names, check_names, check_times
+from symanntex_keras.symbolic import operands, simulation, storage, tree
 from symanntex_keras.symbolic.delays import separate_delays
-from symanntex_keras.symbolic.drive import RightSides, rounding_slack
+from symanntex_keras.symbolic.drive import RightSides
+from symanntex_keras.symbolic.equilibria import Equilibrium, find_equilibria
 from symanntex_keras.symbolic.evaluation import Function, to_function
-from symanntex_keras.symbolic.inputs import check_input_kinds, interpolate_inputs
+from symanntex_keras.symbolic.exports import c_source, m_file, python, sbml
+from symanntex_keras.symbolic.inputs import check_input_kinds
 from symanntex_keras.symbolic.latex import LatexPrinter
+from symanntex_keras.symbolic.linearization import Steady, linearize
 from symanntex_keras.symbolic.parser import parse
 from symanntex_keras.symbolic.printing import Printer
-from symanntex_keras.symbolic.python import to_python
 
 
 class Equations:
@@ -106,18 +108,8 @@ class Equations:
             t: The times (rows,) or one time, if the equations use time. With delays the rows
                 are one run, from which earlier values are interpolated.
         """
-        states = _columns(x, "x", self.names, allow_nan=True)
-        columns = [*states.T, *self._check_inputs(u, len(states)).T]
-        if self.delays:
-            columns += self._delayed_columns(columns, t)
-        if self.time is not None:
-            if t is None:
-                raise ValueError(f"These equations depend on time, {self.time!r}. Pass t.")
-            times = check_array(np.atleast_1d(t), "t", columns=1)[:, 0]
-            if len(times) not in (1, len(states)):
-                raise ValueError(f"t has {len(times)} rows, but x has {len(states)}.")
-            columns.append(times)
-        result = np.empty((len(states), len(self._expressions)))
+        columns = operands.all_columns(self._sides, x, u, t)
+        result = np.empty((len(columns[0]), len(self._expressions)))
         with np.errstate(all="ignore"):
             for output, function in enumerate(self._functions):
                 result[:, output] = function(columns)
@@ -135,21 +127,56 @@ class Equations:
             t: The times to report (rows,), which may be uneven or repeated.
             u: The inputs (len(t), inputs), which act as `input_kinds` says.
         """
-        if self.targets is not None:
-            raise ValueError(
-                f"These equations give {', '.join(self.targets)}, not the change of the states, "
-                "so there is nothing to simulate. Evaluate them with equations(x)."
-            )
-        start = as_floats(_by_name(x0, self.names), "x0").reshape(1, -1)
-        if start.size != len(self.names):
-            raise ValueError(
-                f"x0 must have one value for each of {', '.join(self.names)}, but has {start.size}."
-            )
-        start, times = check_array(start, "x0")[0], check_times(t)
-        inputs = self._check_inputs(u, len(times))
+        self._require_dynamics("there is nothing to simulate")
+        start, times = operands.one_state(x0, "x0", self.names), check_times(t)
+        inputs = operands.input_rows(self._sides, u, len(times))
         if self.discrete:
             return simulation.iterate(self._functions, start, times, inputs)
         return simulation.integrate(self._sides, start, times, inputs)
+
+    def equilibria(self, low: Any, high: Any, u: Any = None) -> list[Equilibrium]:
+        """The states within a box at which nothing changes, or a map's fixed points.
+
+        Each has its `state`, its `eigenvalues`, and whether it is `stable` and `isolated`.
+
+        Args:
+            low: The box's lower corner (states,), or one number for all states.
+            high: Its upper corner.
+            u: The steady value of each input (inputs,).
+
+        Example:
+            >>> for each in Equations(["x - x^3"], ["x"]).equilibria(-2, 2):
+            ...     print(each.state, each.eigenvalues.real, each.stable)
+            [-1.] [-2.] True
+            [0.] [1.] False
+            [1.] [-2.] True
+        """
+        self._require_dynamics("they have no equilibria")
+        if self.time and any(expr.has(tree.symbol(self.time)) for expr in self._sides.expressions):
+            raise ValueError(
+                f"These equations depend on time, {self.time!r}, so they have no equilibria. "
+                "Make what varies an input, and give its steady value as u."
+            )
+        steady = Steady(self._sides, operands.input_rows(self._sides, u, 1)[0])
+        return find_equilibria(steady, *operands.box(low, high, self.names), discrete=self.discrete)
+
+    def linearize(self, x: Any, u: Any = None, t: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of the right-hand sides: A (outputs, states) and B (outputs, inputs).
+
+        Args:
+            x: The state (states,), which is usually an equilibrium.
+            u: The inputs (inputs,), if the equations have any.
+            t: The time, if the equations use it.
+
+        Example:
+            >>> pendulum = Equations(["v", "-4 sin(x) + 2 u"], ["x", "v"], inputs=["u"])
+            >>> A, B = pendulum.linearize([0, 0], u=[0])
+            >>> A.tolist(), B.tolist()
+            ([[0.0, 1.0], [-4.0, 0.0]], [[0.0], [2.0]])
+        """
+        inputs = operands.input_rows(self._sides, u, 1)[0]
+        time = [times[0] for times in operands.time_column(self._sides, t, 1)]
+        return linearize(Steady(self._sides, inputs, *time), operands.one_state(x, "x", self.names))
 
     def latex(self) -> str:
         """The equations as an `aligned` environment, for use in display mathematics."""
@@ -160,7 +187,32 @@ class Equations:
 
     def to_python(self) -> str:
         """The source of a module with `equations(x, u=None, t=None)`, which needs only NumPy."""
-        return to_python(self, self._sides)
+        return python.to_python(self, self._sides)
+
+    def to_c(self, *, name: str = "equations") -> str:
+        """The source of the C function `void name(t, x, u, out)`, which needs only math.h."""
+        return c_source.to_c(self, self._sides, name)
+
+    def to_matlab(self, *, name: str = "equations") -> str:
+        """The function `name(t, x, u)` for MATLAB and Octave, to be saved as `name.m`."""
+        return m_file.to_matlab(self, self._sides, name)
+
+    def to_sbml(self, *, x0: Any = None, t: Any = None, u: Any = None) -> str:
+        """An SBML document. Given the arguments of `simulate`, it holds that run.
+
+        Args:
+            x0: The first state (states,). By default the states are 0.
+            t: The times of the inputs (rows,).
+            u: The inputs (rows, inputs). By default they are parameters, with the value 0.
+        """
+        start = operands.one_state(
+            np.zeros(len(self.names)) if x0 is None else x0, "x0", self.names
+        )
+        times = check_times([0] if t is None else t)
+        if u is None:
+            u = np.zeros((len(times), len(self.inputs)))
+        inputs = operands.input_rows(self._sides, u, len(times))
+        return sbml.to_sbml(self, self._sides, start, times, inputs)
 
     def to_keras(self, *, dtype: str | None = None, name: str | None = None) -> Any:
         """A Keras model of the equations, whose constants can be trained further.
@@ -281,53 +333,12 @@ class Equations:
             raise ValueError(f"units names {name!r:.60}, which is not among {self._quantities}.")
         return {name: units[name] for name in self._quantities if units.get(name)}
 
-    def _delayed_columns(self, columns: list[np.ndarray], t: Any) -> list[np.ndarray]:
-        """Each delayed variable at the rows of one run, whose states and inputs are `columns`."""
-        if t is None or np.size(t) != len(columns[0]):
+    def _require_dynamics(self, consequence: str) -> None:
+        if self.targets is not None:
             raise ValueError(
-                "These equations have delays, so x must be the rows of one run. "
-                "Pass the time of each row as t."
+                f"These equations give {', '.join(self.targets)}, not the change of the states, "
+                f"so {consequence}. Evaluate them with equations(x)."
             )
-        times, result = check_times(np.atleast_1d(t)), []
-        for name, lag in self._sides.delayed:
-            values, kind = (
-                columns[self._variables.index(name)],
-                self.input_kinds.get(name, "smooth"),
-            )
-            known = np.isfinite(values) | np.isnan(values).all()
-            curve = interpolate_inputs(times[known], np.nan_to_num(values[known]), [kind])
-            past = curve(times - lag + rounding_slack(np.abs(times) + lag))[:, 0]
-            result.append(past if np.isfinite(values).any() else values)
-        return result
-
-    def _check_inputs(self, u: Any, rows: int) -> np.ndarray:
-        if not self.inputs:
-            if u is not None and np.size(u):
-                raise ValueError("u was given, but these equations have no inputs.")
-            return np.empty((rows, 0))
-        if u is None:
-            raise ValueError(f"These equations have inputs ({', '.join(self.inputs)}). Pass u.")
-        inputs = _columns(u, "u", self.inputs)
-        if len(inputs) != rows:
-            raise ValueError(
-                f"u must have one row for each of the {rows} times or states, "
-                f"but has {len(inputs)}."
-            )
-        return inputs
-
-
-def _by_name(values: Any, names: tuple[str, ...]) -> Any:
-    """Order a DataFrame's columns, or the cells of one of its rows, if it has all the names."""
-    labelled = hasattr(values, "loc") and set(names) <= set(values.keys())
-    return values[list(names)] if labelled else values
-
-
-def _columns(values: Any, what: str, names: tuple[str, ...], allow_nan: bool = False) -> np.ndarray:
-    """A table (rows, names), in which a lone row is one row."""
-    array = np.atleast_1d(as_floats(_by_name(values, names), what))
-    if array.shape == (len(names),):
-        array = array[None]
-    return check_array(array, what, columns=len(names), allow_nan=allow_nan)
 
 
 def _pack(expr: sp.Expr) -> Any:

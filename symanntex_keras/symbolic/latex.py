@@ -9,14 +9,14 @@ from symanntex_keras.symbolic.parser import spelling
 from symanntex_keras.symbolic.printing import Printer
 
 # The letters that LaTeX has commands for. Unicode spells lambda without its b.
-_GREEK = {
+GREEK = {
     letter: (str.lower if letter.islower() else str.title)(
         unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
     )
     for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 }
 _ESCAPES = {
-    **{letter: rf"{{\{word}}}" for letter, word in _GREEK.items()},
+    **{letter: rf"{{\{word}}}" for letter, word in GREEK.items()},
     **{character: "\\" + character for character in "$%_#{} "},
     "&": r"\&",
     "\\": r"{\backslash}",
@@ -38,7 +38,7 @@ class LatexPrinter(Printer):
         if indexed and _is_letter(indexed[1]):
             return f"{self.name(indexed[1])}_{{{indexed[2]}}}"
         if _is_letter(name):
-            return rf"{{\{name}}}" if name in _GREEK.values() else _escape(name)
+            return rf"{{\{name}}}" if name in GREEK.values() else _escape(name)
         text = rf"\mathrm{{{''.join(map(_escape, name))}}}"
         return text if name.isidentifier() or spelling(name) == name else rf"\left[{text}\right]"
 
@@ -89,7 +89,7 @@ class LatexPrinter(Printer):
 
 
 def _is_letter(name: str) -> bool:
-    return name in _GREEK or name in _GREEK.values() or bool(re.fullmatch("[A-Za-z]", name))
+    return name in GREEK or name in GREEK.values() or bool(re.fullmatch("[A-Za-z]", name))
 
 
 def _escape(character: str) -> str:

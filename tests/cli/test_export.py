@@ -54,7 +54,7 @@ result = Equations.load("e.json")(rows[:, :2], rows[:, 2])
 def test_simulating_and_exporting_text_load_no_tensorflow():
     code = """
 from symanntex_cli import main
-for form in ("text", "latex", "python"):
+for form in ("text", "latex", "python", "c", "matlab", "sbml"):
     assert main(["export", "e.json", "--to", form]) == 0
 result = main("simulate e.json --start 1 0 --until 1 --set 1=0".split())
 """
@@ -102,12 +102,35 @@ def test_latex_goes_to_standard_output(symanntex):
 
 
 @pytest.mark.parametrize(
+    ("to", "expected"),
+    [
+        ("c my-law.c", PENDULUM.to_c(name="my_law")),
+        ("matlab swing.m", PENDULUM.to_matlab(name="swing")),
+        ("sbml swing.xml --start 1 -2", PENDULUM.to_sbml(x0=[1, -2])),
+    ],
+    ids=["c", "matlab", "sbml"],
+)
+def test_other_tools_get_a_file_whose_function_has_its_name(symanntex, to, expected):
+    assert symanntex("export", "e.json", "--to", *to.split()) == (0, "", "")
+    assert Path(to.split()[1]).read_text() == expected
+
+
+def test_sbml_takes_its_inputs_from_a_table(symanntex):
+    Path("u.csv").write_text("t,a$b_%\n0,1\n2,5\n")
+    outcome = symanntex("export", "e.json", "--to", "sbml", "--inputs", "u.csv")
+    assert outcome.out == PENDULUM.to_sbml(t=[0, 2], u=[1, 5]) and "start at 0" in outcome.err
+
+
+@pytest.mark.parametrize(
     ("to", "message"),
     [
         ("savedmodel thesis", "not just a SavedModel"),
         ("savedmodel thesis/draft.tex", "not just a SavedModel"),
         ("savedmodel", "needs a folder"),
         ("keras law.h5", "ends in .keras"),
+        ("matlab my-law.m", "Name it my_law.m"),
+        ("c --start 1 0", "Only --to sbml"),
+        ("sbml --start 1", "--start needs one value for each"),
         ("fortran", "one of text, latex"),
         ("python e.json", "would overwrite"),
     ],

@@ -9,6 +9,7 @@ from sympy.printing.numpy import NumPyPrinter
 from symanntex_keras.operators import BUILT_IN, OPERATORS
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.drive import RightSides
+from symanntex_keras.symbolic.exports.notation import meaning
 from symanntex_keras.symbolic.printing import Printer
 
 if TYPE_CHECKING:
@@ -77,12 +78,11 @@ def to_python(equations: "Equations", sides: RightSides) -> str:
     printer = _PythonPrinter(sides.columns)
     inputs, delays = bool(equations.inputs), equations.delays
     lags = tuple(map(tuple, sides.delayed))
-    meaning = "next states" if equations.discrete else "derivatives"
     return _TEMPLATE.format(
         states=equations.names,
         inputs=equations.inputs,
         outputs=equations.targets or equations.names,
-        meaning="targets" if equations.targets else meaning,
+        meaning=meaning(equations),
         notes=_KINDS.format(equations.input_kinds) * inputs + _LAGS.format(lags) * delays,
         arguments=", delayed=None" * delays,
         more=_INPUTS * inputs + _DELAYED * delays + _TIME * (equations.time is not None),

@@ -1,0 +1,1 @@
+"""Equations in the languages of other tools."""
