@@ -10,8 +10,10 @@ from symanntex_cli import console
 from symanntex_keras.symbolic.parser import spelling
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.roles import match_name
+from symanntex_keras.units import interpret
 
-_ARBITRARY = re.compile(r"a\.? ?u\.?|arb.*", re.IGNORECASE)
+# In a file's heading these are arbitrary units or absorbance, and seldom astronomical ones.
+_ARBITRARY = re.compile(r"a ?u\.?", re.IGNORECASE)
 
 
 def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
@@ -43,21 +45,16 @@ def unit_labels(table: sx.Table) -> dict[str, str]:
 
 
 def _units(pairs: list[tuple[str, str]], table: sx.Table) -> dict[str, str]:
-    """Those of the table's units that Pint can read, and then those that the user gave."""
-    import pint  # It is slow to load, and most fits have no use for it.
-
+    """Those of the table's units that mean something, and then those that the user gave."""
     given = _by_column(pairs, [*table.names, *table.targets, *filter(None, [table.time])]) or {}
     given = {"t" if name == table.time else name: unit for name, unit in given.items()}
-    registry: Any = pint.UnitRegistry()
-    units = {}
-    for name, label in unit_labels(table).items():
-        try:
-            # Pint would take arbitrary units for years times atomic masses.
-            registry.parse_units("arbitrary" if _ARBITRARY.fullmatch(label) else label)
+    labels = {name: label for name, label in unit_labels(table).items() if name not in given}
+    readings, units = interpret(labels), {}
+    for name, label in labels.items():
+        if name in readings and readings[name].text and not _ARBITRARY.fullmatch(label):
             units[name] = label
-        except Exception:  # Its parser raises errors of many kinds.
-            if name not in given:
-                console.say(f"The unit {label} of {name} is not known, so it stays a label.")
+        else:
+            console.say(f"The unit {label} of {name} is not known, so it stays a label.")
     if not units | given:
         raise ValueError("The table gives no unit that is known. Name them, as in --units x=m t=s.")
     return units | given

@@ -1,15 +1,20 @@
 """The one home of checks on what callers pass. Rows and columns are counted from 0."""
 
+import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from symanntex_keras.units import seconds_in
+
 # Far above any column heading, and keeps messages, figures and files readable.
 MAX_NAME_LENGTH = 200
+
+_CHANGES = ("{}", "d{}", "d{}/dt", "d{}dt", "d{}_dt", "d_{}", "{}'", "{}_dot", "{}dot", "{}_next")
 
 
 class NotNumbers(ValueError, TypeError):
@@ -73,15 +78,15 @@ def check_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
     return given
 
 
-def check_times(t: Any, run: int | str | None = None) -> np.ndarray:
+def check_times(t: Any, run: int | str | None = None, *, unit: str | None = None) -> np.ndarray:
     """Return finite times that never go backwards, as a float64 array (rows,).
 
-    Durations become seconds, and dates become seconds from the first. The unit never depends on
-    the values, so that all runs, and later simulations, agree on it.
+    Dates and durations become numbers of the unit, as in `as_elapsed`.
     """
     if np.isscalar(t):
         raise ValueError(f"t must list the times, as np.linspace(0, 10, 101) does, but is {t!r}.")
-    times = check_array(_in_seconds(t), "t" if run is None else f"t of run {run}", columns=1)[:, 0]
+    what = "t" if run is None else f"t of run {run}"
+    times = check_array(as_elapsed(t, unit), what, columns=1)[:, 0]
     backwards = np.flatnonzero(np.diff(times) < 0)
     if backwards.size:
         row = backwards[0] + 1
@@ -93,21 +98,133 @@ def check_times(t: Any, run: int | str | None = None) -> np.ndarray:
     return times
 
 
-def _in_seconds(t: Any) -> Any:
-    first = next(iter(t), None) if np.iterable(t) else None
-    if not isinstance(first, date | timedelta | np.datetime64 | np.timedelta64):
+def as_elapsed(t: Any, unit: str | None = None, origin: str | None = None) -> Any:
+    """Dates or durations as numbers, in one run or in a list of runs. Anything else is kept.
+
+    The unit never depends on the values, so that all runs, and later simulations, agree on it.
+
+    Args:
+        t: One time, the times of a run, or a list of either.
+        unit: By default, seconds.
+        origin: The date that becomes 0, as `first_date` gives it. By default, each run's first.
+
+    Example:
+        >>> as_elapsed(np.array(["2022-03-14", "2022-03-21"], "datetime64[D]"), "week")
+        array([0., 1.])
+    """
+    if _has_runs(t):
+        return [as_elapsed(run, unit, origin) for run in t]
+    if (spans := _time_index(t)) is None:
         return t
-    import pandas as pd  # It is slow to import, and only dates need it.
+    if spans.dtype.kind == "M":
+        spans = spans - (spans[0] if origin is None else type(spans[0])(origin))
+    numbers = np.asarray(spans / np.timedelta64(1, "s")) / (seconds_in(unit) if unit else 1)
+    return numbers if np.ndim(t) else float(numbers[0])
+
+
+def first_date(t: Any) -> str | None:
+    """The earliest date in one run's times or in a list of them, as text. None without dates."""
+    indexes = map(_time_index, t if _has_runs(t) else [t])
+    dates = [each.min() for each in indexes if each is not None and each.dtype.kind == "M"]
+    return min(dates).isoformat() if dates else None
+
+
+def _has_runs(t: Any) -> bool:
+    return isinstance(t, list | tuple) and any(np.iterable(run) for run in t[:1])
+
+
+def _time_index(t: Any) -> Any:
+    """Dates in UTC, or durations, as an index of pandas. None for anything else."""
+    t = as_frame(t)
+    cells = t if np.iterable(t) else [t[()] if isinstance(t, np.ndarray) else t]
+    first = next(iter(cells), None)
+    if not isinstance(first, date | timedelta | np.datetime64 | np.timedelta64):
+        return None
+    import pandas as pd  # It is slow to import, and only dates and frames need it.
 
     try:
-        if isinstance(first, timedelta | np.timedelta64):
-            spans = pd.to_timedelta(pd.Index(t))
-        else:
-            moments = pd.to_datetime(pd.Index(t), utc=True)
-            spans = moments - moments[0]
+        if not isinstance(first, timedelta | np.timedelta64):
+            return pd.to_datetime(pd.Index(cells), utc=True)
+        if isinstance(first, np.timedelta64) and np.datetime_data(first.dtype)[0] in ("M", "Y"):
+            months = np.asarray(cells) / np.timedelta64(1, "M")
+            return pd.to_timedelta(months * seconds_in("month"), unit="s")
+        return pd.to_timedelta(pd.Index(cells))
     except (TypeError, ValueError) as error:
         raise ValueError("t must hold only dates, only durations or only numbers.") from error
-    return np.asarray(spans / pd.Timedelta(seconds=1))
+
+
+def as_frame(values: Any) -> Any:
+    """Named columns of any library as pandas holds them, so that one rule matches names.
+
+    This takes polars, Arrow, xarray, a dictionary, an array with fields, or a list of any of them.
+    Anything else is kept.
+    """
+    if isinstance(values, list | tuple):
+        foreign = any(as_frame(first) is not first for first in values[:1])
+        return list(map(as_frame, values)) if foreign else values
+    library = type(values).__module__.partition(".")[0]
+    if library == "xarray" and hasattr(values, "dtype"):
+        named = [axis for axis in values.dims if values[axis].dtype.kind in "OUT"]
+        values = values.to_dataset(named[-1]) if named else values
+    if isinstance(values, Mapping):
+        names: Any = list(values)
+    elif library in ("polars", "pyarrow") and hasattr(values, "columns"):
+        names = getattr(values, "column_names", values.columns)
+    else:
+        names = getattr(values.dtype, "names", None) if isinstance(values, np.ndarray) else None
+    if not names and not (library in ("polars", "xarray") and np.ndim(values) == 1):
+        return values
+    import pandas as pd
+
+    if not names:
+        return pd.Series(np.asarray(values), name=values.name or None)
+    columns = {name: np.asarray(values[name]) for name in names}
+    shapes = {name: column.shape for name, column in columns.items()}
+    if len(set(shapes.values())) > 1:
+        raise ValueError(f"The columns must all have one length, but their shapes are {shapes}.")
+    if (dimensions := len(shapes[names[0]])) > 1:
+        return values
+    return (
+        pd.DataFrame(columns) if dimensions else pd.Series({n: c[()] for n, c in columns.items()})
+    )
+
+
+def by_name(values: Any, names: Sequence[str], what: str) -> Any:
+    """A table's columns, or a row's cells, in the order of the names, if it has them all.
+
+    A list of runs is matched run by run. Other headings are taken by position, with a warning if
+    that gives one of the names another's column.
+
+    Example:
+        >>> by_name({"v": [3, 4], "x": [1, 2]}, ["x", "v"], "x").to_numpy()
+        array([[1, 3],
+               [2, 4]])
+    """
+    values = as_frame(values)
+    if isinstance(values, list | tuple) and any(hasattr(run, "columns") for run in values):
+        return [by_name(run, names, what) for run in values]
+    if not names or not hasattr(values, "loc"):
+        return values
+    own = list(values.keys())
+    if set(names) <= set(own):
+        return values[list(names)]
+    if any(heading != name and heading in names for heading, name in zip(own, names, strict=False)):
+        warnings.warn(
+            f"{what} has the columns {own!r:.200}, which are taken in that order for "
+            f"{list(names)}. If that is wrong, rename them.",
+            stacklevel=3,
+        )
+    return values
+
+
+def outputs_by_name(y: Any, states: Sequence[str], targets: Sequence[str] | None) -> Any:
+    """y in the order of the targets, or else of the states whose changes its headings name."""
+    if targets is not None:
+        return by_name(y, targets, "y")
+    y = as_frame(y)
+    own = set(getattr(y[0] if isinstance(y, list | tuple) and y else y, "columns", ()))
+    spellings = ([form.format(name) for name in states] for form in _CHANGES)
+    return by_name(y, next((names for names in spellings if set(names) == own), ()), "y")
 
 
 def as_names(names: Iterable[str]) -> tuple[str, ...]:
@@ -123,6 +240,7 @@ def as_floats(values: Any, what: str) -> np.ndarray:
         raise ValueError(f"{what} is missing: expected an array of numbers, but got None.")
     if hasattr(values, "toarray"):
         raise ValueError(f"{what} is sparse. Pass a dense array, such as {what}.toarray().")
+    values = as_frame(values)
     try:
         array = np.asarray(values)
     except ValueError as error:

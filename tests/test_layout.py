@@ -11,7 +11,7 @@ import symanntex_keras
 
 ROOT = Path(symanntex_keras.__file__).parent
 TIERS = [
-    {"registration", "operators", "checks"},
+    {"registration", "operators", "checks", "units"},
     {"symbolic"},
     {"network"},
     {"training"},

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symanntex_keras.checks import check_array, check_times
+from symanntex_keras.checks import by_name, check_array, check_times
 from symanntex_keras.discovery.data.arguments import is_list_of_runs
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.inputs import interpolate_inputs
@@ -86,19 +86,28 @@ def hidden_states(names: Sequence[str], measured: int) -> list[int]:
     return [place for place in range(measured, len(names)) if names[place] not in velocities]
 
 
-def times_of(runs: list, t: Any, several: bool) -> list[np.ndarray]:
+def measured_states(x: Any, equations: Equations) -> np.ndarray:
+    """One run (rows, measured states). The states that are not measured come last."""
+    width = check_array(x, "x", allow_nan=True).shape[1]
+    return check_array(by_name(x, equations.names[:width], "x"), "x", allow_nan=True)
+
+
+def times_of(runs: list, t: Any, several: bool, unit: str | None) -> list[np.ndarray]:
     """The times of each run, from a step or times, given once or for each run."""
     each = t if several and isinstance(t, list | tuple) and len(t) == len(runs) else [t] * len(runs)
     return [
-        check_times(own if np.ndim(own) else np.arange(len(run)) * (1.0 if own is None else own))
+        check_times(
+            own if np.ndim(own) else np.arange(len(run)) * (1.0 if own is None else own), unit=unit
+        )
         for run, own in zip(runs, each, strict=True)
     ]
 
 
 def _split(equations: Any, x: Any, t: Any, u: Any, starts: Any) -> list[_Run]:
     several = is_list_of_runs(x, t)
-    runs = [check_array(run, "x", allow_nan=True) for run in (x if several else [x])]
-    laws = for_each_run(equations, len(runs))
+    laws = for_each_run(equations, len(x) if several else 1)
+    runs = [measured_states(run, laws[0]) for run in (x if several else [x])]
+    u = by_name(u, laws[0].inputs, "u")
     names, measured = laws[0].names, runs[0].shape[1]
     if any(run.shape[1] != measured for run in runs) or measured > len(names):
         raise ValueError(f"x must have one column for each of {', '.join(names)}.")
@@ -114,7 +123,8 @@ def _split(equations: Any, x: Any, t: Any, u: Any, starts: Any) -> list[_Run]:
     each_start = [None] * len(runs) if starts is None else starts
     if not len(runs) == len(each_u) == len(each_start):
         raise ValueError(f"x has {len(runs)} runs, so u and starts must have one for each.")
-    parts = zip(laws, runs, times_of(runs, t, several), each_u, each_start, strict=True)
+    times = times_of(runs, t, several, laws[0].units.get("t"))
+    parts = zip(laws, runs, times, each_u, each_start, strict=True)
     result = [_Run(*part) for part in parts]
     for run in result:
         if len(run.t) != len(run.x) or (run.u is not None and len(run.u) != len(run.x)):

@@ -29,6 +29,7 @@ RIVALS = 3
 # On a phone, a name longer than this puts the right-hand side on a line of its own.
 SHORT_NAME = 6
 
+_CONSTANTS = "Constants, with standard errors:"
 _RIVALRY = ("Rivals", "Runners-up", "The closest fit")
 _MEANINGS = {
     "determined": "The evidence supports these equations.",
@@ -95,7 +96,7 @@ def _sections(
 ) -> Iterator[str]:
     equations, verdict = estimator.equations_, estimator.verdict_
     _, reason, *paragraphs = wording(estimator.report()).split("\n\n")
-    table_at = next((n for n, text in enumerate(paragraphs) if text.startswith("Constants")), -1)
+    table_at = next((n for n, text in enumerate(paragraphs) if text.startswith(_CONSTANTS)), -1)
     meaning, evidence = paragraphs[: max(table_at, 0)], paragraphs[table_at + 1 :]
     yield _typeset(equations, range(len(equations.sympy())))
     yield (

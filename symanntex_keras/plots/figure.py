@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.utils.validation import check_is_fitted
 
-from symanntex_keras.checks import check_array
+from symanntex_keras.checks import by_name, check_array, outputs_by_name
 from symanntex_keras.discovery.data.arguments import is_list_of_runs
 from symanntex_keras.plots import phase, progress, series, style, typeset
 from symanntex_keras.plots.comparison import (
@@ -92,9 +92,11 @@ def summary(
 def draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: Any, u: Any) -> None:
     """Without a series, measured targets stand against predicted ones."""
     several, equations = is_list_of_runs(x, t), estimator.equations_
+    x, y = by_name(x, equations.names, "x"), outputs_by_name(y, equations.names, equations.targets)
     groups = [check_array(group, "x") for group in (x if several else [x])]
     inputs = u if several and u is not None else [u] * len(groups)
-    laws, times = for_each_run(own_equations(estimator), len(groups)), times_of(groups, t, several)
+    laws = for_each_run(own_equations(estimator), len(groups))
+    times = times_of(groups, t, several, equations.units.get("t"))
     predicted = np.vstack(
         [law(*data) for law, *data in zip(laws, groups, inputs, times, strict=True)]
     )

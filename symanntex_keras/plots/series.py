@@ -7,9 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from symanntex_keras.checks import check_array
 from symanntex_keras.plots import style
-from symanntex_keras.plots.comparison import Comparison, compare, hidden_states, times_of
+from symanntex_keras.plots.comparison import (
+    Comparison,
+    compare,
+    hidden_states,
+    measured_states,
+    times_of,
+)
 from symanntex_keras.symbolic.equations import Equations
 
 
@@ -71,8 +76,8 @@ def forecast(
         >>> (ax,) = sx.plots.forecast(estimator, np.where(t < 1, 2 * np.exp(-t), np.nan), t=t)
     """
     result, equations = estimator.forecast(x, t=t, u=u, level=level), estimator.equations_
-    x = check_array(x, "x", allow_nan=True)
-    (times,), measured = times_of([x], t, several=False), x.shape[1]
+    x = measured_states(x, equations)
+    (times,), measured = times_of([x], t, False, equations.units.get("t")), x.shape[1]
     shown = [*range(measured), *hidden_states(equations.names, measured)]
     panels = _panels(axes, len(shown), f"{len(shown)} states are measured or hidden")
     for state, ax in zip(shown, map(style.new_axes, panels), strict=True):

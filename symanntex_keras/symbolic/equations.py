@@ -37,7 +37,7 @@ class Equations:
         time: The name of time, if the expressions use it.
         discrete: The expressions give the next state, not the derivative.
         targets: The names of the outputs, when they are not derivatives of the states.
-        units: By name, and "t" for time, labels for the plots. They are never computed with.
+        units: By name, and "t" for time, labels for the plots. Dates are counted in that of time.
 
     Example:
         >>> spring = Equations(["v", "-4*x - 0.1*v"], ["x", "v"])
@@ -108,6 +108,7 @@ class Equations:
             t: The times (rows,) or one time, if the equations use time. With delays the rows
                 are one run, from which earlier values are interpolated.
         """
+        t = operands.elapsed(self._sides, t, self.units.get("t")) if self.delays else t
         columns = operands.all_columns(self._sides, x, u, t)
         result = np.empty((len(columns[0]), len(self._expressions)))
         with np.errstate(all="ignore"):
@@ -128,6 +129,7 @@ class Equations:
             u: The inputs (len(t), inputs), which act as `input_kinds` says.
         """
         self._require_dynamics("there is nothing to simulate")
+        t = operands.elapsed(self._sides, t, self.units.get("t"))
         start, times = operands.one_state(x0, "x0", self.names), check_times(t)
         inputs = operands.input_rows(self._sides, u, len(times))
         if self.discrete:

@@ -1,17 +1,36 @@
 """The arrays that callers give to `Equations`, checked and put in the order of its symbols."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from symanntex_keras.checks import as_floats, check_array, check_times
+from symanntex_keras.checks import (
+    as_elapsed,
+    as_floats,
+    by_name,
+    check_array,
+    check_times,
+    first_date,
+)
 from symanntex_keras.symbolic.drive import RightSides, rounding_slack
 from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 
+def elapsed(sides: RightSides, t: Any, unit: str | None) -> Any:
+    """Dates and durations as numbers of the equations' unit of time."""
+    if sides.time and first_date(t):
+        warnings.warn(
+            "These equations depend on time, and dates count from the first of them. To keep "
+            "the origin of a fit, use its forecast, or give t as numbers.",
+            stacklevel=3,
+        )
+    return as_elapsed(t, unit)
+
+
 def one_state(values: Any, what: str, names: tuple[str, ...]) -> np.ndarray:
     """A finite value for each name, (names,)."""
-    state = as_floats(_by_name(values, names), what).reshape(1, -1)
+    state = as_floats(by_name(values, names, what), what).reshape(1, -1)
     if state.size != len(names):
         raise ValueError(
             f"{what} must have one value for each of {', '.join(names)}, but has {state.size}."
@@ -85,15 +104,9 @@ def _delayed_columns(sides: RightSides, present: list[np.ndarray], t: Any) -> li
     return result
 
 
-def _by_name(values: Any, names: tuple[str, ...]) -> Any:
-    """Order a DataFrame's columns, or the cells of one of its rows, if it has all the names."""
-    labelled = hasattr(values, "loc") and set(names) <= set(values.keys())
-    return values[list(names)] if labelled else values
-
-
 def _table(values: Any, what: str, names: tuple[str, ...], allow_nan: bool = False) -> np.ndarray:
     """A table (rows, names), in which a lone row is one row."""
-    array = np.atleast_1d(as_floats(_by_name(values, names), what))
+    array = np.atleast_1d(as_floats(by_name(values, names, what), what))
     if array.shape == (len(names),):
         array = array[None]
     return check_array(array, what, columns=len(names), allow_nan=allow_nan)

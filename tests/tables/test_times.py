@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from symanntex_keras.checks import check_times
+from symanntex_keras import Equations
+from symanntex_keras.checks import as_elapsed, check_times, first_date
 
 
 def table_with(times, header="Time", separator=","):
@@ -109,3 +110,25 @@ def test_dates_and_durations_in_python_are_seconds(t):
 def test_a_missing_date_is_refused():
     with pytest.raises(ValueError, match="NaN at row 1"):
         check_times(np.array(["2022-03-14", "NaT"], "datetime64[D]"))
+
+
+def test_dates_and_durations_are_counted_in_the_unit_of_time():
+    assert check_times(HOURS, unit="Min").tolist() == [0, 60, 120]
+    months = np.array([0, 6, 18], "timedelta64[M]")
+    np.testing.assert_allclose(check_times(months, unit="year"), [0, 0.5, 1.5])
+    with pytest.raises(ValueError, match="unit 'kg' is not one of time"):
+        check_times(HOURS, unit="kg")
+
+
+def test_runs_and_later_dates_may_share_an_origin():
+    origin = first_date([HOURS[1:], HOURS])
+    np.testing.assert_array_equal(as_elapsed([HOURS[1:], NAIVE[:2]], "h", origin), [[1, 2], [0, 1]])
+    assert as_elapsed(NAIVE.to_numpy()[2], "h", origin) == 2
+
+
+def test_equations_count_dates_in_their_own_unit():
+    days = pd.date_range("2022-03-14", periods=3)
+    decay = Equations(["-0.5*x"], ["x"], units={"t": "day"})
+    np.testing.assert_allclose(decay.simulate([1], days)[:, 0], np.exp([0, -0.5, -1]), rtol=1e-6)
+    with pytest.warns(UserWarning, match="count from the first"):
+        Equations(["sin(t)"], ["x"], time="t", units={"t": "day"}).simulate([1], days)

@@ -3,10 +3,11 @@
 A unit is held as a vector: the power of each variable's unit, and then of the output's.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -15,6 +16,7 @@ from symanntex_keras.discovery.observations import Observations
 from symanntex_keras.discovery.terms.canonical import LOG
 from symanntex_keras.discovery.terms.forms import Factor, Product, Sum, Term, constants, fixed
 from symanntex_keras.discovery.terms.prior import Prices
+from symanntex_keras.units import interpret, registry, size_of
 
 # Fitted exponents that should cancel leave less than this of a dimension.
 TOLERANCE = 0.02
@@ -123,9 +125,9 @@ class Dimensions:
     def _text(self, powers: np.ndarray) -> str | None:
         if self._is_unknown(powers):
             return None
-        quantity = _registry().Quantity(1.0)
+        quantity = registry().Quantity(1.0)
         for text, power in zip(self.texts, powers.round(3).tolist(), strict=True):
-            quantity = quantity * _size(text or "1") ** power
+            quantity = quantity * size_of(text or "1") ** power
         # Of two ways to write one unit, such as J/N and m, the shorter reads better.
         ways = [way for way in (quantity, quantity.to_base_units()) if np.isclose(way.m, 1)]
         texts = (f"{way.units:~C}".replace("**", "^").replace("Δ", "") for way in ways)
@@ -134,7 +136,7 @@ class Dimensions:
     @cached_property
     def _table(self) -> np.ndarray:
         """(variables + 1, base dimensions)."""
-        own = [_size(text or "1").dimensionality for text in self.texts]
+        own = [size_of(text or "1").dimensionality for text in self.texts]
         bases = sorted({base for dimensionality in own for base in dimensionality})
         return np.array([[each[base] for base in bases] + [0] for each in own], float)
 
@@ -146,11 +148,18 @@ def read_units(units: Mapping[str, str] | None, observations: Observations) -> l
     if not isinstance(units, Mapping):
         raise ValueError(f"units must be a dictionary such as {{'v': 'm/s'}}, not {units!r:.60}.")
     names = dict.fromkeys([*observations.variables, *observations.outputs, "t"])
+    readings = interpret(units)
     for name, text in units.items():
         if name not in names:
             raise ValueError(f"units names {name!r}, which is not among {', '.join(names)}.")
-        _check(name, text)
-    known = {name: text.strip() or "1" for name, text in units.items()}
+        if name not in readings:
+            raise ValueError(
+                f"Pint cannot read the unit {text!r:.60} of {name!r}. Write it as text such as "
+                "'kg*m/s**2' or 'mol/L', and '1' for a pure number."
+            )
+        if readings[name].note:
+            warnings.warn(readings[name].note, stacklevel=2)
+    known = {name: reading.text for name, reading in readings.items() if reading.text}
 
     def rate(name: str) -> str | None:
         return f"({known[name]})/({known['t']})" if name in known and "t" in known else None
@@ -164,29 +173,3 @@ def read_units(units: Mapping[str, str] | None, observations: Observations) -> l
     of_output = known.get if observations.targets or observations.discrete else rate
     variables = [known.get(name) for name in observations.variables]
     return [Dimensions((*variables, None, of_output(name))) for name in observations.outputs]
-
-
-def _check(name: str, text: Any) -> None:
-    try:
-        _size(text.strip() or "1")
-    # Pint's parser raises errors of many kinds, its tokenizer's among them.
-    except Exception as error:
-        raise ValueError(
-            f"Pint cannot read the unit {text!r:.60} of {name!r}. Write it as text such as "
-            "'kg*m/s**2' or 'mol/L', and '1' for a pure number."
-        ) from error
-
-
-@cache
-def _size(text: str) -> Any:
-    """One of a unit. In a product, a degree on a scale with an offset is a difference."""
-    one, none = (_registry().Quantity(value, _registry().parse_units(text)) for value in (1.0, 0.0))
-    return one - none
-
-
-@cache
-def _registry() -> Any:
-    # Pint takes a third of a second to load, and most fits have no units.
-    import pint
-
-    return pint.UnitRegistry()
