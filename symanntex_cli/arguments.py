@@ -64,6 +64,24 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--run", action="append", metavar="NAME", help="the runs' labels, or several: site,plot")
     add("--long", metavar="NAME", help="the column that names each row's state in a long table")
     add("--targets", **several, help="columns to explain by the states, in place of derivatives")
+    add(
+        "--replicates",
+        **any_number,
+        help="columns that are runs of one state, or none (default: find them)",
+    )
+    add(
+        "--sigma",
+        **_pairs("STATE=COLUMN", count="*"),
+        help="the columns of error bars, or none (default: find them)",
+    )
+    add(
+        "--limit",
+        nargs="+",
+        action="extend",
+        type=_limit,
+        metavar="[STATE=]VALUE",
+        help="the limit that cells such as BLQ are below (default: leave them out)",
+    )
 
     add = parser.add_argument_group("rows").add_argument
     add("--where", **_pairs("COLUMN=VALUE"), help="keep only the rows that have these values")
@@ -186,6 +204,11 @@ def _positive(text: str) -> float:
     if (value := _finite(text)) <= 0:
         raise argparse.ArgumentTypeError(f"expected a number above 0, not {text}")
     return value
+
+
+def _limit(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    return name.strip(), _finite(value)
 
 
 def _seed(text: str) -> int:

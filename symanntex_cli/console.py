@@ -13,7 +13,7 @@ from typing import Any
 _KEYWORDS = (
     "time_dependent|max_time|order|discrete|known|operators|time|step|states|inputs|targets|run|"
     "long|where|since|until|decimal|dates|encoding|sheet|input_kinds|hidden|delays|varying|bounds|"
-    "conserved|units|random_state"
+    "conserved|units|random_state|replicates|sigma|limit"
 )
 _ARGUMENT = re.compile(
     rf"""(?<![^\s(`])({_KEYWORDS})=(True|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]|\{{[^}}]*\}})?"""

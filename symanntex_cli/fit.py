@@ -54,14 +54,19 @@ def _read(options: Namespace) -> sx.Table:
     if options.ahead and not options.forecast:
         raise ValueError("--ahead says how far --forecast goes. Give that a file to write.")
     keys = ["time", "step", "states", "targets", "run", "long", "since", "until"]
-    keys += ["decimal", "dates", "encoding", "sheet"]
+    keys += ["decimal", "dates", "encoding", "sheet", "replicates"]
     where: dict[str, list[str]] = {}
     for column, value in options.where or ():
         where.setdefault(column, []).append(value)
+    limits = dict(options.limit or ())
+    if "" in limits and len(options.limit) > 1:
+        raise ValueError("--limit takes one number for all columns, or STATE=VALUE for each.")
     table = sx.read_table(
         options.files,
         inputs=AUTOMATIC if options.inputs is None else options.inputs,
         where=where,
+        sigma=None if options.sigma is None else dict(options.sigma),
+        limit=limits.get("", limits),
         **{key: getattr(options, key) for key in keys},
     )
     if table.t is None and not (options.discrete or options.targets):

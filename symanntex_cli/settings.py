@@ -21,7 +21,8 @@ def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
     if hidden and len(hidden) == 1 and hidden[0].isdecimal():
         hidden = int(hidden[0])
     settings: dict[str, Any] = {
-        "input_kinds": _by_column(options.input_kinds, table.inputs),
+        "input_kinds": table.input_kinds | (_by_column(options.input_kinds, table.inputs) or {})
+        or None,
         "hidden": hidden,
         "known": options.known and _known(options.known, table, options.hidden or []),
         "bounds": options.bounds and {name: _bounds(text) for name, text in options.bounds},

@@ -5,17 +5,31 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from symanntex_keras.tables.values import GROUPING, MISSING, MOMENT, NUMBER, TWO_WAY
+from symanntex_keras.tables.values import (
+    BELOW_LIMIT,
+    GROUPING,
+    MISSING,
+    MOMENT,
+    NUMBER,
+    PLUS_MINUS,
+    TWO_WAY,
+    UNCALCULATED,
+    upper_limit,
+    with_bar,
+)
 
 # A column is typed by this many of its cells, spread over its length.
 SAMPLE_CELLS = 1_000
 # A label is a slip for a like one that is this many times as common. AA and Aa may both be meant.
 USUAL = 3
 
+_PER_CENT = "% \u00a0\u202f"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -24,7 +38,8 @@ class Column:
     """A column's cells, indexed by line and NaN where missing, and what they hold.
 
     `kind` is "numbers", "moments" (dates or clock times), "text" or "empty". `doubt` is a question
-    about the decimal mark, which matters only if the column is used.
+    about the decimal mark, which matters only if the column is used. `sigma` has any error bars.
+    `below` marks the cells that are below a limit, whose number is that limit if it is known.
     """
 
     name: str
@@ -33,15 +48,32 @@ class Column:
     numbers: np.ndarray
     mark: str = "."
     doubt: str | None = None
+    per_cent: bool = False
+    sigma: np.ndarray | None = None
+    below: np.ndarray | None = None
+
+    @property
+    def bars(self) -> np.ndarray:
+        return np.full(len(self.numbers), np.nan) if self.sigma is None else self.sigma
+
+    @property
+    def is_below(self) -> np.ndarray:
+        return np.zeros(len(self.numbers), bool) if self.below is None else self.below
 
     @property
     def problem(self) -> str | None:
         """Why the column cannot serve as numbers."""
-        bad = self.cells[self.cells.notna().to_numpy() & ~np.isfinite(self.numbers)]
+        unknown = self.is_below & np.isnan(self.numbers)
+        bad = self.cells[self.cells.notna().to_numpy() & ~(np.isfinite(self.numbers) | unknown)]
         if bad.empty:
             empty = f"The column {self.name!r} holds only empty cells, not numbers."
             return self.doubt if self.kind == "numbers" else empty
         line, cell = bad.index[0], bad.iloc[0]
+        if cell == UNCALCULATED:
+            return (
+                f"Line {line} has a formula in the column {self.name!r} whose value is not stored. "
+                "Open the workbook in a spreadsheet program and save it, which stores them."
+            )
         if self.kind != "numbers":
             return (
                 f"The column {self.name!r} holds text such as {cell!r:.40} on line {line}, "
@@ -54,32 +86,86 @@ class Column:
             "Correct it, or leave the cell empty."
         )
 
-    def take(self, rows: np.ndarray) -> "Column":
-        """The rows at these positions. Position -1 gives an empty cell."""
-        numbers = np.where(rows >= 0, self.numbers[rows], np.nan)
-        return replace(self, cells=self.cells.iloc[rows].where(rows >= 0), numbers=numbers)
+    @property
+    def inexact(self) -> str | None:
+        """Why the column cannot serve as a time or an input, which no limit can stand for."""
+        for line, cell in self.cells[self.is_below].items():
+            return (
+                f"Line {line} has {cell!r:.40} in the column {self.name!r}, but only what is "
+                "measured can be below a limit. Give a number there."
+            )
+        return self.problem
+
+    def take(self, rows: np.ndarray, lines: np.ndarray | None = None) -> "Column":
+        """The rows at these positions, as other lines if given. Position -1 gives an empty cell."""
+        there = rows >= 0
+        cells = self.cells.iloc[rows].where(there)
+        return replace(
+            self,
+            cells=cells if lines is None else cells.set_axis(lines),
+            numbers=np.where(there, self.numbers[rows], np.nan),
+            sigma=None if self.sigma is None else np.where(there, self.sigma[rows], np.nan),
+            below=None if self.below is None else there & self.below[rows],
+        )
 
     def codes(self) -> np.ndarray:
         """A number for each row's label, or -1 above the first. A label holds until the next."""
-        labels = self.cells if self.problem else pd.Series(self.numbers)
+        labels = self.cells if self.inexact else pd.Series(self.numbers)
         return pd.factorize(labels.ffill())[0]
 
 
 Columns = Mapping[str, Column]
 
 
+def computed(name: str, numbers: np.ndarray, lines: np.ndarray) -> Column:
+    """A column of numbers that the file does not have."""
+    cells = pd.Series([f"{number:.15g}" for number in numbers], lines, object)
+    return Column(name, cells, "numbers", numbers)
+
+
+def stacked(parts: list[Column]) -> Column:
+    """Columns of numbers, one below the other."""
+    barred = any(part.sigma is not None for part in parts)
+    return replace(
+        parts[0],
+        name=f"{parts[0].name} to {parts[-1].name}",
+        kind="numbers",
+        cells=pd.concat([part.cells for part in parts]),
+        numbers=np.concatenate([part.numbers for part in parts]),
+        doubt=next((part.doubt for part in parts if part.doubt), None),
+        sigma=np.concatenate([part.bars for part in parts]) if barred else None,
+        below=np.concatenate([part.is_below for part in parts]),
+    )
+
+
+class _Parts(NamedTuple):
+    """A column's cells, and the same without their error bars and signs of a limit."""
+
+    written: pd.Series
+    plain: pd.Series
+    bars: pd.Series | None = None
+    below: np.ndarray | None = None
+
+
 def type_columns(
     body: pd.DataFrame, separator: str, decimal: str | None, notes: list[str]
 ) -> dict[str, Column]:
     """Type every column. One whose own cells leave the decimal mark open follows the others."""
-    cells = {name: body[name].mask(body[name].str.lower().isin(MISSING)) for name in body}
+    parts = {name: _parts(body[name]) for name in body}
+    cells, per_cent = {name: each.plain for name, each in parts.items()}, set()
     for name, column in cells.items():
         present = column.dropna()
         if all(cell.endswith("%") or cell == "0" for cell in present) and (present != "0").any():
-            cells[name] = column.str.rstrip("% \u00a0\u202f")
+            cells[name] = column.str.rstrip(_PER_CENT)
+            per_cent.add(name)
             notes.append(f"Read {name} in per cent, so 5% is 5.")
     kinds = {name: _kind(column.dropna()) for name, column in cells.items()}
-    shown = {name: _mark_shown(cells[name].dropna()) for name in body if kinds[name] == "numbers"}
+    kinds |= {n: "numbers" for n in body if kinds[n] == "empty" and parts[n].below is not None}
+    shown = {
+        name: _mark_shown(pd.concat([cells[name], parts[name].bars]).dropna())
+        for name in body
+        if kinds[name] == "numbers"
+    }
     marks = set(shown.values()) - {None}
     common = marks.pop() if len(marks) == 1 else None
     if "," in shown.values() and not decimal:
@@ -87,15 +173,64 @@ def type_columns(
     columns = {}
     for name, column in cells.items():
         if kinds[name] == "numbers":
-            columns[name] = _numbers(name, column, decimal or shown[name] or common, separator)
+            numbers = _numbers(name, column, decimal or shown[name] or common, separator)
+            columns[name] = _qualified(replace(numbers, per_cent=name in per_cent), parts[name])
             for line, cell in column[columns[name].numbers < 0].items():
                 if cell.endswith((")", "-", "−")):
                     notes.append(f"Read {cell} in {name}, line {line}, and its like as negative.")
                     break
+            if parts[name].bars is not None:
+                notes.append(f"Error bars: the numbers after ± in {name}.")
         else:
+            column = parts[name].written
             column = _respelled(name, column, notes) if kinds[name] == "text" else column
             columns[name] = Column(name, column, kinds[name], np.full(len(column), np.nan))
     return columns
+
+
+def _parts(cells: pd.Series) -> _Parts:
+    lower = cells.str.lower()
+    cells = cells.mask(lower.isin(MISSING))
+    text = "\n".join(lower.tolist())
+    if not (
+        any(s in text for s in "<≤＜") or PLUS_MINUS.search(text) or lower.isin(BELOW_LIMIT).any()
+    ):
+        return _Parts(cells, cells)
+    pairs, limits = (
+        cells.map(part, na_action="ignore").astype(object) for part in (with_bar, upper_limit)
+    )
+    barred, below = pairs.notna(), limits.notna()
+    values, bars = (
+        pairs.map(itemgetter(place), na_action="ignore").astype(object) for place in (0, 1)
+    )
+    plain = cells.mask(barred, values).mask(below, limits.mask(limits == ""))
+    return _Parts(
+        cells, plain, bars if barred.any() else None, below.to_numpy() if below.any() else None
+    )
+
+
+def _qualified(column: Column, parts: _Parts) -> Column:
+    """The column with its error bars and its limits. `3 ± 5%` is 3 ± 0.15."""
+    if parts.bars is None and parts.below is None:
+        return column
+    sigma = None
+    if parts.bars is not None:
+        bars = parts.bars.dropna().astype(str)
+        sigma = (
+            _floats(bars.str.rstrip(_PER_CENT), column.mark).reindex(parts.bars.index).to_numpy()
+        )
+        relative = (bars.str.endswith("%") & (not column.per_cent)).reindex(
+            parts.bars.index, fill_value=False
+        )
+        with np.errstate(all="ignore"):
+            sigma = np.where(relative, sigma * np.abs(column.numbers) / 100, sigma)
+        # A cell whose bar cannot be read is reported as any other that is no number.
+        unread = parts.bars.notna().to_numpy() & ~((sigma >= 0) & np.isfinite(sigma))
+        column = replace(column, numbers=np.where(unread, np.nan, column.numbers))
+    below = parts.below
+    if below is not None:
+        below = below & (parts.plain.isna().to_numpy() | np.isfinite(column.numbers))
+    return replace(column, cells=parts.written, sigma=sigma, below=below)
 
 
 def _respelled(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
@@ -114,7 +249,7 @@ def _kind(cells: pd.Series) -> str:
         return "empty"
     sample = cells.iloc[:: len(cells) // SAMPLE_CELLS + 1]
     numbers = sample.str.fullmatch(NUMBER["."]) | sample.str.fullmatch(NUMBER[","])
-    if numbers.mean() >= 0.5:
+    if (numbers | (sample == UNCALCULATED)).mean() >= 0.5:
         return "numbers"
     return "moments" if sample.map(lambda cell: bool(MOMENT.match(cell))).mean() >= 0.5 else "text"
 

@@ -28,6 +28,13 @@ _VARIABLE = re.compile(
     r"|compartment|organism|taxon|chemical|metabolite|gene|protein)(?: name)?|name)"
 )
 _AMOUNT = re.compile(r"dose|conc\w*|weight|wt|mass|temp\w*|age|ph|level|load|voltage|pressure")
+_COUNTED = r"record|rec|sample|scan|cycle|frame|(?:data ?)?point|row|line|packet|seq|sequence|tick"
+_COUNTER = re.compile(
+    rf"(?:{_COUNTED}|reading|measurement|obs|event|step) ?(?:no|nr|num|number|id|index|idx|count)"
+    rf"|{_COUNTED}|step|iteration|(?:\w+ )?counter"
+)
+_WELL = re.compile(r"[A-P](?:0?[1-9]|1[0-9]|2[0-4])")
+_TEMPERATURE = re.compile(r"(?i:.*(?<![a-z])temp(?:erature?|\b|_).*)|T ?°.*|T ?[(\[]°?[CFK][)\]]")
 # Such as `12`, `t12`, `Day 3`, `0.5 h` or `weight_week2`. Plain x1 or T1 is a state's name.
 _TIMED_HEADING = re.compile(
     r"(?:(?P<name>.*?)[ _.])??"
@@ -37,7 +44,7 @@ _TIMED_HEADING = re.compile(
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|.*[/%°²³^].*|[-–1]|1000s?|{_TIME_UNIT}|[kcmµμun]?(?:m|g|l|v|a|w|n|j|pa|hz|mol)"
     r"|k|rad|deg|deg ?[cf]|degrees?|bar|psi|rpm|ppm|ohms?|volts?|amps?|met(?:er|re)s?|counts?"
-    r"|thousands?|millions?|cells|units?|a\.?u\.?|ts|rn|smp|avg|y{2,4}.*|hh:mm.*"
+    r"|thousands?|millions?|cells|units?|a\.?u\.?|sequence|ts|rn|smp|avg|y{2,4}.*|hh:mm.*"
 )
 
 
@@ -111,6 +118,29 @@ def is_index(heading: str) -> bool:
     """Whether a heading suits a column that only counts the rows."""
     counters = {"", "index", "idx", "id", "no", "nr", "row", "sample", "frame", "record", "point"}
     return is_unnamed(heading) or _bare(heading) in counters
+
+
+def is_counter(heading: str) -> bool:
+    """Whether a heading suits a column that counts samples, perhaps with gaps and fresh starts."""
+    return is_index(heading) or bool(_COUNTER.fullmatch(_bare(heading)))
+
+
+def is_symbol(heading: str) -> bool:
+    """Whether a heading is a variable's letter, such as x or y2, and none that counts."""
+    return bool(re.fullmatch(r"[^\W\d_ijkn]_?[0-9]*", heading))
+
+
+def is_temperature(heading: str) -> bool:
+    return bool(_TEMPERATURE.fullmatch(heading))
+
+
+def is_blank(heading: str) -> bool:
+    return bool(re.fullmatch(r"(?:blank|blk)(?: ?[0-9]+)?", _bare(heading)))
+
+
+def is_well(heading: str) -> bool:
+    """Whether a heading is a place on a plate, from A1 to P24."""
+    return bool(_WELL.fullmatch(heading))
 
 
 def is_unnamed(heading: str) -> bool:

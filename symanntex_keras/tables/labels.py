@@ -100,6 +100,10 @@ def only_identifies(column: Column) -> bool:
     )
 
 
+def is_treatment(word: str) -> bool:
+    return bool(_TREATMENT.fullmatch(word))
+
+
 def _repeats(column: Column) -> bool:
     return 1 < column.cells.nunique() <= len(column.cells) / 2
 
@@ -132,7 +136,7 @@ def _are_names(column: Column) -> bool:
     if column.kind != "text" or not 1 < len(words) <= MOST_STATES:
         return False
     stems = {re.sub(r"[0-9]+(?:\.[0-9]+)?|(?<=[ _-])[A-Za-z]$", "#", word) for word in words}
-    if 2 * len(stems) <= len(words) or sum(map(bool, map(_TREATMENT.fullmatch, words))):
+    if 2 * len(stems) <= len(words) or any(map(is_treatment, words)):
         return False
     lettered = set(map(str.lower, words)) <= set("abcdefgh")
     wells = all(re.fullmatch(r"[A-P][0-9]+", word) for word in words)

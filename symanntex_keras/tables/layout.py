@@ -9,7 +9,7 @@ import pandas as pd
 from symanntex_keras.checks import MAX_NAME_LENGTH
 from symanntex_keras.tables.headings import is_time, is_unit
 from symanntex_keras.tables.source import SAMPLE_LINES, Rows, split
-from symanntex_keras.tables.values import MOMENT, is_missing, is_number, is_value
+from symanntex_keras.tables.values import MOMENT, is_missing, is_number, is_value, upper_limit
 
 # Data loggers write names, units and the kind of sampling, one row each.
 HEADER_ROWS = 3
@@ -24,13 +24,16 @@ class Grid:
     """The data's cells as text, under their names and indexed by line number.
 
     `units` come from a row below the names. `indexed` says that the header leaves the first
-    column unnamed, as R and pandas do above their row names.
+    column unnamed, as R and pandas do above their row names. `above` is the text above the header,
+    with tabs between its cells. `label` tells the table from others in its file.
     """
 
     body: pd.DataFrame
     separator: str = ""
     units: dict[str, str] = field(default_factory=dict)
     indexed: bool = False
+    above: tuple[str, ...] = ()
+    label: str = ""
 
 
 def find_table(rows: Rows, notes: list[str]) -> Grid:
@@ -63,7 +66,10 @@ def find_table(rows: Rows, notes: list[str]) -> Grid:
         _note_skipped(notes, "units", rows.lines[header + 1 : first])
         units = rows.cells[header + 1] if header + 1 < first else []
         body = body.drop(index=repeats)
-    _note_skipped(notes, "text above the table", rows.lines[: first if header is None else header])
+    top = first if header is None else header
+    above = rows.above | dict(zip(rows.lines[:top], rows.cells[:top], strict=True))
+    _note_skipped(notes, "text above the table", list(above))
+    units = units or next(([""] + c[1:] for c in above.values() if c[0] == "Y_Unit_Label"), [])
     _note_skipped(notes, "text below the table", rows.lines[end:])
     inside = [line for line in rows.comments if line > rows.lines[first]]
     _note_skipped(notes, "comments", inside)
@@ -73,7 +79,10 @@ def find_table(rows: Rows, notes: list[str]) -> Grid:
         units = []  # Spaces cannot show which column has none.
     labels = {final[place]: _unit(cell) for place, cell in enumerate(units) if place in final}
     body = body.reindex(columns=list(final), fill_value="").rename(columns=final)
-    return Grid(body, rows.separator, {k: unit for k, unit in labels.items() if unit}, indexed)
+    texts = [(" " if rows.separator == " " else "\t").join(c).strip() for c in above.values()]
+    texts += [text.strip() for line, text in rows.comments.items() if line < rows.lines[first]]
+    labels = {name: unit for name, unit in labels.items() if unit}
+    return Grid(body, rows.separator, labels, indexed, tuple(texts))
 
 
 def _unit(cell: str) -> str:
@@ -131,7 +140,8 @@ def _values(cells: list[str], places: tuple[int, ...]) -> int:
 
 
 def _words(cells: list[str], places: tuple[int, ...]) -> list[str]:
-    return [cell for cell in _at(cells, places) if not is_value(cell) and not is_missing(cell)]
+    others = (cell for cell in _at(cells, places) if not is_value(cell) and not is_missing(cell))
+    return [cell for cell in others if upper_limit(cell) is None]
 
 
 def _is_data(cells: list[str], places: tuple[int, ...]) -> bool:

@@ -22,10 +22,12 @@ def elapsed(cells: pd.Series, order: str | None, notes: list[str]) -> tuple[np.n
     whole = DAY * (days + parts["days"].astype(float).fillna(0)) + _whole_seconds(
         parts, dated.any(), notes
     )
-    if not dated.any() and whole.max() < DAY:
+    sign = np.where(parts["minus"].isna(), 1, -1)
+    if not dated.any() and whole.between(0, DAY, "left").all() and (sign > 0).all():
         whole += DAY * _midnights(whole, notes)
     # Whole seconds and fractions are kept apart: 1.7e9 + 1e-6 is at the edge of a float.
     nanoseconds = parts["fraction"].fillna("").map(lambda text: int(text[:9].ljust(9, "0")))
+    whole, nanoseconds = sign * whole, sign * nanoseconds
     seconds = ((whole - whole.iloc[0]) * 1e9 + (nanoseconds - nanoseconds.iloc[0])) / 1e9
     return seconds.reindex(cells.index).to_numpy(float), "seconds"
 
@@ -117,6 +119,8 @@ def _midnights(seconds: pd.Series, notes: list[str]) -> pd.Series:
 
 def duration_text(seconds: float) -> str:
     """As hours:minutes:seconds, which `elapsed` reads back to the nanosecond."""
-    whole, nanoseconds = divmod(round(seconds * 1e9), 10**9)
+    whole, nanoseconds = divmod(round(abs(seconds) * 1e9), 10**9)
     fraction = f".{nanoseconds:09}".rstrip(".0")
-    return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}{fraction}"
+    return (
+        f"{'-' * bool(seconds < 0)}{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}{fraction}"
+    )

@@ -6,10 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from symanntex_keras.tables.headings import is_calendar, is_time, split_unit
+from symanntex_keras.tables.headings import (
+    is_blank,
+    is_calendar,
+    is_counter,
+    is_time,
+    is_unnamed,
+    split_unit,
+)
 from symanntex_keras.tables.labels import only_identifies
-from symanntex_keras.tables.roles import look_up, sits_at_levels, why_ignored
-from symanntex_keras.tables.runs import Request, Runs, blaming, note_missing
+from symanntex_keras.tables.measured import read_measured
+from symanntex_keras.tables.request import Limit, Request
+from symanntex_keras.tables.roles import (
+    is_steady_temperature,
+    look_up,
+    only_counts,
+    sits_at_levels,
+    why_ignored,
+)
+from symanntex_keras.tables.runs import Runs, blaming, note_missing
 from symanntex_keras.tables.sheet import Sheet
 
 # Asks for inputs to be found, as "auto" does unless a column has that name. No name has a tab.
@@ -17,6 +32,10 @@ AUTOMATIC = "\tauto"
 
 _COVARIATE = "constant within each run"
 _SWITCHED = "sits at levels and jumps"
+_STEADY = "a steady temperature"
+_BLANK = "a blank"
+_COUNTER = "a counter"
+_DOSED = {"impulse": "doses", "held": "the rate of infusion"}
 
 
 @dataclass(frozen=True)
@@ -27,6 +46,8 @@ class Piece:
     t: np.ndarray
     u: np.ndarray
     y: np.ndarray
+    sigma: np.ndarray
+    censored: np.ndarray
     label: str
 
 
@@ -41,17 +62,20 @@ class Parts:
     found: dict[str, str]
     ignored: dict[str, str]
 
-    def values(self, runs: Runs) -> list[Piece]:
+    def values(self, runs: Runs, limit: Limit) -> list[Piece]:
         pieces = []
         for sheet in runs.sheets:
-            with blaming(sheet.path):
-                pieces += self._values_in(sheet, runs)
+            with blaming(sheet.name):
+                pieces += self._values_in(sheet, runs, limit)
         return pieces
 
-    def _values_in(self, sheet: Sheet, runs: Runs) -> list[Piece]:
+    def _values_in(self, sheet: Sheet, runs: Runs, limit: Limit) -> list[Piece]:
         own = [run for run in runs.each if run.sheet is sheet]
         used = np.concatenate([run.rows for run in own])
-        x, u, y = (sheet.numbers(names, used) for names in (self.states, self.inputs, self.targets))
+        measured = read_measured(sheet, self.targets or self.states, used, limit)
+        u = sheet.numbers(self.inputs, used)
+        x = sheet.numbers(self.states, used) if self.targets else measured.values
+        y = measured.values if self.targets else x[:, :0]
         whole = ~np.isnan(np.hstack([x, u, y])).any(axis=1) | (not self.targets)
         note_missing(sheet, np.sort(used[~whole[used]]), "a value")
         if not whole[used].any():
@@ -69,14 +93,15 @@ class Parts:
                     )
                 drives[:, place] = pd.Series(drives[:, place]).ffill().bfill()
                 filled.add(name)
-            pieces += [Piece(x[rows], times, drives, y[rows], run.label)] * bool(len(rows))
+            bars = measured.sigma[rows], measured.censored[rows]
+            pieces += [Piece(x[rows], times, drives, y[rows], *bars, run.label)] * bool(len(rows))
         if filled:
             sheet.notes.append(f"Empty cells in {', '.join(sorted(filled))} keep the level above.")
         return pieces
 
     def roles(self, runs: Runs) -> dict[str, str]:
         first = runs.sheets[0]
-        roles = {name: f"ignored ({why})" for name, why in self.ignored.items()}
+        roles = first.roles | {name: f"ignored ({why})" for name, why in self.ignored.items()}
         roles |= dict.fromkeys(self.states, "state") | dict.fromkeys(self.targets, "target")
         roles |= dict.fromkeys(self.inputs, "input")
         roles |= {name: f"input ({why})" for name, why in self.found.items()}
@@ -94,12 +119,16 @@ class Parts:
         if first.time:
             unit = f", in {first.time_unit} from the first row" if first.time_unit else ""
             yield f"Time: {first.time}{unit}."
+            if is_counter(first.time) and not is_unnamed(first.time) and not first.time_unit:
+                yield f"If {first.time} only counts samples, give the time between them with step=."
         elif step:
             yield f"Time: steps of {step:g}."
         driving = [name for name in self.inputs if name not in self.covariates]
         lists = {
             "States": self.states,
-            "Inputs": [name + f" ({_SWITCHED})" * (name in self.found) for name in driving],
+            "Inputs": [
+                name + f" ({self.found.get(name)})" * (name in self.found) for name in driving
+            ],
             f"Covariates, {_COVARIATE}": self.covariates,
             "Targets": self.targets,
             "Ignored": [f"{name} ({why})" for name, why in self.ignored.items()],
@@ -127,7 +156,7 @@ class Parts:
 
 
 def find_parts(runs: Runs, request: Request) -> Parts:
-    with blaming(runs.sheets[0].path):
+    with blaming(runs.sheets[0].name):
         return _find_parts(runs, request)
 
 
@@ -143,15 +172,21 @@ def _find_parts(runs: Runs, request: Request) -> Parts:
         if taken.count(name) > 1:
             raise ValueError(f"The column {name!r} is given twice. It can play only one part.")
     amounts = [n for n in runs.labels if request.run is None and not only_identifies(columns[n])]
-    free = [name for name in columns if name not in taken or name in set(amounts) - set(inputs)]
+    free = [name for name in first.open if name not in taken or name in set(amounts) - set(inputs)]
     reasons = {name: _why_no_state(name, runs, series=not targets) for name in free}
-    if request.states is None and all(reasons.values()):
-        # What would have driven nothing is what there is to explain.
-        reasons |= {n: "" for n in free if reasons[n] in (_SWITCHED, _COVARIATE) and n not in taken}
-    wanted = [_COVARIATE] if request.inputs is None and request.states is None else []
-    wanted = [_COVARIATE, _SWITCHED] if len(named) < len(asked) else wanted
+    for doubtful in ((_SWITCHED, _COVARIATE), (_STEADY, _BLANK), (_COUNTER,)):
+        if request.states is None and all(reasons.values()):
+            # What would have driven nothing is what there is to explain.
+            reasons |= {n: "" for n in free if reasons[n] in doubtful and n not in taken}
+    wanted = [*_DOSED.values()] if request.inputs is None else []
+    wanted += [_COVARIATE] if request.inputs is None and request.states is None else []
+    wanted = [*_DOSED.values(), _COVARIATE, _SWITCHED] if len(named) < len(asked) else wanted
     found = {name: why for name, why in reasons.items() if why in wanted}
     rest = {n: "" if why == _SWITCHED else why for n, why in reasons.items() if n not in found}
+    if first.states and request.states is None and not targets:
+        beside = f"varies beside {first.states[0]}"
+        rest = {n: why or beside * (n not in first.states) for n, why in rest.items()}
+    rest |= first.ignored
     if request.states is None:
         states = tuple(name for name, why in rest.items() if not why)
     ignored = {n: why or "not chosen" for n, why in rest.items() if n not in (*states, *taken)}
@@ -175,18 +210,35 @@ def _why_no_state(name: str, runs: Runs, series: bool) -> str:
     ]
     if name == runs.sheets[0].index:
         return "row numbers" if parts[0].kind == "numbers" else "row names"
+    if kind := runs.sheets[0].input_kinds.get(name):
+        return _DOSED[kind]
     if why := why_ignored(name, parts):
         return why
-    if not series or any(part.problem for part in parts):
+    if not series or name in runs.sheets[0].states or any(part.problem for part in parts):
         return ""
-    if is_time(name) or is_calendar(name):
+    if is_time(name) or is_calendar(name) or _repeats_time(name, runs.sheets[0]):
         return "another time"
     values = _by_run(name, runs)
+    if is_blank(name):
+        return _BLANK
     if not _constant_in_runs(values):
+        if any(part.is_below.any() or part.sigma is not None for part in parts):
+            return ""
+        if only_counts(name, values, leads=name == next(iter(runs.sheets[0].columns))):
+            return _COUNTER
+        if is_steady_temperature(name, np.concatenate(values)):
+            return _STEADY
         return _SWITCHED if sits_at_levels(values) else ""
     if any(np.isnan(run).all() for run in values):
         return f"{_COVARIATE}, and missing from some"
     return "labels" if runs.labels and only_identifies(parts[0]) else _COVARIATE
+
+
+def _repeats_time(name: str, sheet: Sheet) -> bool:
+    """Whether a column is the time again, as some instruments write it beside each channel."""
+    if sheet.time is None or sheet.heading(name) != sheet.time:
+        return False
+    return np.array_equal(sheet.columns[name].numbers, sheet.columns[sheet.time].numbers, True)
 
 
 def _by_run(name: str, runs: Runs) -> list[np.ndarray]:

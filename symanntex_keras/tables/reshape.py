@@ -1,13 +1,12 @@
 """Turn wide and long tables into the usual form, with one time a row and one state a column."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from symanntex_keras.checks import MAX_NAME_LENGTH
-from symanntex_keras.tables.columns import Column
+from symanntex_keras.tables.columns import computed, stacked
 from symanntex_keras.tables.headings import (
     is_error_bar,
     is_time,
@@ -27,7 +26,7 @@ def unfold_wide(sheet: Sheet, order: str | None) -> None:
     """If the header lists times, give each row's values a row each, and `time` as a column."""
     blocks = _timed_columns(sheet, order)
     timed = {name for block in blocks.values() for name in block}
-    others = [name for name in sheet.columns if name not in timed]
+    others = [name for name in sheet.open if name not in timed]
     if not blocks or not _labels_rows(sheet, others, blocks):
         return
     times = np.unique([time for block in blocks.values() for time in block.values()])
@@ -44,17 +43,17 @@ def unfold_wide(sheet: Sheet, order: str | None) -> None:
     naming = (n for n in unique if n == label or only_identifies(columns[n]))
     label = next(naming, _free("row", others))
     if label not in columns:
-        columns[label] = _column(label, rows + 1.0, sheet.lines[rows])
-    columns[time] = _column(time, np.tile(times, count), sheet.lines[rows])
+        columns[label] = computed(label, rows + 1.0, sheet.lines[rows])
+    columns[time] = computed(time, np.tile(times, count), sheet.lines[rows])
     for name, block in blocks.items():
         parts = [sheet.columns[heading] for heading in block]
         places = np.full((count, len(times)), -1)
         where = np.searchsorted(times, list(block.values()))
         places[:, where] = np.arange(count * len(parts)).reshape(len(parts), count).T
-        columns[_free(name or "value", list(columns))] = _stacked(parts).take(places.ravel())
+        columns[_free(name or "value", list(columns))] = stacked(parts).take(places.ravel())
     sheet.replace(columns, sheet.lines[rows])
     sheet.index, sheet.time = None, time
-    sheet.subject = None if is_variable(label) else label
+    sheet.labels = () if is_variable(label) else (label,)
     sheet.notes.append(
         f"Read a wide table, whose header has the times: {', '.join([*first][:3])}..."
     )
@@ -77,7 +76,7 @@ def spread_long(
     check_shape(len(first), len(columns) + len(names) * len(values))
     own = {variable, *values, *filter(is_error_bar, columns)}
     own |= {name for name in columns if _follows(sheet, name, variable)}
-    if bars := [name for name in columns if is_error_bar(name)]:
+    if bars := [name for name in sheet.open if is_error_bar(name)]:
         sheet.notes.append(f"Ignored the error bars in {', '.join(bars)}.")
     spread = {
         name: column.take(first)
@@ -102,7 +101,7 @@ def value_columns(sheet: Sheet, variable: str, time: str | None, runs: Sequence[
     """The columns of numbers that differ between the labels of a long table."""
     keys = _keys(sheet, time, runs)
     found = []
-    for name, column in sheet.columns.items():
+    for name, column in sheet.open.items():
         if column.kind != "numbers" or name in (variable, time, sheet.index, *runs):
             continue
         if is_error_bar(name):
@@ -131,7 +130,7 @@ def _follows(sheet: Sheet, name: str, variable: str) -> bool:
 
 def _timed_columns(sheet: Sheet, order: str | None) -> dict[str, dict[str, float]]:
     """For each thing measured, its headings with their rising times."""
-    measured = [name for name, column in sheet.columns.items() if column.kind != "text"]
+    measured = [name for name, column in sheet.open.items() if column.kind != "text"]
     blocks: dict[str, dict[str, float]] = {}
     for heading in measured:
         if match := timed_heading(heading):
@@ -169,22 +168,6 @@ def _time_unit(heading: str) -> str | None:
     match = timed_heading(heading)
     unit = match and (match["after"] or match["before"] or "").lower()
     return unit if unit and unit not in ("t", "time") else None
-
-
-def _column(name: str, numbers: np.ndarray, lines: np.ndarray) -> Column:
-    cells = pd.Series([f"{number:.15g}" for number in numbers], lines, object)
-    return Column(name, cells, "numbers", numbers)
-
-
-def _stacked(parts: list[Column]) -> Column:
-    return replace(
-        parts[0],
-        name=f"{parts[0].name} to {parts[-1].name}",
-        kind="numbers",
-        cells=pd.concat([part.cells for part in parts]),
-        numbers=np.concatenate([part.numbers for part in parts]),
-        doubt=next((part.doubt for part in parts if part.doubt), None),
-    )
 
 
 def _free(name: str, taken: list[str]) -> str:

@@ -9,7 +9,10 @@ from symanntex_keras.checks import as_names
 from symanntex_keras.tables.columns import Column, Columns
 from symanntex_keras.tables.headings import (
     is_amount,
+    is_counter,
     is_index,
+    is_symbol,
+    is_temperature,
     is_time,
     is_unnamed,
     may_be_time,
@@ -30,6 +33,10 @@ JITTER = 12
 SMALL_JUMP = 0.1
 # This share of the jumps may be caught half way, or be followed by another at once.
 PASSING = 0.35
+# A thermostat keeps a temperature within this many degrees.
+STEADY_DEGREES = 1.0
+# A reading that only flickers in its last digit has at most this many values.
+FLICKER = 5
 
 
 def look_up(wanted: str | Iterable[str] | None, columns: Iterable[str]) -> tuple[str, ...]:
@@ -128,9 +135,48 @@ def why_ignored(name: str, parts: Sequence[Column]) -> str | None:
     if "numbers" not in kinds:
         return "text" if "text" in kinds else "dates or times"
     numbers = np.concatenate([part.numbers for part in parts])
+    if all((part.is_below | part.cells.isna()).all() for part in parts):
+        return "below the limit throughout"
     if len(np.unique(numbers[~np.isnan(numbers)])) == 1 and not any(p.problem for p in parts):
         return "constant"
     return "row numbers" if is_index(name) and all(map(_counts_rows, parts)) else None
+
+
+def is_steady_temperature(name: str, numbers: np.ndarray) -> bool:
+    """Whether a column is a temperature that is kept constant, and only flickers or is noise."""
+    values, steps = numbers[~np.isnan(numbers)], _steps(numbers)
+    if not is_temperature(name) or len(steps) < FEWEST_STEPS:
+        return False
+    if values.max() > values.min() + STEADY_DEGREES or values.min() <= STEADY_DEGREES:
+        return False
+    return len(np.unique(values)) <= FLICKER or bool(steps.std() > values.std())
+
+
+def only_counts(name: str, runs: Sequence[np.ndarray], leads: bool) -> bool:
+    """Whether a column, given run by run, is a counter: by its heading, or by going up in ones.
+
+    `leads` says that it is the table's first. Elsewhere, x may be a state that grows steadily.
+    """
+    if is_counter(name):
+        return counts_up(np.concatenate(runs))
+    steps = np.concatenate([_steps(run) for run in runs])
+    if (is_symbol(name) and not leads) or is_amount(name) or len(steps) < FEWEST_STEPS:
+        return False
+    by_ones = ((steps == 1) | (steps < -1)).all() and (steps == 1).mean() >= RISING
+    return bool(by_ones and counts_up(np.concatenate(runs)))
+
+
+def counts_up(numbers: np.ndarray) -> bool:
+    """Whether whole numbers mostly go up by one step. They may stall, skip and start again."""
+    steps = _steps(numbers)
+    if len(steps) < 2 or not np.isfinite(steps).all() or (numbers[~np.isnan(numbers)] % 1).any():
+        return False
+    usual = np.sort(steps)[len(steps) // 2]
+    return bool(usual > 0 and (steps == usual).mean() > 0.5)
+
+
+def rises_evenly(numbers: np.ndarray) -> bool:
+    return _is_even(_steps(numbers))
 
 
 def _steps(numbers: np.ndarray) -> np.ndarray:

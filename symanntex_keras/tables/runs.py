@@ -1,52 +1,27 @@
 """Bring files into one shape, find their time and their labels, and cut them into runs."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from symanntex_keras.checks import as_names
+from symanntex_keras.tables.bars import attach_error_bars
 from symanntex_keras.tables.columns import Column
+from symanntex_keras.tables.dosing import Items, find_items, read_flags
 from symanntex_keras.tables.headings import is_any_value, is_variable
 from symanntex_keras.tables.labels import find_labels, find_named_run, find_variable, group_codes
 from symanntex_keras.tables.layout import describe_lines
+from symanntex_keras.tables.petab import is_petab, read_petab
+from symanntex_keras.tables.preamble import take_stated_time
+from symanntex_keras.tables.regimen import read_regimen
+from symanntex_keras.tables.replicates import stack_replicates
+from symanntex_keras.tables.request import Request
 from symanntex_keras.tables.reshape import spread_long, unfold_wide, value_columns
-from symanntex_keras.tables.roles import find_time, look_up, match_name
+from symanntex_keras.tables.roles import find_time, look_up
 from symanntex_keras.tables.sheet import Sheet
-
-Names = str | Iterable[str] | None
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user said of the columns and rows: the arguments of `read_table`."""
-
-    time: str | None
-    step: float | None
-    states: Names
-    inputs: Names
-    targets: Names
-    run: Names
-    long: str | None
-    where: Mapping[str, Any]
-    since: float | str | None
-    until: float | str | None
-    dates: str | None
-
-    def __post_init__(self) -> None:
-        # They are looked up more than once, which would exhaust an iterator.
-        for role in ("states", "inputs", "targets", "run"):
-            if getattr(self, role) is not None:
-                object.__setattr__(self, role, as_names(getattr(self, role)))
-
-    def mentioned(self, sheet: Sheet, *roles: Names) -> set[str]:
-        """The sheet's columns among these names. Others may yet come from reshaping it."""
-        names = [part for role in roles for name in role or () for part in (name, *name.split(","))]
-        return {found for name in names if (found := match_name(name, list(sheet.columns)))}
 
 
 @dataclass(frozen=True)
@@ -78,21 +53,25 @@ def blaming(path: str | os.PathLike) -> Iterator[None]:
 
 
 def find_runs(sheets: list[Sheet], request: Request) -> Runs:
-    first, time = sheets[0], None
+    first, time, dosing = sheets[0], None, []
     for sheet in sheets:
-        with blaming(sheet.path):
+        with blaming(sheet.name):
+            dosing.append(_read_layout(sheet, request))
             _select(sheet, request)
             time = _time(sheet, request) if sheet is first else time
             if time:
                 sheet.set_time(time, request.dates)
+            stack_replicates(sheet, request)
     if len({sheet.time_unit for sheet in sheets}) > 1:
         raise ValueError("The files write time in different ways. Give them all the same form.")
-    with blaming(first.path):
+    with blaming(first.name):
         shapes = (_labels(sheet, request) for sheet in sheets if _alike(sheet, first))
         labels, variable = next(filter(any, shapes), ((), None))
     runs = []
-    for sheet in sheets:
-        with blaming(sheet.path):
+    for sheet, items in zip(sheets, dosing, strict=True):
+        with blaming(sheet.name):
+            if items:
+                read_regimen(sheet, items, labels, request)
             if variable:
                 _spread(sheet, variable, labels)
             runs += _cut(sheet, labels, request, several=len(sheets) > 1)
@@ -103,20 +82,32 @@ def _alike(sheet: Sheet, first: Sheet) -> bool:
     return set(sheet.columns) == set(first.columns)
 
 
-def _select(sheet: Sheet, request: Request) -> None:
+def _read_layout(sheet: Sheet, request: Request) -> Items:
+    """Follow the conventions that the file keeps to, and return its items if it has doses."""
+    items = find_items(sheet, request)
+    if items:
+        read_flags(sheet, items)
+    elif is_petab(sheet):
+        read_petab(sheet, request)
+    elif not (request.time or request.step or request.targets):
+        take_stated_time(sheet, request.placed(sheet))
+    attach_error_bars(sheet, request)
     named = request.mentioned(sheet, request.states, request.time and [request.time])
-    if not (request.step or request.targets or named):
+    if not (items or sheet.time or request.step or request.targets or request.replicates or named):
         unfold_wide(sheet, request.dates)
+    return items
+
+
+def _select(sheet: Sheet, request: Request) -> None:
     for name, values in request.where.items():
         listed = isinstance(values, Iterable) and not isinstance(values, str)
         sheet.keep(look_up([name], sheet.columns)[0], values if listed else [values])
 
 
 def _free(sheet: Sheet, request: Request) -> dict[str, Column]:
-    """The columns to which the user gave no part."""
-    roles = request.states, request.inputs, request.targets, request.run
-    taken = request.mentioned(sheet, *roles, request.long and [request.long])
-    return {name: column for name, column in sheet.columns.items() if name not in taken}
+    """The columns to which neither the user nor the layout gave a part."""
+    taken = {*request.placed(sheet), *sheet.states, *sheet.input_kinds}
+    return {name: column for name, column in sheet.open.items() if name not in taken}
 
 
 def _time(sheet: Sheet, request: Request) -> str | None:
@@ -125,7 +116,7 @@ def _time(sheet: Sheet, request: Request) -> str | None:
     if sheet.time or request.step or request.targets:
         return sheet.time
     free = _free(sheet, request)
-    for name in find_named_run(free):
+    for name in {*find_named_run(free), *sheet.labels} & set(free):
         free[name] = Column(name, free[name].cells, "text", free[name].numbers)
     return find_time(free, sheet.index)
 
@@ -136,13 +127,15 @@ def _labels(sheet: Sheet, request: Request) -> tuple[tuple[str, ...], str | None
     variable = look_up(request.long, sheet.columns)[:1]
     given = look_up(request.run, sheet.columns)
     if request.run is None:
-        given = (sheet.subject,) if sheet.subject in free else find_named_run(free)
+        given = tuple(name for name in sheet.labels if name in free) or find_named_run(free)
+    if sheet.variable in free and not request.mentioned(sheet, request.states):
+        variable = variable or (str(sheet.variable),)
     if not sheet.time or request.targets:
         return given, next(iter(variable), None)
     free = {name: column for name, column in free.items() if name not in given}
     groups = group_codes(sheet.columns, [*given, *variable])
     found = find_labels(free, sheet.columns[sheet.time].numbers, groups)
-    if not variable and not request.mentioned(sheet, request.states):
+    if not variable and not sheet.states and not request.mentioned(sheet, request.states):
         name = find_variable({**free, **{n: sheet.columns[n] for n in given}}, [*given, *found])
         others = [label for label in (*given, *found) if label != name]
         if name and name not in given:
@@ -181,7 +174,7 @@ def _cut(sheet: Sheet, labels: tuple[str, ...], request: Request, several: bool)
         rows = group.to_numpy()
         sheet.check_order(rows)
         t = times[rows] if sheet.time else np.arange(len(rows)) * float(request.step or 1)
-        label = [os.fspath(sheet.path)] * (several or not labels) + [c[rows[0]] for c in texts]
+        label = [sheet.name] * (several or not labels) + [c[rows[0]] for c in texts]
         runs.append(Run(sheet, rows, t, ", ".join(label)))
     if request.since is not None or request.until is not None:
         runs = _within_range(runs, request)

@@ -1,19 +1,21 @@
 """One file's typed columns, read out as numbers or times."""
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from symanntex_keras.tables.arrays import array_grid, array_reader
+from symanntex_keras.tables.arrays import array_grids, array_reader
 from symanntex_keras.tables.columns import Column, type_columns
 from symanntex_keras.tables.decoding import decode
 from symanntex_keras.tables.headings import is_calendar, is_row_names, split_unit
-from symanntex_keras.tables.layout import Grid, find_table
+from symanntex_keras.tables.layout import Grid, describe_lines, find_table
 from symanntex_keras.tables.moments import DAY, elapsed
-from symanntex_keras.tables.source import read_bytes, text_rows
+from symanntex_keras.tables.sections import find_sections
+from symanntex_keras.tables.source import read_bytes, refuse_other_formats, text_rows
 from symanntex_keras.tables.values import MOMENT
 
 _COMPACT_DATE = r"^((?:1[6-9]|2[01])[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])$"
@@ -27,20 +29,18 @@ class Sheet:
         index: The column of row names, if there is one.
         time: The time column, once it is known. It then holds numbers.
         time_unit: "seconds" or "days" if those were made from dates or clock times.
-        subject: The column that labels the rows of what was a wide table.
+        labels: The columns that label runs, where the layout itself says so; `variable` likewise
+            names the states of a long table, and `states` are the only ones.
+        input_kinds: The inputs that the layout names, with what they do between rows.
+        roles: The columns whose part is settled, and which are no variables, such as flags.
+        ignored: The columns that the layout shows to be of no use, with the reason.
     """
 
     def __init__(
-        self,
-        path: str | os.PathLike,
-        *,
-        decimal: str | None,
-        encoding: str | None,
-        title: str | None,
+        self, path: str | os.PathLike, grid: Grid, notes: list[str], decimal: str | None
     ) -> None:
-        self.path = path
-        self.notes: list[str] = []
-        grid = _read_grid(read_bytes(path), self.notes, encoding, title)
+        self.name = ": ".join(filter(None, [os.fspath(path), grid.label]))
+        self.notes, self.above = notes, grid.above
         self.lines = grid.body.index.to_numpy()
         self.columns = type_columns(grid.body, grid.separator, decimal, self.notes)
         headed = {name: split_unit(name)[1] for name in self.columns}
@@ -49,8 +49,46 @@ class Sheet:
         self.index = next(filter(is_row_names, self.columns), unnamed)
         self.time: str | None = None
         self.time_unit: str | None = None
-        self.subject: str | None = None
+        self.labels: tuple[str, ...] = ()
+        self.variable: str | None = None
+        self.states: tuple[str, ...] = ()
+        self.input_kinds: dict[str, str] = {}
+        self.roles: dict[str, str] = {}
+        self.ignored: dict[str, str] = {}
+        self._places = {name: place for place, name in enumerate(self.columns, start=1)}
         self._moments: pd.Series | None = None
+
+    @property
+    def open(self) -> dict[str, Column]:
+        """The columns that may yet be variables."""
+        settled = self.roles | self.ignored
+        return {name: column for name, column in self.columns.items() if name not in settled}
+
+    def heading(self, name: str) -> str:
+        """A column's name without the number that we, or pandas, give a heading that recurs."""
+        stem = re.sub(rf"(?:_{self._places.get(name)}|\.[0-9]+)$", "", name)
+        return stem if stem in self._places else name
+
+    def ignore(self, name: str, why: str) -> None:
+        self.ignored[name] = why
+
+    def add(self, column: Column, name: str | None = None) -> str:
+        """Append a column under its own name or another, and return the name that was free."""
+        name = name or column.name
+        while name in self.columns:
+            name += "_"
+        self.columns[name] = column
+        return name
+
+    def take(self, rows: np.ndarray) -> None:
+        self.replace({key: each.take(rows) for key, each in self.columns.items()}, self.lines[rows])
+
+    def skip(self, marked: np.ndarray, why: str) -> None:
+        if marked.all():
+            raise ValueError(f"No row is left, since each is skipped: {why}.")
+        if marked.any():
+            self.notes.append(f"Skipped {describe_lines(self.lines[marked].tolist())}: {why}.")
+            self.take(np.flatnonzero(~marked))
 
     def replace(self, columns: dict[str, Column], lines: np.ndarray) -> None:
         self.columns, self.lines = columns, lines
@@ -68,14 +106,16 @@ class Sheet:
         self.notes.append(
             f"Kept the {kept.sum():,} of {len(kept):,} rows where {name} is {' or '.join(texts)}."
         )
-        rows = np.flatnonzero(kept)
-        self.replace({key: each.take(rows) for key, each in self.columns.items()}, self.lines[rows])
+        self.take(np.flatnonzero(kept))
 
-    def numbers(self, names: tuple[str, ...], used: np.ndarray) -> np.ndarray:
+    def numbers(
+        self, names: tuple[str, ...], used: np.ndarray, measured: bool = False
+    ) -> np.ndarray:
         """The named columns (rows, names), NaN where missing. Rows not `used` may hold anything."""
         values = np.empty((len(self.lines), len(names)))
         for place, column in enumerate(map(self.column, names)):
-            if problem := column.take(used).problem:
+            own = column.take(used)
+            if problem := own.problem if measured else own.inexact:
                 raise ValueError(problem)
             values[:, place] = column.numbers
         return values
@@ -95,8 +135,8 @@ class Sheet:
             times, self.time_unit = elapsed(cells, order, self.notes)
             self.columns[name] = replace(column, cells=cells, kind="numbers", numbers=times)
             self._moments = cells.dropna()
-        elif column.problem:
-            raise ValueError(column.problem)
+        elif column.inexact:
+            raise ValueError(column.inexact)
         else:
             self._refuse_calendar(name)
         self.time = name
@@ -169,12 +209,29 @@ class Sheet:
                     )
 
 
-def _read_grid(contents: bytes, notes: list[str], encoding: str | None, title: str | None) -> Grid:
+def read_sheets(
+    path: str | os.PathLike, *, decimal: str | None, encoding: str | None, title: str | None
+) -> list[Sheet]:
+    """The table in a file, or each of them where it keeps its runs apart."""
+    notes: list[str] = []
+    grids = _read_grids(read_bytes(path), notes, encoding, title)
+    return [Sheet(path, grid, [] if n else notes, decimal) for n, grid in enumerate(grids)]
+
+
+def _read_grids(
+    contents: bytes, notes: list[str], encoding: str | None, title: str | None
+) -> list[Grid]:
     """Formats are told apart by their contents, since names mislead."""
+    refuse_other_formats(contents)
     if reader := array_reader(contents):
-        return array_grid(contents, reader, notes, title)
+        return array_grids(contents, reader, notes, title)
     if contents.startswith(b"PK\x03\x04"):
         from symanntex_keras.tables.workbook import workbook_rows  # openpyxl is slow to import.
 
-        return find_table(workbook_rows(contents, notes, title), notes)
-    return find_table(text_rows(decode(contents, notes, encoding)), notes)
+        rows = workbook_rows(contents, notes, title)
+    else:
+        rows = text_rows(decode(contents, notes, encoding))
+    grids = [find_table(section, notes) for section in find_sections(rows, notes)]
+    if len(grids) == 1:
+        return grids
+    return [replace(grid, label=f"segment {n}") for n, grid in enumerate(grids, start=1)]

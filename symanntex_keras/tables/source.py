@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from symanntex_keras.tables.values import is_missing, is_number, is_value, narrowed
+from symanntex_keras.tables.values import is_missing, is_number, is_value, narrowed, upper_limit
 
 # Room for a million rows of twenty states at full precision.
 MAX_BYTES = 500_000_000
@@ -16,6 +16,8 @@ MAX_CELLS = 25_000_000
 MAX_LINES = 5_000_000
 # The search is meant for tens of states; an instrument may log a few hundred channels.
 MAX_COLUMNS = 1_000
+# Each table in a file costs milliseconds, however small it is.
+MAX_TABLES = 1_000
 MAX_LINE_LENGTH = 100 * MAX_COLUMNS
 # The separator is judged on this many lines from the end, and on this much of each.
 SAMPLE_LINES = 100
@@ -23,17 +25,29 @@ SAMPLE_LENGTH = 2_000
 # Spaces also split dates and labels, so they have to explain clearly more than a real separator.
 SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, "，": 1.0, " ": 0.7}
 
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"\x89HDF": "an HDF5 file",
+    b"\x1f\x8b": "a file packed by gzip",
+}
+
 COMMENT = re.compile(r"\s*(?:#+|%+|//)")
+# In `3.1 ± 0.2` and `< 0.5`, a space separates no cells.
+_JOINED = re.compile(r"(?: (?=±|\+/-))?(±|\+/-|(?<![^ ])<) (?=[0-9.])")
 
 
 @dataclass
 class Rows:
-    """The rows that are not empty, each with its line number, and the comments by line."""
+    """The rows that are not empty, each with its line number, and the comments by line.
+
+    `above` has the rows that the file itself marks as its header, by line.
+    """
 
     separator: str = ""
     cells: list[list[str]] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     comments: dict[int, str] = field(default_factory=dict)
+    above: dict[int, list[str]] = field(default_factory=dict)
     width: int = 0
 
     def add(self, line: int, cells: list[str]) -> None:
@@ -61,16 +75,43 @@ def read_bytes(path: str | os.PathLike) -> bytes:
     return contents
 
 
+def refuse_other_formats(contents: bytes) -> None:
+    """Name a format that is not read, which would otherwise seem to be damaged text."""
+    names = archived_names(contents) if contents.startswith(b"PK\x03\x04") else []
+    what = next((name for mark, name in _OTHER_FORMATS.items() if contents.startswith(mark)), None)
+    if "content.xml" in names:
+        what = "an OpenDocument file, such as .ods"
+    elif "xl/workbook.bin" in names:
+        what = "a binary workbook, .xlsb"
+    elif names and "[Content_Types].xml" not in names and not names[0].endswith(".npy"):
+        raise ValueError("It is a zip archive. Unpack it, and give the files that it holds.")
+    if what:
+        raise ValueError(f"It is {what}, which is not read. Save its table as CSV or .xlsx.")
+
+
 def check_unpacked(size: int) -> None:
     if size > MAX_BYTES:
         raise _too_large(f"{MAX_BYTES:,} bytes when unpacked")
 
 
-def check_shape(rows: int, columns: int) -> None:
+def check_shape(rows: float, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise _too_large(f"{MAX_COLUMNS:,} columns")
     if rows > MAX_LINES or rows * columns > MAX_CELLS:
         raise _too_large(f"{MAX_LINES:,} lines and {MAX_CELLS:,} cells")
+
+
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise _too_large(f"{MAX_CELLS:,} cells")
+
+
+def check_tables(count: int) -> None:
+    if count > MAX_TABLES:
+        raise ValueError(
+            f"It has more separate tables than the limit of {MAX_TABLES:,}. "
+            "Save them as one, with a column that labels the runs."
+        )
 
 
 def archived_names(contents: bytes) -> list[str]:
@@ -130,7 +171,7 @@ def text_rows(text: str) -> Rows:
 
 def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
-        lines = (line.replace("\t", " ").strip(" ") for line in lines)
+        lines = (_JOINED.sub(r"\1", line.replace("\t", " ").strip(" ")) for line in lines)
     for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True):
         yield [cell.strip() if cell.isascii() else narrowed(cell.strip()) for cell in cells]
 
@@ -148,4 +189,5 @@ def _explained(sample: list[str], separator: str) -> int:
     rows = [split(line, separator) for line in sample]
     if separator != " " and sum(len(cells) > 1 for cells in rows) < len(rows) / 4:
         return -1
-    return sum(sum(map(str.isdigit, cell)) for cells in rows for cell in cells if is_value(cell))
+    values = (cell for cells in rows for cell in cells if is_value(cell) or upper_limit(cell))
+    return sum(sum(map(str.isdigit, cell)) for cell in values)

@@ -3,13 +3,15 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from symanntex_keras.tables.parts import Parts, find_parts
-from symanntex_keras.tables.runs import Names, Request, Runs, blaming, find_runs
-from symanntex_keras.tables.sheet import Sheet
+from symanntex_keras.tables.request import Limit, Names, Request
+from symanntex_keras.tables.runs import Runs, blaming, find_runs
+from symanntex_keras.tables.sheet import read_sheets
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class Table:
         runs: The label of each run.
         units: The unit that a heading or a row of units gives a column, as written.
         roles: What was made of each column, such as "state" or "ignored (text)".
+        sigma: The error bars of `y`, or else of `x`, in its shape and NaN where a cell has none.
+            None if the file has none.
+        censored: In the same shape, True where a cell holds an upper limit. None if none does.
+        input_kinds: What the file itself says of its inputs: "impulse" for doses, and "held" for
+            the rate of an infusion.
     """
 
     x: list[np.ndarray]
@@ -45,6 +52,9 @@ class Table:
     runs: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
+    sigma: list[np.ndarray] | None = None
+    censored: list[np.ndarray] | None = None
+    input_kinds: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,6 +72,9 @@ def read_table(
     targets: Names = None,
     run: Names = None,
     long: str | None = None,
+    replicates: Names = None,
+    sigma: Mapping[str, str] | None = None,
+    limit: Limit = None,
     where: Mapping[str, Any] | None = None,
     since: float | str | None = None,
     until: float | str | None = None,
@@ -81,11 +94,17 @@ def read_table(
         step: The time between rows, in place of a time column.
         states: The states. By default, every other column of numbers that vary within a run.
         inputs: Columns that drive the system, and have no equation. By default these are the
-            covariates, which are constant within every run. "auto", alone or among names, also
-            takes columns that sit at levels and jump.
+            doses of a dosing table, and the covariates, which are constant within every run.
+            "auto", alone or among names, also takes columns that sit at levels and jump.
         targets: Columns to be explained by the states, in place of their derivatives.
         run: The columns whose labels divide a file into runs. By default they are found.
         long: The column that names each row's state in a long table. By default it is found.
+        replicates: Columns that stand side by side and are runs of one state, such as a plate's
+            wells. By default they are found, and `[]` says that there are none.
+        sigma: For each measured column, the one that has its error bars. By default they are
+            found, and `{}` says that there are none.
+        limit: The limit that cells such as `BLQ` are below, as one number or by column. Without
+            it they are missing.
         where: Keep only the rows in which each column has this value, or one of a list.
         since: Keep only the rows from this time on: a number, or a date like the file's.
         until: Keep only the rows up to this time.
@@ -106,22 +125,37 @@ def read_table(
     _check_options(files, time, step, decimal, dates)
     if where is not None and not isinstance(where, Mapping):
         raise ValueError(f'where must map columns to values, as {{"dose": 0}} does, not {where!r}.')
+    _check_measurement(sigma, limit)
     request = Request(
-        time, step, states, inputs, targets, run, long, where or {}, since, until, dates
+        time=time,
+        step=step,
+        states=states,
+        inputs=inputs,
+        targets=targets,
+        run=run,
+        long=long,
+        replicates=replicates,
+        sigma=sigma,
+        limit=limit,
+        where=where or {},
+        since=since,
+        until=until,
+        dates=dates,
     )
     sheets = []
     for path in files:
         with blaming(path):
-            sheets.append(Sheet(path, decimal=decimal, encoding=encoding, title=sheet))
+            sheets += read_sheets(path, decimal=decimal, encoding=encoding, title=sheet)
     runs = find_runs(sheets, request)
-    return _assemble(runs, find_parts(runs, request), step)
+    return _assemble(runs, find_parts(runs, request), request)
 
 
-def _assemble(runs: Runs, parts: Parts, step: float | None) -> Table:
-    first, several = runs.sheets[0], len(runs.sheets) > 1
-    pieces = parts.values(runs)
+def _assemble(runs: Runs, parts: Parts, request: Request) -> Table:
+    first, several, step = runs.sheets[0], len(runs.sheets) > 1, request.step
+    pieces = parts.values(runs, request.limit)
+    sigma, censored = [piece.sigma for piece in pieces], [piece.censored for piece in pieces]
     notes = [
-        f"{os.fspath(sheet.path)}: {note}" if several else note
+        f"{sheet.name}: {note}" if several else note
         for sheet in runs.sheets
         for note in sheet.notes
     ]
@@ -142,7 +176,20 @@ def _assemble(runs: Runs, parts: Parts, step: float | None) -> Table:
         runs=tuple(piece.label for piece in pieces),
         units={name: unit for name, unit in units.items() if name in used},
         roles=parts.roles(runs),
+        sigma=None if all(np.isnan(run).all() for run in sigma) else sigma,
+        censored=censored if any(run.any() for run in censored) else None,
+        input_kinds={n: kind for n, kind in first.input_kinds.items() if n in parts.inputs},
     )
+
+
+def _check_measurement(sigma: Any, limit: Any) -> None:
+    if sigma is not None and not isinstance(sigma, Mapping):
+        raise ValueError(
+            f'sigma must map columns to their error bars, as {{"x": "dx"}} does, not {sigma!r:.60}.'
+        )
+    for each in limit.values() if isinstance(limit, Mapping) else [limit] * (limit is not None):
+        if not isinstance(each, Real) or not np.isfinite(float(each)):
+            raise ValueError(f"A limit must be a number, such as 0.5, not {each!r:.60}.")
 
 
 def _check_options(

@@ -198,7 +198,7 @@ def test_a_mark_that_could_be_either_is_asked_about(read, cell, decimal):
     ("contents", "message"),
     [
         (CLEAN.replace("1250.5", "1250.5x"), "Line 2 has '1250.5x' in the column 'prey'"),
-        (CLEAN.replace("980.0", "<5"), "Line 4 has '<5'"),
+        (CLEAN.replace("980.0", ">5"), "Line 4 has '>5'"),
         (CLEAN.replace("-3.0", "inf"), "Line 6 has 'inf'"),
         (CLEAN.replace("980.0", "1e999"), "Line 4 has '1e999'"),
         (CLEAN.replace("1250.5", "1,250.5"), "Line 2 has more cells"),
@@ -252,6 +252,7 @@ def test_any_table_round_trips_to_the_last_bit(read, rows, names, style, encodin
 CELLS = ["t", "date", "run", "x", "", "NA", "1", "2", "1,5", "1.250", "-1e308", "1e308", '"', "# x"]
 CELLS += ["name", "a", "b", "day 1", "day 2", "day 3", "3", "(1)", "5%", "1 days 00:00"]
 CELLS += ["2022-03-14", "3/4/22", "31/31/2022", "09:05", "2022-13-01 25:00", "Jan 0000", "s"]
+CELLS += ["<1", "BLQ", "2±1", "-0:00:05", "dt=2", "Increment", "***End_of_Header***", "Results"]
 GRIDS = st.builds(
     lambda rows, separator: "\n".join(map(separator.join, rows)),
     st.lists(st.lists(st.sampled_from(CELLS), max_size=4), max_size=6),
@@ -265,8 +266,38 @@ DAMAGED = st.builds(
 )
 
 
-@settings(SEEDED, max_examples=600)
-@given(st.binary() | st.text() | GRIDS | DAMAGED)
+HEADERS = [
+    *("ID,TIME,AMT,DV", "C,TIME,EVID,AMT", "TIME,AMT,RATE,DV", "TIME,AMT,ADDL,II,CMT,DV"),
+    *("TIME,AMT,BLQ,LLOQ,DV", "t,x,sd,CV%", "Time,A01,A02,Temp", "t,rep1,rep2,t", "t,x,x"),
+    *("observableId,experimentId,measurement,time,noiseParameters", "X,V,Start,Increment"),
+]
+VALUES = [
+    "0",
+    "0",
+    "1",
+    "1",
+    "2",
+    "3",
+    "4",
+    ".",
+    "0.5",
+    "-1",
+    "1e308",
+    "inf",
+    "C",
+    "<1",
+    "ND",
+    "2±1",
+]
+CONVENTIONS = st.sampled_from(HEADERS).flatmap(
+    lambda header: st.lists(
+        st.tuples(*[st.sampled_from(VALUES)] * len(header.split(","))).map(",".join), max_size=6
+    ).map(lambda rows: "\n".join([header, *rows]))
+)
+
+
+@settings(SEEDED, max_examples=900)
+@given(st.binary() | st.text() | GRIDS | DAMAGED | CONVENTIONS)
 def test_any_input_gives_a_table_or_our_own_error(read, contents):
     try:
         table = read(contents, inputs="auto")
@@ -275,3 +306,5 @@ def test_any_input_gives_a_table_or_our_own_error(read, contents):
         assert "symanntex_keras" in origin.filename and origin.line.startswith("raise"), error
     else:
         assert all(run.shape[1] == len(table.states) for run in table.x)
+        for beside in filter(None, [table.sigma, table.censored]):
+            assert [run.shape for run in beside] == [run.shape for run in table.x]

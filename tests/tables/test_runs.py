@@ -169,8 +169,8 @@ def test_options_settle_whether_labels_are_states_or_runs(read):
     text = csv(crossed(name=["hare", "lynx"]))
     assert read(text, run="name").runs == ("hare", "lynx")
     assert read(text, inputs="lynx").states == ("hare",)
-    with pytest.raises(ValueError, match="Line 8 has '<1'"):
-        read(text.replace(text.split()[7], "lynx,1,<1"))
+    with pytest.raises(ValueError, match="Line 8 has '>1'"):
+        read(text.replace(text.split()[7], "lynx,1,>1"))
 
 
 @pytest.mark.parametrize("subjects", [("Ann", "Bob"), ("s1", "s2"), ("7", "9")])
