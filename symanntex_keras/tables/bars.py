@@ -80,7 +80,7 @@ def _find_pairs(sheet: Sheet, request: Request) -> list[tuple[str, str]]:
 
 
 def _owner(bar: str, values: list[str], order: list[str]) -> str | None:
-    """The column that a bar's heading names, or else the nearest measurement to its left."""
+    """The column that a bar's heading names, the nearest to its left, or else the only one."""
     left = [name for name in values if order.index(name) < order.index(bar)][::-1]
     named = _subject(bar)
     subjects = {name: _subject(name) for name in [*left, *values]}
@@ -94,8 +94,9 @@ def _owner(bar: str, values: list[str], order: list[str]) -> str | None:
                 return name
     if named and not named.isdecimal():  # A second column called sd has been given a number.
         return None
+    measured = [name for name in values if not (is_group(name) or is_time(name) or may_be_time(name))]
     nearest = next((name for name in left if not is_group(name)), None)
-    return None if nearest is None or is_time(nearest) or may_be_time(nearest) else nearest
+    return nearest if nearest in measured else measured[0] if len(measured) == 1 else None
 
 
 def _suits(sheet: Sheet, bar: str, name: str) -> bool:

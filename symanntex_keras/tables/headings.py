@@ -33,8 +33,8 @@ _COUNTER = re.compile(
     rf"(?:{_COUNTED}|reading|measurement|obs|event|step) ?(?:no|nr|num|number|id|index|idx|count)"
     rf"|{_COUNTED}|step|iteration|(?:\w+ )?counter"
 )
-_WELL = re.compile(r"[A-P](?:0?[1-9]|1[0-9]|2[0-4])")
-_TEMPERATURE = re.compile(r"(?i:.*(?<![a-z])temp(?:erature?|\b|_).*)|T ?°.*|T ?[(\[]°?[CFK][)\]]")
+_WELL = re.compile(r"[A-Pa-p](?:0?[1-9]|1[0-9]|2[0-4])")
+_TEMPERATURE = re.compile(r"(?i:.*(?<![a-z])temp(?:erature?|\b|_).*)|[Tt] ?°.*|T ?[(\[]°?[CFK][)\]]")
 # Such as `12`, `t12`, `Day 3`, `0.5 h` or `weight_week2`. Plain x1 or T1 is a state's name.
 _TIMED_HEADING = re.compile(
     r"(?:(?P<name>.*?)[ _.])??"
@@ -44,7 +44,7 @@ _TIMED_HEADING = re.compile(
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|.*[/%°²³^].*|[-–1]|1000s?|{_TIME_UNIT}|[kcmµμun]?(?:m|g|l|v|a|w|n|j|pa|hz|mol)"
     r"|k|rad|deg|deg ?[cf]|degrees?|bar|psi|rpm|ppm|ohms?|volts?|amps?|met(?:er|re)s?|counts?"
-    r"|thousands?|millions?|cells|units?|a\.?u\.?|sequence|ts|rn|smp|avg|y{2,4}.*|hh:mm.*"
+    r"|thousands?|millions?|cells|units?|a\.?u\.?|ts|rn|smp|avg|y{2,4}.*|hh:mm.*"
 )
 
 

@@ -187,6 +187,8 @@ def _find_header(rows: Rows, first: int, places: tuple[int, ...]) -> int | None:
         # m and V are names as well as units, so without a time heading every cell must be one.
         units = sum(map(is_unit, cells)) >= len(cells) / (2 if timed else 1)
         names = any(is_time(cell) and not is_unit(cell) for cell in cells)
+        # Oscilloscopes put their settings beside the units, under headings of their own.
+        units |= any(map(is_number, rows.cells[index][max(places) + 1 :]))
         if names or not (units or len(set(cells)) < len(cells)) or index == candidates[-1]:
             return index
     if first and len(rows.cells[first - 1]) == 1 and rows.separator == "," and len(places) == 2:

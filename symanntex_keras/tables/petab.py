@@ -1,63 +1,68 @@
 """The measurement table of PEtab, whose columns have fixed names."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from symanntex_keras.tables.columns import Column
 from symanntex_keras.tables.labels import group_codes
 from symanntex_keras.tables.request import Request
 from symanntex_keras.tables.sheet import Sheet
 
-_OBSERVABLE, _VALUE, _TIME, _NOISE = "observableId", "measurement", "time", "noiseParameters"
-_CONDITIONS = ("preequilibrationConditionId", "simulationConditionId", "experimentId")
+_REQUIRED = ("observableid", "measurement", "time")
+_CONDITIONS = ("preequilibrationconditionid", "simulationconditionid", "experimentid")
 
 
 def is_petab(sheet: Sheet) -> bool:
-    return {_OBSERVABLE, _VALUE, _TIME} <= set(sheet.columns)
+    return set(_REQUIRED) <= set(_fields(sheet))
 
 
 def read_petab(sheet: Sheet, request: Request) -> None:
     """Make it a long table with a run for each condition. Its rows may come in any order."""
-    steady = sheet.columns[_TIME].cells.str.fullmatch(r"(?i)inf", na=False).to_numpy(bool)
-    if steady.all():
-        raise ValueError("Every measurement is of a steady state, at the time inf. Give a series.")
+    fields, placed = _fields(sheet), request.placed(sheet)
+    sheet.variable, value, time = (fields[name] for name in _REQUIRED)
+    steady = sheet.columns[time].cells.str.fullmatch(r"(?i)inf", na=False).to_numpy(bool)
     sheet.skip(steady, "a steady state, at the time inf, cannot be used")
-    time = sheet.columns[_TIME]
-    if time.kind == "text":  # As it seems to be where most rows were of steady states.
-        time = replace(time, kind="numbers", numbers=_as_numbers(time.cells))
-    sheet.columns[_TIME] = time
-    filled = [name for name, column in sheet.columns.items() if column.kind != "empty"]
-    sheet.labels = tuple(name for name in _CONDITIONS if name in filled)
-    for name in sheet.labels:
+    sheet.time, sheet.columns[time] = time, _as_numbers(sheet.columns[time])
+    sheet.labels = tuple(fields[name] for name in _CONDITIONS if name in fields)
+    for column in map(sheet.column, sheet.labels):
         # An empty cell means no such condition, and not the one above.
-        sheet.columns[name] = replace(
-            sheet.columns[name], cells=sheet.columns[name].cells.fillna("none")
-        )
-    sheet.take(np.lexsort([time.numbers, group_codes(sheet.columns, sheet.labels)]))
-    sheet.time, sheet.variable = _TIME, _OBSERVABLE
+        sheet.columns[column.name] = replace(column, cells=column.cells.fillna("none"))
+    sheet.take(np.lexsort([sheet.columns[time].numbers, group_codes(sheet.columns, sheet.labels)]))
     sheet.notes.append("Read a PEtab measurement table. Each condition has a start of its own.")
-    placed = request.placed(sheet)
-    if _NOISE in filled and _NOISE not in placed and request.sigma is None:
-        _read_noise(sheet)
-    if "observableParameters" in filled:
-        sheet.notes.append("The scales and offsets in observableParameters are not applied.")
-    for name in sorted(set(sheet.open) - {_OBSERVABLE, _VALUE, _TIME, *sheet.labels, *placed}):
-        sheet.ignore(name, "no measurement" if name in filled else "empty")
+    noise = fields.get("noiseparameters")
+    if noise and noise not in placed and request.sigma is None:
+        _read_noise(sheet, value, noise)
+    if scales := fields.get("observableparameters"):
+        sheet.notes.append(f"The scales and offsets in {scales} are not applied.")
+    for name, column in sheet.open.items():
+        if name not in {sheet.variable, value, time, *sheet.labels, *placed}:
+            sheet.ignore(name, "empty" if column.kind == "empty" else "no measurement")
 
 
-def _read_noise(sheet: Sheet) -> None:
+def _fields(sheet: Sheet) -> dict[str, str]:
+    """The columns that hold something, by their names in small letters alone."""
+    filled = (name for name, column in sheet.columns.items() if column.kind != "empty")
+    return {re.sub(r"[ _]", "", name.lower()): name for name in filled}
+
+
+def _read_noise(sheet: Sheet, value: str, noise: str) -> None:
     """A name stands for a size that is to be fitted, and several values for a formula."""
-    noise = sheet.columns[_NOISE]
-    sigma = noise.numbers if noise.kind == "numbers" else _as_numbers(noise.cells)
+    sigma = _as_numbers(sheet.columns[noise]).numbers
     if (sigma > 0).any():
-        sheet.columns[_VALUE] = replace(sheet.columns[_VALUE], sigma=sigma)
-        sheet.roles[_NOISE] = f"error bars of {_VALUE}"
+        sheet.columns[value] = replace(sheet.columns[value], sigma=sigma)
+        sheet.roles[noise] = f"error bars of {value}"
         sheet.notes.append(
-            f"Error bars: the numbers in {_NOISE}. If they are no standard deviations of the "
+            f"Error bars: the numbers in {noise}. If they are no standard deviations of the "
             "values as they stand, give sigma={}."
         )
 
 
-def _as_numbers(cells: pd.Series) -> np.ndarray:
-    return pd.to_numeric(cells, errors="coerce").to_numpy(float)
+def _as_numbers(column: Column) -> Column:
+    """A column seems to be text where most of its cells are names, or `inf`."""
+    if column.kind != "text":
+        return column
+    numbers = pd.to_numeric(column.cells, errors="coerce").to_numpy(float)
+    return replace(column, kind="numbers", numbers=numbers)

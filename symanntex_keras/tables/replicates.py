@@ -18,6 +18,10 @@ from symanntex_keras.tables.source import check_shape
 BLANK_SHARE = 0.05
 # Where headings leave doubt, replicates must correlate this well with their mean.
 ALIKE = 0.9
+# This share of them must do so: some wells fail.
+MOST = 0.75
+# This many columns, named for three rows or more, can only be a plate.
+SMALLEST_PLATE = 24
 # Fewer rows than this correlate by chance.
 FEWEST_ROWS = 5
 
@@ -26,8 +30,11 @@ _REPLICATE = re.compile(
     r"|well|sample)(?:[ _.#-]?[0-9]+|[ _.-][a-p][0-9]*)(?![^\W_])",
     re.IGNORECASE,
 )
-_WELL = re.compile(r"(?<![^\W_])[A-P][0-9]{1,2}$")
-_PLATE = re.compile(r"\b(?:micro)?plate\b|\bwells?\b|absorbance|T°|cycle nr", re.IGNORECASE)
+_WELL = re.compile(r"(?<![^\W_])[A-Pa-p][0-9]{1,2}$")
+_PLATE = re.compile(
+    r"microplate|\bplate (?:n|type|reader|[0-9])|[0-9][- ]wells?\b|absorbance|T° [0-9]{3}|cycle nr",
+    re.IGNORECASE,
+)
 _ABSORBANCE = re.compile(r"absorbance|\bOD ?(?:[0-9]{3})?\b|^[2-9][0-9]{2}$", re.IGNORECASE)
 
 # By state, the heading of each run's column under that run's label.
@@ -107,10 +114,12 @@ def _wells(sheet: Sheet, names: list[str]) -> Groups:
         return {}
     lively = {state: _lively(sheet, group) for state, group in groups.items()}
     said = any(map(_PLATE.search, [*sheet.above, *sheet.columns]))
-    if not (said or len(labels) > MOST_STATES or any(label[1] == "0" for label in labels)):
+    said |= len(labels) >= SMALLEST_PLATE and len({label[0] for label in labels}) > 2
+    if not said:
         # A plate is filled from row A, and a model's compartments are numbered from 1.
         numbered = labels == {f"{min(labels)[0]}{n + 1}" for n in range(len(labels))}
-        if len(labels) < 3 or (numbered and "A1" not in labels):
+        compartments = numbered and "A1" not in labels and len(labels) <= MOST_STATES
+        if len(labels) < 3 or compartments or any(map(str.islower, labels)):
             return {}
         if not all(_are_alike(sheet, list(group.values())) for group in lively.values()):
             return {}
@@ -160,7 +169,7 @@ def _are_alike(sheet: Sheet, names: list[str]) -> bool:
     if len(names) < 2 or frame.count().min() < FEWEST_ROWS:
         return False
     scaled = (frame - frame.mean()) / frame.std()
-    return bool((scaled.corrwith(scaled.mean(axis=1)) > ALIKE).all())
+    return bool((scaled.corrwith(scaled.mean(axis=1)) > ALIKE).mean() >= MOST)
 
 
 def _frame(sheet: Sheet, names: list[str]) -> pd.DataFrame:

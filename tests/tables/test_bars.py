@@ -61,6 +61,10 @@ def test_a_column_that_only_sounds_like_error_bars_is_a_state(read, header, valu
     assert len(table.states) == 2 and table.sigma is None
 
 
+def test_bars_may_precede_the_only_measurement(read):
+    assert read(table_of("t,sd,drug", DA, A)).sigma[0].T.tolist() == [DA]
+
+
 def test_the_user_may_pair_any_columns(read):
     table = read(table_of("t,a,b,spread", A, B, DA), sigma={"a": "spread"})
     np.testing.assert_array_equal(table.sigma[0].T, [DA, [NAN] * 4])

@@ -181,6 +181,7 @@ def test_petabs_conditions_are_runs_and_its_observables_states(read):
 
 
 def test_options_overrule_petab(read):
+    assert read(PETAB.upper()).names == ("PSTAT", "TOTAL")
     assert read(PETAB, sigma={}).sigma is None
     assert read(PETAB, states="total", where={"simulationConditionId": "high"}).names == ("total",)
     assert len(read(PETAB, run="simulationConditionId,observableId").x) == 3

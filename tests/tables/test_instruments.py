@@ -123,6 +123,7 @@ PLATE = pd.DataFrame(
 UPRIGHT = PLATE.to_csv(index=False)
 PLATES = {
     "wells across": UPRIGHT,
+    "in small letters": UPRIGHT.replace("C3,C4,D3", "c3,c4,d3"),
     "wells down": "Mode,Kinetic\n\n" + PLATE.T.to_csv(header=False) + "\nEnd Time:,9:15\n",
     "with results": UPRIGHT + "\nResults\n,3,4,12\nC,0.31,0.32,,Max V\nD,0.3,,,Max V\n",
 }
@@ -131,7 +132,7 @@ PLATES = {
 @pytest.mark.parametrize("form", PLATES)
 def test_a_plates_wells_are_runs_and_nothing_drives_them(read, form):
     table = read(PLATES[form], inputs="auto")
-    assert table.names == ("value",) and table.runs == ("C3", "C4", "D3")
+    assert table.names == ("value",) and "".join(table.runs).upper() == "C3C4D3"
     np.testing.assert_array_equal(np.squeeze(table.x), CURVES)
     np.testing.assert_array_equal(table.t, [HOURS] * 3)
     assert "H12 (a blank)" in " ".join(table.notes) and "steady" in table.roles["Temp. [°C]"]
@@ -181,6 +182,8 @@ def test_replicates_side_by_side_are_runs_of_one_state(read, header, state):
     [
         ("x1,x2,x3", CURVES),
         ("C1,C2,C3", CURVES),
+        ("a1,a2,a3", CURVES),
+        (",".join(f"N{n}" for n in range(1, 11)), np.sin(np.outer(range(1, 11), HOURS)).round(2)),
         ("A1,B1", CURVES[:2]),
         ("A1,A2,A3", [VOLTS, CURVES[0], np.sin(HOURS).round(3)]),
         ("x,x", [VOLTS, CURVES[0]]),
