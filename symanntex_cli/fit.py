@@ -5,9 +5,11 @@ import logging
 import math
 import shlex
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import symanntex_keras as sx
 from symanntex_cli import console
@@ -78,7 +80,13 @@ def _read(options: Namespace) -> sx.Table:
         )
     for note in table.notes:
         console.say(note)
-    return table
+    if table.censored is None:
+        return table
+    if table.targets:
+        raise ValueError("A formula cannot be fitted to values below a limit. Empty those cells.")
+    console.say("The fit leaves out the censored values.")
+    pairs = zip(table.x, table.censored, strict=True)
+    return replace(table, x=[np.where(censored, np.nan, x) for x, censored in pairs])
 
 
 def _report(estimator: sx.SymANNTEx, table: sx.Table) -> str:

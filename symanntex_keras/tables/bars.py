@@ -50,6 +50,7 @@ def attach_error_bars(sheet: Sheet, request: Request) -> None:
                 sheet.ignore(name, "the size of each sample")
 
 
+@np.errstate(over="ignore")
 def _attach(sheet: Sheet, name: str, bar: str) -> None:
     column, bars = sheet.columns[name], sheet.columns[bar]
     if bars.kind != "empty" and bars.problem:
@@ -94,11 +95,14 @@ def _owner(bar: str, values: list[str], order: list[str]) -> str | None:
                 return name
     if named and not named.isdecimal():  # A second column called sd has been given a number.
         return None
-    measured = [name for name in values if not (is_group(name) or is_time(name) or may_be_time(name))]
+    measured = [
+        name for name in values if not (is_group(name) or is_time(name) or may_be_time(name))
+    ]
     nearest = next((name for name in left if not is_group(name)), None)
     return nearest if nearest in measured else measured[0] if len(measured) == 1 else None
 
 
+@np.errstate(over="ignore")
 def _suits(sheet: Sheet, bar: str, name: str) -> bool:
     """Whether a column's numbers and unit could be those of another's error bars."""
     bars, column = sheet.columns[bar], sheet.columns[name]

@@ -17,7 +17,6 @@ from symanntex_keras.tables.values import (
     MISSING,
     MOMENT,
     NUMBER,
-    PLUS_MINUS,
     TWO_WAY,
     UNCALCULATED,
     upper_limit,
@@ -30,6 +29,8 @@ SAMPLE_CELLS = 1_000
 USUAL = 3
 
 _PER_CENT = "% \u00a0\u202f"
+# A column that has none of these needs no look at each cell.
+_SIGNS = ("<", "≤", "＜", "±", "+-", "+/-")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -192,9 +193,7 @@ def _parts(cells: pd.Series) -> _Parts:
     lower = cells.str.lower()
     cells = cells.mask(lower.isin(MISSING))
     text = "\n".join(lower.tolist())
-    if not (
-        any(s in text for s in "<≤＜") or PLUS_MINUS.search(text) or lower.isin(BELOW_LIMIT).any()
-    ):
+    if not any(sign in text for sign in _SIGNS) and not lower.isin(BELOW_LIMIT).any():
         return _Parts(cells, cells)
     pairs, limits = (
         cells.map(part, na_action="ignore").astype(object) for part in (with_bar, upper_limit)

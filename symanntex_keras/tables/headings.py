@@ -34,7 +34,9 @@ _COUNTER = re.compile(
     rf"|{_COUNTED}|step|iteration|(?:\w+ )?counter"
 )
 _WELL = re.compile(r"[A-Pa-p](?:0?[1-9]|1[0-9]|2[0-4])")
-_TEMPERATURE = re.compile(r"(?i:.*(?<![a-z])temp(?:erature?|\b|_).*)|[Tt] ?°.*|T ?[(\[]°?[CFK][)\]]")
+_TEMPERATURE = re.compile(
+    r"(?i:.*(?<![a-z])temp(?:erature?|\b|_).*)|[Tt] ?°.*|T ?[(\[]°?[CFK][)\]]"
+)
 # Such as `12`, `t12`, `Day 3`, `0.5 h` or `weight_week2`. Plain x1 or T1 is a state's name.
 _TIMED_HEADING = re.compile(
     r"(?:(?P<name>.*?)[ _.])??"

@@ -27,7 +27,9 @@ def read_measured(sheet: Sheet, names: tuple[str, ...], used: np.ndarray, limit:
         values[unknown, place] = limits.get(name, np.nan)
         present = ~np.isnan(values[:, place])
         censored[:, place] = column.is_below & present
-        sigma[:, place] = np.where(present & (column.bars > 0) & (column.bars < np.inf), column.bars, np.nan)
+        sigma[:, place] = np.where(
+            present & (column.bars > 0) & (column.bars < np.inf), column.bars, np.nan
+        )
         if count := censored[used, place].sum():
             sheet.notes.append(f"Censored, as below a limit: {count:,} in {name}.")
         if count := (unknown & ~present)[used].sum():

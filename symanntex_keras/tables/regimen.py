@@ -153,6 +153,7 @@ def _make_inputs(sheet: Sheet, items: Items, doses: pd.DataFrame, rows: pd.DataF
         sheet.input_kinds[name] = "held" if infused else "impulse"
 
 
+@np.errstate(over="ignore")
 def _rates(infusions: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
     """(rows,): the sum of the rates that hold from each row's time on."""
     rates, places = np.zeros(len(rows)), rows.groupby("run").indices

@@ -29,7 +29,7 @@ def _number(decimal: str, thousands: str) -> re.Pattern:
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 # 1.234 and 1,234 are each a number in both conventions, and not the same one.
 TWO_WAY = re.compile(r"[-+−(]?[1-9][0-9]{0,2}[.,][0-9]{3}[-−)]?")
-PLUS_MINUS = re.compile(r"±|\+/?-")
+_PLUS_MINUS = re.compile(r"±|\+/?-")
 _LESS = re.compile(r"(?:<=?|[≤＜])\s?(.+)")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
@@ -66,7 +66,7 @@ def is_value(cell: str) -> bool:
 
 def with_bar(cell: str) -> tuple[str, str] | None:
     """The value and the error bar of a cell such as `3.1 ± 0.2`."""
-    parts = [part.strip() for part in PLUS_MINUS.split(cell, maxsplit=1)]
+    parts = [part.strip() for part in _PLUS_MINUS.split(cell, maxsplit=1)]
     return (parts[0], parts[1]) if len(parts) == 2 and all(map(_is_amount, parts)) else None
 
 

@@ -72,6 +72,20 @@ def test_every_option_reaches_the_estimator(symanntex, asked):
     assert asked["time_dependent"] and asked["operators"] == ["sin", "exp"]
 
 
+def test_what_the_file_says_reaches_the_estimator_unless_it_is_overruled(symanntex, asked):
+    Path("t.csv").write_text("TIME,AMT,DV,sd\n0,9,.,.\n1,.,4,0.4\n2,.,2,0.3\n9,.,BLQ,.\n")
+    said = symanntex("fit", "t.csv").err
+    assert asked["input_kinds"] == {"AMT": "impulse"} and asked["names"] == ("DV", "AMT")
+    assert "pair them with --sigma," in said and "give --limit." in said
+    said = symanntex("fit", "t.csv", "--limit", "DV=0.5", "--input-kinds", "amt=held", "--sigma").err
+    assert asked["input_kinds"] == {"AMT": "held"} and "Error bars" not in said
+    assert "Censored, as below a limit: 1 in DV" in said
+    Path("t.csv").write_text("t,rep1,rep2\n0,9,8\n1,4,5\n2,2,3\n")
+    assert "give --replicates." in symanntex("fit", "t.csv").err and len(asked["x"]) == 2
+    symanntex("fit", "t.csv", "--replicates")
+    assert asked["names"] == ("rep1", "rep2")
+
+
 def test_what_the_user_knows_reaches_the_estimator(symanntex, asked):
     Path("t.csv").write_text("t,a (M),b,q (W)\n0,1,2,0\n1,2,3,1\n2,4,5,1\n")
     options = (
