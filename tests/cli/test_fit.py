@@ -77,7 +77,9 @@ def test_what_the_file_says_reaches_the_estimator_unless_it_is_overruled(symannt
     said = symanntex("fit", "t.csv").err
     assert asked["input_kinds"] == {"AMT": "impulse"} and asked["names"] == ("DV", "AMT")
     assert "pair them with --sigma," in said and "give --limit." in said
-    said = symanntex("fit", "t.csv", "--limit", "DV=0.5", "--input-kinds", "amt=held", "--sigma").err
+    said = symanntex(
+        "fit", "t.csv", "--limit", "DV=0.5", "--input-kinds", "amt=held", "--sigma"
+    ).err
     assert asked["input_kinds"] == {"AMT": "held"} and "Error bars" not in said
     assert "Censored, as below a limit: 1 in DV" in said
     Path("t.csv").write_text("t,rep1,rep2\n0,9,8\n1,4,5\n2,2,3\n")
