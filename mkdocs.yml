@@ -22,6 +22,7 @@ nav:
       - Estimator: estimator.md
       - Formulas: formulas.md
       - Equations: equations.md
+      - Equations in space: space.md
       - Exports: exports.md
       - Plots: plots.md
       - Layers: layers.md

@@ -129,7 +129,15 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
 def _simulate_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("equations", metavar="EQUATIONS", help="a file from fit --save")
-    add("--start", nargs="+", type=_finite, required=True, metavar="VALUE", help="the first state")
+    first = parser.add_mutually_exclusive_group(required=True).add_argument
+    first("--start", nargs="+", type=_finite, metavar="VALUE", help="the first state")
+    first("--field", metavar="FILE", help="in space, a table of the places and the first fields")
+    add(
+        "--boundary",
+        nargs="+",
+        metavar="END",
+        help="periodic, no-flux, fixed, open or a value; one for each end; or x=periodic y=0,1",
+    )
     add("--from", type=_finite, dest="begin", metavar="TIME", help="the first time (default: 0)")
     add("--until", type=_finite, metavar="TIME", help="the last time")
     add("--step", type=_positive, help="the time between rows (default: 1,000 steps; 1 for a map)")

@@ -21,7 +21,8 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def check_paths(options: Namespace) -> None:
     """Refuse a file that cannot be read, and one that cannot or should not be written."""
     given = vars(options)
-    sources = given.get("files") or [options.equations, *filter(None, [given.get("inputs")])]
+    tables = filter(None, map(given.get, ("inputs", "field")))
+    sources = given.get("files") or [options.equations, *tables]
     for source in sources:
         if Path(source).is_dir():
             raise ValueError(f"{source} is a folder. Name the files in it.")

@@ -8,11 +8,15 @@ import numpy as np
 import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.files import write_csv
+from symanntex_cli.first_field import read_field, simulate_field
 from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 DEFAULT_STEPS = 1_000
+# A field takes a line for each place at each time.
+FIELD_STEPS = 100
 # As many as a table may have lines; past that, the step is surely a slip.
 MAX_ROWS = 5_000_000
+_TOO_MANY = f"That is more than the limit of {MAX_ROWS:,} rows. Use a longer step."
 
 
 def run(options: Namespace) -> None:
@@ -22,7 +26,10 @@ def run(options: Namespace) -> None:
             f"These equations give {', '.join(equations.targets)}, not a change in time, "
             "so there is nothing to simulate. Use export to evaluate them elsewhere."
         )
-    check_start(options.start, equations)
+    if equations.space or options.field or options.boundary:
+        first = read_field(options, equations)
+    else:
+        check_start(options.start, equations)
     fixed = _fixed_inputs(options, equations)
     sampled = [name for name in equations.inputs if name not in fixed]
     if sampled or options.inputs:
@@ -35,10 +42,15 @@ def run(options: Namespace) -> None:
         once = equations.input_kinds[name] == "impulse"
         columns[name] = value * (np.arange(len(t)) == 0 if once else np.ones(len(t)))
     inputs = np.column_stack([columns[name] for name in equations.inputs]) if columns else None
-    states = equations.simulate(options.start, t, inputs)
+    if equations.space:
+        if len(t) * first.values[..., 0].size > MAX_ROWS:
+            raise ValueError(_TOO_MANY)
+        rows = simulate_field(first, equations, t, inputs)
+    else:
+        rows = np.column_stack([t, equations.simulate(options.start, t, inputs)])
     time = equations.time or ("k" if equations.discrete else "t")
-    header = [time + "_" * (time in equations.names), *equations.names]
-    write_csv(header, np.column_stack([t, states]).tolist(), options.output)
+    header = [time + "_" * (time in equations.names), *equations.space, *equations.names]
+    write_csv(header, rows.tolist(), options.output)
 
 
 def check_start(start: list[float], equations: sx.Equations) -> None:
@@ -58,14 +70,15 @@ def _times(options: Namespace, equations: sx.Equations) -> np.ndarray:
     if equations.time and options.begin is None:
         console.say("These equations depend on time, and start at 0. Change that with --from.")
     span = options.until - begin
-    default = 1.0 if equations.discrete else span / DEFAULT_STEPS
+    steps = FIELD_STEPS if equations.space else DEFAULT_STEPS
+    default = 1.0 if equations.discrete else span / steps
     return even_times(begin, options.until, options.step or options.every or default)
 
 
 def even_times(begin: float, until: float, step: float) -> np.ndarray:
     span = until - begin
     if not span < step * MAX_ROWS:
-        raise ValueError(f"That is more than the limit of {MAX_ROWS:,} rows. Use a longer step.")
+        raise ValueError(_TOO_MANY)
     # 0.3 / 0.1 is a little under 3, and 3 * 0.1 is not 0.3.
     times = begin + step * np.arange(math.floor(span / step * (1 + 1e-12)) + 1)
     tidy = np.array([float(f"{time:.15g}") for time in times])

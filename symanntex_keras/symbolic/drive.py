@@ -11,6 +11,7 @@ import sympy as sp
 
 from symanntex_keras.symbolic.delays import Delayed
 from symanntex_keras.symbolic.inputs import Curve, interpolate_inputs
+from symanntex_keras.symbolic.spatial.partials import Partial
 
 # Times this many floats apart are one moment, as 0.1 + 0.2 and 0.3 are.
 ROUNDING = 4
@@ -30,12 +31,15 @@ class RightSides:
     input_kinds: dict[str, str]
     delayed: tuple[Delayed, ...]
     time: str | None
+    space: tuple[str, ...] = ()
+    partials: tuple[Partial, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The symbols' names, in the order in which their values are passed."""
-        past = (variable.label for variable in self.delayed)
-        return (*self.states, *self.input_kinds, *past, *([self.time] if self.time else []))
+        derived = [each.label for each in self.delayed] + [each.label for each in self.partials]
+        clock = [self.time] if self.time else []
+        return (*self.states, *self.input_kinds, *derived, *self.space, *clock)
 
 
 class Impulse(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from symanntex_keras.checks import as_names, check_names, check_times
-from symanntex_keras.symbolic import operands, simulation, storage, tree
+from symanntex_keras.symbolic import definition, operands, simulation, storage, tree
 from symanntex_keras.symbolic.delays import separate_delays
 from symanntex_keras.symbolic.drive import RightSides
 from symanntex_keras.symbolic.equilibria import Equilibrium, find_equilibria
@@ -18,12 +18,14 @@ from symanntex_keras.symbolic.exports import c_source, m_file, python, sbml
 from symanntex_keras.symbolic.inputs import check_input_kinds
 from symanntex_keras.symbolic.latex import LatexPrinter
 from symanntex_keras.symbolic.linearization import Steady, linearize
-from symanntex_keras.symbolic.parser import parse
 from symanntex_keras.symbolic.printing import Printer
+from symanntex_keras.symbolic.spatial.grid import Grid, evaluate
+from symanntex_keras.symbolic.spatial.method_of_lines import simulate_fields
+from symanntex_keras.symbolic.spatial.partials import partials_in
 
 
 class Equations:
-    """Differential equations, a map, or formulas for other targets.
+    """Ordinary or partial differential equations, a map, or formulas for other targets.
 
     Text, evaluation, simulation and every export are one and the same model.
 
@@ -38,6 +40,9 @@ class Equations:
         discrete: The expressions give the next state, not the derivative.
         targets: The names of the outputs, when they are not derivatives of the states.
         units: By name, and "t" for time, labels for the plots. Dates are counted in that of time.
+        units: By name, and "t" for time, labels for the plots. They are never computed with.
+        space: The names of one or two axes. The states are then fields, and expressions may use
+            the place and derivatives such as `u_x`, `u_xx` and `u_xy`, up to the fourth.
 
     Example:
         >>> spring = Equations(["v", "-4*x - 0.1*v"], ["x", "v"])
@@ -50,6 +55,10 @@ class Equations:
         ...                  input_kinds={"dose": "impulse"}, delays=True)
         >>> drug.simulate([0], [0, 0.5, 1, 1.5], u=[5, 0, 0, 0]).ravel()
         array([0., 0., 5., 5.])
+        >>> rod, x = Equations(["0.1 u_xx"], ["u"], space=["x"]), np.linspace(0, 1, 51)
+        >>> rod.simulate(np.sin(np.pi * x), [0, 1], space={"x": x}, boundary=0)[:, 25].round(2)
+        array([[1.  ],
+               [0.37]])
     """
 
     def __init__(
@@ -64,6 +73,7 @@ class Equations:
         discrete: bool = False,
         targets: Iterable[str] | None = None,
         units: Mapping[str, str] | None = None,
+        space: Iterable[str] = (),
     ) -> None:
         given = list(expressions) if np.iterable(expressions) else [expressions]
         given = [expressions] if isinstance(expressions, str) else given
@@ -74,7 +84,10 @@ class Equations:
         self.time = None if time is None else str(time)
         self.discrete = bool(discrete)
         self.targets = None if targets is None else check_names(targets, len(given))
-        check_names(self._variables, len(self._variables))
+        self.space = definition.check_space(
+            space, delays=delays, discrete=discrete, targets=targets
+        )
+        words = definition.symbols(self._variables, self.names, self.space)
         if not given or not self.names:
             raise ValueError("Equations need at least one expression and one name.")
         if self.targets is None and len(given) != len(self.names):
@@ -82,12 +95,20 @@ class Equations:
                 f"Expected one expression for each of the names {list(self.names)}, but got "
                 f"{len(given)}. If they are not derivatives of the states, name them in `targets`."
             )
-        self._expressions = tuple(self._bind(each, delays) for each in given)
-        plain, past = separate_delays(self._expressions, self.names + self.inputs, self._clock)
-        self._sides = RightSides(plain, self.names, self.input_kinds, past, self.time)
+        clock = self.time or "t"
+        self._expressions = tuple(definition.bind(each, words, clock, delays) for each in given)
+        plain, past = separate_delays(self._expressions, self.names + self.inputs, clock)
         self.delays = bool(past)
-        self._check_symbols()
-        self.units = self._check_units({} if units is None else units)
+        if past and (self.discrete or self.targets or self.space):
+            raise ValueError(
+                "Only differential equations can have delays, not a map, targets or fields."
+            )
+        if past and clock in self.names + self.inputs:
+            raise ValueError("Delays are written in t, which names a variable here. Set `time`.")
+        spatial = self.space, partials_in(plain, self.names, self.space)
+        self._sides = RightSides(plain, self.names, self.input_kinds, past, self.time, *spatial)
+        definition.check_symbols(self._sides, self._variables)
+        self.units = definition.check_units({} if units is None else units, self._quantities)
 
     def sympy(self) -> list[sp.Expr]:
         """One expression for each output, in real symbols that carry the names."""
@@ -99,7 +120,9 @@ class Equations:
         options: dict[str, Any] = self._options | {"units": own}
         return Equations(self._expressions, self.names, **options)
 
-    def __call__(self, x: Any, u: Any = None, t: Any = None) -> np.ndarray:
+    def __call__(
+        self, x: Any, u: Any = None, t: Any = None, *, space: Any = None, boundary: Any = None
+    ) -> np.ndarray:
         """Evaluate the right-hand sides, and return a float64 array (rows, outputs).
 
         Args:
@@ -107,8 +130,14 @@ class Equations:
             u: The inputs (rows, inputs), if the equations have any.
             t: The times (rows,) or one time, if the equations use time. With delays the rows
                 are one run, from which earlier values are interpolated.
+            space: The places, as for `simulate`. `x` and the result are then fields
+                (nx[, ny], states), or (rows, nx[, ny], states).
+            boundary: As for `simulate`. By default the differences at the ends are one-sided.
         """
         t = operands.elapsed(self._sides, t, self.units.get("t")) if self.delays else t
+        if self._is_on_grid(space, boundary):
+            grid = Grid(self._sides, space, "open" if boundary is None else boundary)
+            return evaluate(grid, x, u, t)
         columns = operands.all_columns(self._sides, x, u, t)
         result = np.empty((len(columns[0]), len(self._expressions)))
         with np.errstate(all="ignore"):
@@ -116,7 +145,9 @@ class Equations:
                 result[:, output] = function(columns)
         return result
 
-    def simulate(self, x0: Any, t: Any, u: Any = None) -> np.ndarray:
+    def simulate(
+        self, x0: Any, t: Any, u: Any = None, *, space: Any = None, boundary: Any = None
+    ) -> np.ndarray:
         """Follow the equations from `x0` at `t[0]`, and return the states (len(t), states).
 
         A map takes one step for each row. After a blow-up the rows are NaN, and a
@@ -127,11 +158,19 @@ class Equations:
             x0: The first state (states,), before any impulse of the first row.
             t: The times to report (rows,), which may be uneven or repeated.
             u: The inputs (len(t), inputs), which act as `input_kinds` says.
+            space: For equations in space, the rising places of each axis, as in `{"x": x}`.
+                `x0` is then (nx[, ny], states), and the result (len(t), nx[, ny], states).
+            boundary: "periodic", "no-flux", "fixed" at the first values, "open", a number, or an
+                array with a row for each time. Also a tuple (low, high) of those, or a dictionary
+                by axis or by state.
         """
         self._require_dynamics("there is nothing to simulate")
         t = operands.elapsed(self._sides, t, self.units.get("t"))
-        start, times = operands.one_state(x0, "x0", self.names), check_times(t)
+        times = check_times(t)
         inputs = operands.input_rows(self._sides, u, len(times))
+        if self._is_on_grid(space, boundary):
+            return simulate_fields(Grid(self._sides, space, boundary), x0, times, inputs)
+        start = operands.one_state(x0, "x0", self.names)
         if self.discrete:
             return simulation.iterate(self._functions, start, times, inputs)
         return simulation.integrate(self._sides, start, times, inputs)
@@ -153,6 +192,7 @@ class Equations:
             [0.] [1.] False
             [1.] [-2.] True
         """
+        self._refuse_space("equilibria()")
         self._require_dynamics("they have no equilibria")
         if self.time and any(expr.has(tree.symbol(self.time)) for expr in self._sides.expressions):
             raise ValueError(
@@ -176,6 +216,7 @@ class Equations:
             >>> A.tolist(), B.tolist()
             ([[0.0, 1.0], [-4.0, 0.0]], [[0.0], [2.0]])
         """
+        self._refuse_space("linearize()")
         inputs = operands.input_rows(self._sides, u, 1)[0]
         time = [times[0] for times in operands.time_column(self._sides, t, 1)]
         return linearize(Steady(self._sides, inputs, *time), operands.one_state(x, "x", self.names))
@@ -193,10 +234,12 @@ class Equations:
 
     def to_c(self, *, name: str = "equations") -> str:
         """The source of the C function `void name(t, x, u, out)`, which needs only math.h."""
+        self._refuse_space("The export to C")
         return c_source.to_c(self, self._sides, name)
 
     def to_matlab(self, *, name: str = "equations") -> str:
         """The function `name(t, x, u)` for MATLAB and Octave, to be saved as `name.m`."""
+        self._refuse_space("The export to MATLAB")
         return m_file.to_matlab(self, self._sides, name)
 
     def to_sbml(self, *, x0: Any = None, t: Any = None, u: Any = None) -> str:
@@ -207,10 +250,13 @@ class Equations:
             t: The times of the inputs (rows,).
             u: The inputs (rows, inputs). By default they are parameters, with the value 0.
         """
+        self._refuse_space("The export to SBML")
         start = operands.one_state(
             np.zeros(len(self.names)) if x0 is None else x0, "x0", self.names
         )
-        times = check_times([0] if t is None else t)
+        times = check_times(
+            [0] if t is None else operands.elapsed(self._sides, t, self.units.get("t"))
+        )
         if u is None:
             u = np.zeros((len(times), len(self.inputs)))
         inputs = operands.input_rows(self._sides, u, len(times))
@@ -226,6 +272,7 @@ class Equations:
                 or for TFLite.
             name: The model's name; by default `equations`, then `equations_1` and so on.
         """
+        self._refuse_space("The export to Keras")
         if self.delays:
             raise ValueError(
                 "A Keras model sees one row at a time, so it cannot hold the delay in "
@@ -256,7 +303,8 @@ class Equations:
 
     def __repr__(self) -> str:
         options = "".join(f", {key}={value!r}" for key, value in self._options.items() if value)
-        return f"Equations({self._texts}, {list(self.names)}{options})"
+        texts = list(map(Printer.of(self).sum, self._expressions))
+        return f"Equations({texts}, {list(self.names)}{options})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Equations) and self._identity == other._identity
@@ -265,20 +313,15 @@ class Equations:
         return hash(self._identity)
 
     def __reduce__(self) -> tuple:
-        # SymPy's own pickling evaluates each node again, and would multiply out `t - t0`.
-        return _unpack, ([_pack(expr) for expr in self._expressions], self.names, self._options)
+        return _unpack, (list(map(definition.pack, self._expressions)), self.names, self._options)
 
     @property
     def _variables(self) -> tuple[str, ...]:
-        return (*self.names, *self.inputs, *([] if self.time is None else [self.time]))
+        return (*self.names, *self.inputs, *self.space, *([] if self.time is None else [self.time]))
 
     @property
     def _quantities(self) -> tuple[str, ...]:
         return (*self._variables, *(self.targets or ()), "t")
-
-    @property
-    def _texts(self) -> list[str]:
-        return list(map(Printer(self._variables).sum, self._expressions))
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -286,12 +329,8 @@ class Equations:
         others = {
             key: getattr(self, key) for key in ("delays", "time", "discrete", "targets", "units")
         }
-        return {"inputs": self.inputs, "input_kinds": kinds, **others}
-
-    @property
-    def _clock(self) -> str:
-        """The name of time within a delayed variable."""
-        return self.time or "t"
+        space = {"space": self.space} if self.space else {}  # Release 0.2.0 has no such option.
+        return {"inputs": self.inputs, "input_kinds": kinds, **others, **space}
 
     @property
     def _identity(self) -> tuple:
@@ -302,38 +341,17 @@ class Equations:
     def _functions(self) -> list[Function]:
         return [to_function(expr, self._sides.columns) for expr in self._sides.expressions]
 
-    def _bind(self, given: Any, delays: bool) -> sp.Expr:
-        if isinstance(given, str):
-            return parse(given, self._variables, delays_in=self._clock if delays else None)
-        if isinstance(given, sp.Expr):
-            # Beside a variable called pi, the constant could not be told from it in print.
-            given = given.xreplace({sp.pi: sp.Float(np.pi)}) if "pi" in self._variables else given
-            symbols = {name: tree.symbol(name) for name in (*self._variables, self._clock)}
-            return tree.rebuild(given, symbols)
-        if isinstance(given, int | float | np.integer | np.floating):
-            return tree.number(float(given))
-        raise ValueError(f"An expression must be text or SymPy, not {given!r:.60}.")
+    def _is_on_grid(self, space: Any, boundary: Any) -> bool:
+        if not self.space and (space is not None or boundary is not None):
+            raise ValueError("These equations are not in space. Leave out space and boundary.")
+        return bool(self.space)
 
-    def _check_symbols(self) -> None:
-        if self.delays and (self.discrete or self.targets):
-            raise ValueError("Only differential equations can have delays, not a map or targets.")
-        if self.delays and self._clock in self.names + self.inputs:
-            raise ValueError("Delays are written in t, which names a variable here. Set `time`.")
-        check_names(self._sides.columns, len(self._sides.columns))
-        used = {symbol.name for expr in self._sides.expressions for symbol in expr.free_symbols}
-        if unknown := sorted(used - set(self._sides.columns)):
-            hint = " For a delay such as x(t - 1), pass delays=True." * (unknown[0] == "t")
+    def _refuse_space(self, what: str) -> None:
+        if self.space:
             raise ValueError(
-                f"An expression uses {unknown[0]!r}, which is not among {list(self._variables)}. "
-                f"Give it a value, or list it in `names`, `inputs` or `time`.{hint}"
+                f"{what} is for ordinary differential equations, but these are in space "
+                f"({', '.join(self.space)}). Use to_python(), or simulate them."
             )
-
-    def _check_units(self, units: Any) -> dict[str, str]:
-        if not isinstance(units, Mapping) or not all(isinstance(u, str) for u in units.values()):
-            raise ValueError(f"units must be a dictionary such as {{'x': 'm'}}, not {units!r:.60}.")
-        for name in units.keys() - set(self._quantities):
-            raise ValueError(f"units names {name!r:.60}, which is not among {self._quantities}.")
-        return {name: units[name] for name in self._quantities if units.get(name)}
 
     def _require_dynamics(self, consequence: str) -> None:
         if self.targets is not None:
@@ -343,17 +361,6 @@ class Equations:
             )
 
 
-def _pack(expr: sp.Expr) -> Any:
-    if expr.args and all(isinstance(part, sp.Expr) for part in expr.args):
-        return expr.func, [_pack(part) for part in expr.args]
-    return expr
-
-
 def _unpack(packed: list, names: tuple[str, ...], options: dict[str, Any]) -> Equations:
-    def build(node: Any) -> sp.Expr:
-        if not isinstance(node, tuple):
-            return node
-        head, parts = node
-        return tree.assemble(head, [build(part) for part in parts])
-
-    return Equations(map(build, packed), names, **options)
+    """Stored pickles call this by its name."""
+    return Equations(map(definition.unpack, packed), names, **options)

@@ -7,6 +7,7 @@ import sympy as sp
 
 from symanntex_keras.symbolic.parser import spelling
 from symanntex_keras.symbolic.printing import Printer
+from symanntex_keras.symbolic.spatial.partials import Partial
 
 # The letters that LaTeX has commands for. Unicode spells lambda without its b.
 GREEK = {
@@ -86,6 +87,14 @@ class LatexPrinter(Printer):
 
     def derivative(self, name: str, time: str) -> str:
         return rf"\frac{{d{self.name(name)}}}{{d{self.name(time)}}}"
+
+    def partial_in_time(self, name: str, time: str) -> str:
+        return rf"\frac{{\partial {self.name(name)}}}{{\partial {self.name(time)}}}"
+
+    def partial(self, partial: Partial) -> str:
+        field, gap = self.name(partial.field), "" if all(map(_is_letter, partial.axes)) else r"\,"
+        base = f"{{{field}}}" if "_" in field else field  # LaTeX refuses a double subscript.
+        return f"{base}_{{{gap.join(map(self.name, partial.axes))}}}"
 
 
 def _is_letter(name: str) -> bool:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from symanntex_keras.symbolic.printing import Printer
+from symanntex_keras.symbolic.spatial.partials import Partial
 
 if TYPE_CHECKING:
     from symanntex_keras.symbolic.equations import Equations
@@ -72,12 +73,20 @@ class MathMLPrinter(Printer):
     def foreign(self, expr: sp.Expr) -> str:
         return _text(Printer().foreign(expr))
 
-    def derivative(self, name: str, time: str) -> str:
+    def derivative(self, name: str, time: str, sign: str = "d") -> str:
         top, bottom = (
-            f"<mrow><mi>d</mi>{_SPACE * (len(each) > 1)}{self.name(each)}</mrow>"
+            f"<mrow><mi>{sign}</mi>{_SPACE * (len(each) > 1)}{self.name(each)}</mrow>"
             for each in (name, time)
         )
         return f"<mfrac>{top}{bottom}</mfrac>"
+
+    def partial_in_time(self, name: str, time: str) -> str:
+        return self.derivative(name, time, "∂")
+
+    def partial(self, partial: Partial) -> str:
+        gap = _SPACE * any(len(axis) > 1 for axis in partial.axes)
+        axes = gap.join(map(self.name, partial.axes))
+        return f"<msub>{self.name(partial.field)}<mrow>{axes}</mrow></msub>"
 
 
 def _fenced(left: str, inside: str, right: str) -> str:

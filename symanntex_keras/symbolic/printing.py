@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.delays import is_delayed
 from symanntex_keras.symbolic.parser import spelling
+from symanntex_keras.symbolic.spatial.partials import Partial, partials_in
 
 if TYPE_CHECKING:
     from symanntex_keras.symbolic.equations import Equations
@@ -31,15 +32,25 @@ def format_expression(expr: sp.Expr, names: Sequence[str] = ()) -> str:
 class Printer:
     """The layout of a formula. The methods from `name` on are the notation, here plain text."""
 
-    def __init__(self, names: Sequence[str] = (), *, step: str = "") -> None:
-        self.places = {name: place for place, name in enumerate(names)}
+    def __init__(
+        self, names: Sequence[str] = (), *, step: str = "", partials: Sequence[Partial] = ()
+    ) -> None:
+        self.partials = {partial.label: partial for partial in partials}
+        self.places = {name: place for place, name in enumerate([*names, *self.partials])}
         self.step = step
+
+    @classmethod
+    def of(cls, equations: "Equations", *, step: str = "") -> "Printer":
+        """A printer that knows the variables of some equations, and their order."""
+        partials = partials_in(equations.sympy(), equations.names, equations.space)
+        variables = [*equations.names, *equations.inputs, *equations.space]
+        return cls(variables, step=step, partials=partials)
 
     @classmethod
     def lines(cls, equations: "Equations") -> list[tuple[str, list[str]]]:
         """Each equation as its left side and the terms of its right side."""
         stepping = equations.discrete and equations.targets is None
-        printer = cls([*equations.names, *equations.inputs], step="[k]" if stepping else "")
+        printer = cls.of(equations, step="[k]" if stepping else "")
         terms = map(printer.terms, equations.sympy())
         return list(zip(printer.left_sides(equations), terms, strict=True))
 
@@ -49,7 +60,8 @@ class Printer:
             return [self.name(name) for name in equations.targets]
         if equations.discrete:
             return [f"{self.name(name)}[k+1]" for name in equations.names]
-        return [self.derivative(name, equations.time or "t") for name in equations.names]
+        write = self.partial_in_time if equations.space else self.derivative
+        return [write(name, equations.time or "t") for name in equations.names]
 
     def terms(self, expr: sp.Expr, *, inner: bool = False) -> list[str]:
         """The terms of a sum, each after the first with its sign."""
@@ -87,6 +99,8 @@ class Printer:
         return self.times([texts[0], *later])
 
     def _factor(self, expr: sp.Expr) -> str:
+        if expr.is_Symbol and expr.name in self.partials:
+            return self.partial(self.partials[expr.name])
         if expr.is_Symbol:
             return self.variable(expr.name)
         if expr.is_Atom:
@@ -117,7 +131,8 @@ class Printer:
 
     def _factor_order(self, factor: sp.Expr) -> tuple:
         base = factor.base if factor.is_Pow and factor.exp.is_Number else factor
-        return self._simplicity(base)
+        # A derivative in space comes after its coefficient, as in (1 + x) u_xx.
+        return base.is_Symbol and base.name in self.partials, self._simplicity(base)
 
     def name(self, name: str) -> str:
         return spelling(name)
@@ -152,6 +167,12 @@ class Printer:
 
     def derivative(self, name: str, time: str) -> str:
         return f"d{self.name(name)}/d{self.name(time)}"
+
+    def partial_in_time(self, name: str, time: str) -> str:
+        return self.derivative(name, time)
+
+    def partial(self, partial: Partial) -> str:
+        return self.name(partial.label)
 
 
 def _coefficient(term: sp.Expr) -> sp.Expr:

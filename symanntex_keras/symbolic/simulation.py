@@ -32,6 +32,9 @@ MAX_DELAY_STEPS = 20_000
 # The slope by an impulse is a central difference over this share of its amount.
 NUDGE = 2.0**-17
 
+BLOW_UP = "the solution blows up, or leaves the region where the equations are real"
+TOO_FAST = "the solution blows up, or changes too fast to follow for so long"
+
 
 def iterate(
     functions: Sequence[Function], start: np.ndarray, t: np.ndarray, u: np.ndarray
@@ -44,7 +47,7 @@ def iterate(
         with np.errstate(all="ignore"):
             following = [function(columns) for function in functions]
         if not np.isfinite(following).all():
-            _warn(t[row], _Run.BLOW_UP)
+            _warn(t[row], BLOW_UP)
             break
         states[row + 1] = following
     return states
@@ -61,9 +64,18 @@ def integrate(sides: RightSides, start: np.ndarray, t: np.ndarray, u: np.ndarray
     return run.states
 
 
+def stop_message(time: float, trouble: str) -> str:
+    return f"The simulation stopped at t = {time:.12g}: {trouble}. Later rows are NaN."
+
+
+def longest_step(times: np.ndarray) -> float:
+    """A solver at rest takes long steps, and beyond this would stride over a pulse in the drive."""
+    span, usual = times[-1] - times[0], np.median(np.diff(np.unique(times)))
+    return np.clip(usual, span / (10 * len(times) + 100), span / 100)
+
+
 def _warn(time: float, trouble: str) -> None:
-    message = f"The simulation stopped at t = {time:.12g}: {trouble}. Later rows are NaN."
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warnings.warn(stop_message(time, trouble), RuntimeWarning, stacklevel=4)
 
 
 def _terms_with(sides: RightSides, name: str) -> list[Function]:
@@ -75,9 +87,6 @@ def _terms_with(sides: RightSides, name: str) -> list[Function]:
 
 class _Run:
     """One solution in progress. Its clock starts at 0, where floats are finest."""
-
-    BLOW_UP = "the solution blows up, or leaves the region where the equations are real"
-    TOO_FAST = "the solution blows up, or changes too fast to follow for so long"
 
     def __init__(self, sides: RightSides, start: np.ndarray, t: np.ndarray, u: np.ndarray) -> None:
         self.times, self.drive, self.stage = t - t[0], Drive(sides, start, t, u), 0
@@ -96,9 +105,7 @@ class _Run:
         used = {symbol.name for expr in expressions for symbol in expr.free_symbols}
         span = self.times[-1]
         if span and used - set(variables[: len(start)]):
-            # A solver at rest takes long steps, and would stride over a pulse in the drive.
-            usual = np.median(np.diff(np.unique(self.times)))
-            self.max_step = np.clip(usual, span / (10 * len(t) + 100), span / 100)
+            self.max_step = longest_step(self.times)
         if self.drive.state_lags:
             self.max_step = min(
                 self.max_step, max(min(self.drive.state_lags), span / MAX_DELAY_STEPS)
@@ -120,10 +127,10 @@ class _Run:
                 return None
             stalls = 0 if healthy and self.now - before > least_progress else stalls + 1
             if stalls == MAX_STALLS:
-                return self.TOO_FAST if healthy else self.BLOW_UP
+                return TOO_FAST if healthy else BLOW_UP
             if stalls:
                 self._soften_signs()
-        return self.TOO_FAST
+        return TOO_FAST
 
     def _step(self) -> bool:
         if not np.isfinite(self.state).all():

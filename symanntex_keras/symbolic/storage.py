@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from symanntex_keras.symbolic.equations import Equations
 
 FORMAT = "symanntex-equations"
-VERSION = 2
+VERSION = 3
 # Twenty states with twenty terms each take 20 kB. A fit beside them does not count.
 MAX_BYTES = 1_000_000
 # As many as a table may have columns.
@@ -40,6 +40,7 @@ _FIELDS = {
     "discrete": lambda value: isinstance(value, bool),
     "targets": lambda value: value is None or _is_texts(value),
     "units": lambda value: isinstance(value, dict),
+    "space": _is_texts,
     "expressions": _is_texts,
 }
 
@@ -79,9 +80,10 @@ def load_with_fit(path: str | os.PathLike) -> tuple[dict[str, Any], Any]:
 
 def _document(equations: "Equations") -> dict[str, Any]:
     fields = {key: getattr(equations, key) for key in _FIELDS if key != "expressions"}
-    printer = Printer([*equations.names, *equations.inputs, *filter(None, [equations.time])])
-    texts = list(map(printer.sum, equations.sympy()))
-    return {"format": FORMAT, "version": VERSION, **fields, "expressions": texts}
+    fields["expressions"] = list(map(Printer.of(equations).sum, equations.sympy()))
+    if not equations.space:  # Without it, release 0.2.0 can read the file.
+        del fields["space"]
+    return {"format": FORMAT, "version": VERSION if equations.space else 2, **fields}
 
 
 def _to_json(value: Any, **layout: Any) -> bytes:
@@ -122,6 +124,8 @@ def _check_fields(document: Any) -> dict[str, Any]:
         )
     if version == 1:
         document = {"input_kinds": {}, "delays": False, "units": {}} | document
+    if version <= 2:
+        document = {"space": []} | document
     for key in sorted(document.keys() | _FIELDS.keys()):
         if key not in _FIELDS:
             raise ValueError(f"It is damaged: it has an unknown field {key!r:.40}.")

@@ -15,6 +15,9 @@ def files(symanntex):
     Equations("2 x + t", "x", time="t", discrete=True).save("map.json")
     Equations("x + pump", "x", inputs="pump", discrete=True).save("steps.json")
     Equations("x", "x", targets="y").save("line.json")
+    Equations("u_xx", "u", space="x").save("rod.json")
+    Path("rod.csv").write_text("x,u\n0,0\n1,1\n2,1\n3,0\n")
+    Path("twice.csv").write_text("x,u\n0,0\n1,1\n1,1\n3,0\n")
     Path("pump.csv").write_text("time,note,pump\n0,a,2\n1,b,2\n3,c,2\n")
 
 
@@ -72,6 +75,25 @@ def test_a_delay_starts_from_a_steady_history(symanntex):
     np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out))["x"], [1, 0, -0.5], atol=1e-5)
 
 
+def test_a_field_is_read_from_a_table_in_any_order_and_written_as_a_long_one(symanntex):
+    x, y = (each.ravel() for each in np.meshgrid(np.arange(12) / 12, np.linspace(0, 1, 17)))
+    mode = np.cos(2 * np.pi * x) * np.sin(np.pi * y / 2)
+    table = pd.DataFrame({"T (K)": 5 + mode, "y": y, "x": x}).sample(frac=1, random_state=0)
+    table.to_csv("plate.csv", index=False)
+    Equations("0.01 (T_xx + T_yy)", "T", space=["x", "y"]).save("e.json")
+    options = "--field plate.csv --boundary x=periodic y=5,no-flux --until 2 --step 1"
+    run = pd.read_csv(io.StringIO(symanntex("simulate", "e.json", *options.split()).out))
+    assert list(run) == ["t", "x", "y", "T"] and len(run) == 3 * len(x)
+    mode = np.cos(2 * np.pi * run.x) * np.sin(np.pi * run.y / 2)
+    np.testing.assert_allclose(run["T"], 5 + mode * np.exp(-0.0425 * np.pi**2 * run.t), atol=1e-3)
+
+
+def test_a_rod_settles_between_the_values_at_its_ends(symanntex):
+    options = "--field rod.csv --boundary -1 2 --until 50"
+    run = pd.read_csv(io.StringIO(symanntex("simulate", "rod.json", *options.split()).out))
+    np.testing.assert_allclose(run.u[-4:], [-1, 0, 1, 2], atol=1e-6)
+
+
 def test_a_map_takes_whole_steps(symanntex):
     outcome = symanntex("simulate", "map.json", "--start", "1", "--from", "5", "--until", "7")
     assert outcome.out == "t,x\n5.0,1.0\n6.0,7.0\n7.0,20.0\n"
@@ -107,6 +129,12 @@ def test_a_blow_up_is_one_line_of_warning(symanntex):
         ("steps.json --start 1 --from 0.5 --inputs pump.csv", "the times of rows"),
         ("tank.json --start 1 --until 1 --set tap=1", "the inputs are: pump"),
         ("tank.json --start 1 --until 1 --set pump=on", "needs a number"),
+        ("rod.json --start 1 --until 1", "--field FILE"),
+        ("rod.json --field rod.csv --until 1", "--boundary"),
+        ("rod.json --field rod.csv --boundary wall --until 1", "'no-flux'"),
+        ("rod.json --field twice.csv --boundary 0 --until 1", "one row for each place"),
+        ("rod.json --field rod.csv --boundary 0 --until 1 --output rod.csv", "would overwrite"),
+        ("spring.json --field rod.csv --until 1", "not in space"),
         ("line.json --start 1 --until 1", "nothing to simulate"),
         ("pump.csv --start 1 --until 1", "Cannot load pump.csv"),
     ],

@@ -137,7 +137,7 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypa
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "newer.*Upgrade"),
+        ({"version": 4}, "newer.*Upgrade"),
         ({"version": "1"}, "damaged"),
         ({"format": "other"}, "not an equation file"),
         ({"names": "xv"}, "field 'names'"),

@@ -23,10 +23,10 @@ import numpy
 STATES = {states!a}
 INPUTS = {inputs!a}
 OUTPUTS = {outputs!a}
-{notes}
+{notes}{helpers}
 
 def equations(x, u=None, t=None{arguments}):
-    """Return the {meaning} (..., outputs) for states x (..., states)."""
+    """Return the {meaning} ({axes}, outputs) for states x ({axes}, states)."""
     columns = list(numpy.moveaxis(numpy.asarray(x, dtype=float), -1, 0))
 {more}    [{variables}] = columns
     outputs = [
@@ -36,7 +36,7 @@ def equations(x, u=None, t=None{arguments}):
 _INPUTS = """\
     if u is None:
         raise ValueError("These equations have inputs. Pass u.")
-    u = numpy.asarray(u, dtype=float).reshape(*columns[0].shape, len(INPUTS))
+    u = numpy.asarray(u, dtype=float).reshape({shape}, len(INPUTS))
     columns.extend(numpy.moveaxis(u, -1, 0))
 """
 _KINDS = """\
@@ -54,10 +54,45 @@ _DELAYED = """\
     delayed = numpy.asarray(delayed, dtype=float).reshape(*columns[0].shape, len(DELAYED))
     columns.extend(numpy.moveaxis(delayed, -1, 0))
 """
+_AXES = """\
+# The axes, and each derivative as a state and how often it is differentiated along each axis.
+SPACE = {!a}
+DERIVATIVES = {!a}
+"""
+_DIFFERENCES = '''
+
+def differentiate(values, places, order, axis, periodic):
+    """Finite differences of second order along one axis, which are one-sided at its ends."""
+    reach, gaps = (order + 1) // 2, numpy.diff(places)
+    period = gaps.sum() + (gaps[0] + gaps[-1]) / 2
+    matrix = numpy.zeros((len(places), len(places)))
+    for row, place in enumerate(places):
+        near = numpy.arange(row - reach, row + reach + 1)
+        if not periodic and (near[0] < 0 or near[-1] >= len(places)):
+            near = numpy.arange(order + 2) + (0 if near[0] < 0 else len(places) - order - 2)
+        laps, near = numpy.divmod(near, len(places))
+        offsets = places[near] + laps * period - place
+        size, powers = numpy.ptp(offsets), numpy.arange(len(near))
+        wanted = (powers == order) * numpy.prod(powers[1 : order + 1]) / size**order
+        matrix[row, near] = numpy.linalg.solve((offsets / size) ** powers[:, None], wanted)
+    return numpy.moveaxis(numpy.moveaxis(values, axis, -1) @ matrix.T, -1, axis)
+'''
+_SPACE = """\
+    if space is None:
+        raise ValueError("These equations are in space. Pass each axis's places in space.")
+    places = [numpy.asarray(space[axis], dtype=float) for axis in SPACE]
+    for state, orders in DERIVATIVES:
+        columns.append(columns[STATES.index(state)])
+        for axis, order in enumerate(orders, -len(SPACE)):
+            if order:
+                wraps = periodic is True or SPACE[axis] in (periodic or ())
+                columns[-1] = differentiate(columns[-1], places[axis], order, axis, wraps)
+    columns.extend(numpy.meshgrid(*places, indexing="ij"))
+"""
 _TIME = """\
     if t is None:
         raise ValueError("These equations depend on time. Pass t.")
-    columns.append(numpy.asarray(t, dtype=float))
+    columns.append(numpy.asarray(t, dtype=float){})
 """
 _TAKEN = {
     "numpy",
@@ -70,6 +105,7 @@ _TAKEN = {
     "INPUTS",
     "DELAYED",
     "ValueError",
+    *("STATES", "SPACE", "DERIVATIVES", "differentiate", "enumerate"),
 }
 
 
@@ -78,14 +114,25 @@ def to_python(equations: "Equations", sides: RightSides) -> str:
     printer = _PythonPrinter(sides.columns)
     inputs, delays = bool(equations.inputs), equations.delays
     lags = tuple(map(tuple, sides.delayed))
+    space = equations.space
+    orders = tuple((p.field, tuple(map(p.axes.count, space))) for p in sides.partials)
+    # In space, an input or a time is one number for all the places.
+    shape = (
+        f"*columns[0].shape[:-{len(space)}]{', 1' * len(space)}" if space else "*columns[0].shape"
+    )
+    spread = f"[...{', None' * len(space)}]" * bool(space)
+    blocks = [_INPUTS.format(shape=shape) * inputs, _DELAYED * delays, _SPACE * bool(space)]
+    notes = [_KINDS.format(equations.input_kinds) * inputs, _LAGS.format(lags) * delays]
     return _TEMPLATE.format(
         states=equations.names,
         inputs=equations.inputs,
         outputs=equations.targets or equations.names,
         meaning=meaning(equations),
-        notes=_KINDS.format(equations.input_kinds) * inputs + _LAGS.format(lags) * delays,
-        arguments=", delayed=None" * delays,
-        more=_INPUTS * inputs + _DELAYED * delays + _TIME * (equations.time is not None),
+        axes="..., *places" if space else "...",
+        notes="".join(notes) + _AXES.format(space, orders) * bool(space),
+        helpers=_DIFFERENCES * bool(space),
+        arguments=", delayed=None" * delays + ", space=None, periodic=False" * bool(space),
+        more="".join(blocks) + _TIME.format(spread) * (equations.time is not None),
         variables=", ".join(map(printer.name, sides.columns)),
         lines="".join(f"        {printer.sum(expr)},\n" for expr in sides.expressions),
     )

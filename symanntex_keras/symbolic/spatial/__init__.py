@@ -1,0 +1,1 @@
+"""Equations in space: their derivatives, their boundaries and their simulation."""
