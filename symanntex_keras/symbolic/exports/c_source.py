@@ -89,12 +89,7 @@ def _string(text: str) -> str:
 
 class _CPrinter(notation.SourcePrinter):
     language = "C"
-    functions = notation.COMMON_FUNCTIONS | {
-        sp.Abs: "fabs",
-        sp.sign: "sign",
-        sp.Max: "fmax",
-        sp.Min: "fmin",
-    }
+    functions = notation.COMMON_FUNCTIONS | {sp.Abs: "fabs", sp.Max: "fmax", sp.Min: "fmin"}
 
     def statements(self, assignments: dict[str, sp.Expr]) -> list[str]:
         """Every variable is read before any is written, so the output may be the input."""

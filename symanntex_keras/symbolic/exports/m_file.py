@@ -71,12 +71,7 @@ def _string(text: str) -> str:
 
 class _MatlabPrinter(notation.SourcePrinter):
     language = "MATLAB"
-    functions = notation.COMMON_FUNCTIONS | {
-        sp.Abs: "abs",
-        sp.sign: "sign",
-        sp.Max: "max",
-        sp.Min: "min",
-    }
+    functions = notation.COMMON_FUNCTIONS | {sp.Abs: "abs", sp.Max: "max", sp.Min: "min"}
 
     def statements(self, assignments: dict[str, sp.Expr]) -> str:
         reads = self.reads(assignments.values())

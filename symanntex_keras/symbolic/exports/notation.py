@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 
 # MATLAB reads 63 characters of a name. This leaves room for a prefix and a count.
 MAX_IDENTIFIER = 40
-# The functions that C, MATLAB and SymPy call by one name.
+# The functions that C, MATLAB and SymPy call by one name. The C file defines its own sign.
 COMMON_FUNCTIONS = {
     function: function.__name__
     for function in (
-        *(sp.exp, sp.log, sp.erf, sp.erfc, sp.floor),
+        *(sp.exp, sp.log, sp.erf, sp.erfc, sp.floor, sp.sign),
         *(sp.sin, sp.cos, sp.tan, sp.asin, sp.acos, sp.atan),
         *(sp.sinh, sp.cosh, sp.tanh, sp.asinh, sp.acosh, sp.atanh),
     )
