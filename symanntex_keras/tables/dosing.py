@@ -44,7 +44,8 @@ Items = dict[str, str]
 
 def find_items(sheet: Sheet, request: Request) -> Items:
     """Nothing, unless the table has doses and the user has not given them another part."""
-    spelled = {split_unit(name)[0].upper(): name for name in reversed(sheet.columns)}
+    # dV is a change of volume or voltage.
+    spelled = {split_unit(n)[0].upper(): n for n in reversed(sheet.columns) if n[:2] != "dV"}
     items = {
         item: spelled[heading]
         for item, headings in _HEADINGS.items()
@@ -55,44 +56,38 @@ def find_items(sheet: Sheet, request: Request) -> Items:
         return {}
     if items["AMT"] in request.mentioned(sheet, request.states, request.run):
         return {}
-    amounts = sheet.columns[items["AMT"]]
-    if amounts.kind == "text" or not _has_doses(sheet, items):
+    if not _has_doses(sheet, items, items["AMT"] in request.mentioned(sheet, request.inputs)):
         return {}
     placed = request.mentioned(sheet, request.states, request.run)
     return {item: n for item, n in items.items() if item in ("DV", "ID") or n not in placed}
 
 
-def _has_doses(sheet: Sheet, items: Items) -> bool:
+def _has_doses(sheet: Sheet, items: Items, is_input: bool) -> bool:
     """Whether the amounts are events, and no state, covariate or level that is written once."""
-    amounts = sheet.columns[items["AMT"]].numbers
-    given = np.nan_to_num(amounts) > 0
-    if "EVID" in items or not given.any() or given.all():
-        return "EVID" in items
+    column = sheet.columns[items["AMT"]]
+    if "EVID" in items:
+        return column.kind != "text"
+    subjects = group_codes(sheet.columns, [name for name in sheet.columns if is_group(name)])
+    amounts, given = column.numbers, column.numbers > 0
+    if pd.Series(given).groupby(subjects).nunique().max() < 2:
+        return False
     headings = {split_unit(name)[0].upper() for name in items.values()}
     if headings & {"DV", "MDV", "ADDL", "CMT"} or {"AMT", "RATE"} <= headings:
         return True
-    if "AMT" in headings and len(sheet.columns) > 2 and given.mean() <= 0.5 and "DV" in items:
+    if "AMT" in headings and (is_input or ("DV" in items and given.mean() <= 0.5)):
+        return True
+    if not np.isnan(amounts[~given]).all():
+        return False
+    if "DV" in items and sheet.columns[items["DV"]].cells[given].isna().all():
         return True
     # A level would not be written again while it stays the same.
-    subjects = group_codes(sheet.columns, [name for name in sheet.columns if is_group(name)])
     again = (np.diff(amounts[given]) == 0) & (np.diff(subjects[given]) == 0)
-    return bool(again.any() and np.isnan(amounts[~given]).all() and "AMOUNT" not in headings)
+    return bool(again.any() and "AMOUNT" not in headings)
 
 
 def read_flags(sheet: Sheet, items: Items) -> None:
     """Skip the rows that are marked so, and say which columns label runs and which are flags."""
-    name, lead = next(iter(sheet.columns.items()))
-    marked = lead.cells.str.match(r"C(?![a-z])|@", na=False).to_numpy(bool)
-    if (
-        name == "C"
-        and (marked | ~(lead.numbers > 0) & (lead.kind != "text") | lead.cells.isna()).all()
-    ):
-        sheet.roles[name] = _FLAGS["IGNORE"]
-    elif lead.kind != "numbers":
-        marked = np.zeros(len(marked), bool)
-    if "IGNORE" in items:
-        marked = marked | (np.nan_to_num(sheet.columns[items["IGNORE"]].numbers) != 0)
-    sheet.skip(marked, "marked to be ignored")
+    sheet.skip(_marked_rows(sheet, items), "marked to be ignored")
     for item in items.keys() - {"DV", "ID", "LLOQ", "CMT", "DVID"}:
         column = sheet.columns[items[item]]
         numbers = np.where(column.cells.isna(), 0, column.numbers)
@@ -111,6 +106,17 @@ def read_flags(sheet: Sheet, items: Items) -> None:
         occasions = resets.groupby(subjects).cumsum().to_numpy() + 1.0
         sheet.labels += (sheet.add(computed("occasion", occasions, sheet.lines)),)
         sheet.notes.append(f"A reset, where {items['EVID']} is 3 or 4, begins a new run.")
+
+
+def _marked_rows(sheet: Sheet, items: Items) -> np.ndarray:
+    """(rows,): those that begin with C or @, in a column of its own or before a number."""
+    lead = next(iter(sheet.columns.values()))
+    marked = lead.cells.str.match(r"C(?![a-z])|@", na=False).to_numpy(bool)
+    if lead.name == "C" and (marked | lead.cells.isna() | (lead.numbers == 0)).all():
+        sheet.roles[lead.name] = _FLAGS["IGNORE"]
+    elif lead.kind != "numbers":
+        marked = np.zeros(len(marked), bool)
+    return marked | (values_of(sheet, items, "IGNORE") != 0)
 
 
 def values_of(sheet: Sheet, items: Items, item: str) -> np.ndarray:

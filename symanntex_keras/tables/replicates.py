@@ -1,7 +1,7 @@
 """Wells and replicates that stand side by side become runs, one below the other."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 import pandas as pd
@@ -115,14 +115,9 @@ def _wells(sheet: Sheet, names: list[str]) -> Groups:
     lively = {state: _lively(sheet, group) for state, group in groups.items()}
     said = any(map(_PLATE.search, [*sheet.above, *sheet.columns]))
     said |= len(labels) >= SMALLEST_PLATE and len({label[0] for label in labels}) > 2
-    if not said:
-        # A plate is filled from row A, and a model's compartments are numbered from 1.
-        numbered = labels == {f"{min(labels)[0]}{n + 1}" for n in range(len(labels))}
-        compartments = numbered and "A1" not in labels and len(labels) <= MOST_STATES
-        if len(labels) < 3 or compartments or any(map(str.islower, labels)):
-            return {}
-        if not all(_are_alike(sheet, list(group.values())) for group in lively.values()):
-            return {}
+    alike = (_are_alike(sheet, list(group.values())) for group in lively.values())
+    if not said and (_are_compartments(labels) or not all(alike)):
+        return {}
     used = {label for group in lively.values() for label in group}
     blanks = [name for g in groups.values() for label, name in g.items() if label not in used]
     for name in blanks:
@@ -130,6 +125,18 @@ def _wells(sheet: Sheet, names: list[str]) -> Groups:
     if blanks:
         sheet.notes.append("A well that hardly changes is taken for a blank. None is subtracted.")
     return {s: {k: name for k, name in g.items() if k in used} for s, g in groups.items() if used}
+
+
+def _are_compartments(labels: set[str]) -> bool:
+    """A plate is filled from A1 or row after row, and a model's compartments count from 1."""
+    if any(label[1] == "0" for label in labels):
+        return False
+    if len(labels) < 3 or any(map(str.islower, labels)):
+        return True
+    rows = Counter(label[0] for label in labels)
+    from_one = labels == {f"{row}{n + 1}" for row in rows for n in range(rows[row])}
+    adjacent = len(rows) > 1 and ord(max(rows)) - ord(min(rows)) < len(rows)
+    return from_one and "A" not in rows and not adjacent and len(labels) <= MOST_STATES
 
 
 @np.errstate(all="ignore")

@@ -11,6 +11,7 @@ from symanntex_keras.tables.values import is_value
 # A plate reader's summary follows at least this many rows, each with this many readings.
 FEWEST_READINGS = 3
 
+_MARGIN = 3  # A setting's name, its value and its unit.
 _END_OF_HEADER = re.compile(r"\W*end[ _]?(?:of[ _]?)?header\W*", re.IGNORECASE)
 _NO_TIME = re.compile(r"0?0:00:00")
 
@@ -27,7 +28,7 @@ def find_sections(rows: Rows, notes: list[str]) -> list[Rows]:
         first = max((mark + 1 for mark in marks if start <= mark < end - 1), default=start)
         above = dict(zip(rows.lines[start:first], rows.cells[start:first], strict=True))
         section = replace(_part(rows, first, end), above=above)
-        sections.append(_upright(_without_summary(section, notes), notes))
+        sections.append(_upright(_without_summary(_without_margin(section, notes), notes), notes))
     return sections
 
 
@@ -37,6 +38,16 @@ def _ends_header(cell: str) -> bool:
 
 def _part(rows: Rows, start: int, end: int) -> Rows:
     return replace(rows, cells=rows.cells[start:end], lines=rows.lines[start:end])
+
+
+def _without_margin(rows: Rows, notes: list[str]) -> Rows:
+    """Leave out the settings that Tektronix oscilloscopes write to the left of the first rows."""
+    if not rows.cells or rows.cells[0][0] != "Record Length":
+        return rows
+    if not all(len(cells) > _MARGIN and is_value(cells[_MARGIN]) for cells in rows.cells):
+        return rows
+    notes.append(f"Skipped the first {_MARGIN} columns: the instrument's settings.")
+    return replace(rows, cells=[cells[_MARGIN:] for cells in rows.cells])
 
 
 def _without_summary(rows: Rows, notes: list[str]) -> Rows:

@@ -25,6 +25,7 @@ DOSED = {
     "skipped subjects": "#ID,TIME,AMT,DV 7,0,50,. 7,1,.,4.1 C7,2,.,99 7,3,.,2.2 #7,4,.,99 "
     "7,6,25,. 7,8,.,3.3",
     "other names": "Subject,Time,AMT,CONC 7,0,50, 7,1,,4.1 7,3,,2.2 7,6,25, 7,8,,3.3",
+    "monolix": "ID,TIME,AMOUNT,Y 7,0,50,. 7,1,.,4.1 7,3,.,2.2 7,6,25,. 7,8,.,3.3",
     "derived columns": "ID,TIME,TAD,AMT,DV,CMT,SS 7,0,0,50,.,1,0 7,1,1,.,4.1,1,. 7,3,3,.,2.2,1,. "
     "7,6,0,25,.,1,0 7,8,2,.,3.3,1,.",
 }
@@ -60,6 +61,8 @@ def test_options_overrule_a_dosing_table(read):
     assert read(text, states=["AMT", "DV"]).u is None
     assert read(text, inputs=[]).input_kinds == {}
     assert read(text, inputs=["AMT", "TAD"]).u[0][1].tolist() == [0, 1]
+    plan = read(lines("TIME,AMT 0,5 4,. 8,2"), states=[], inputs="AMT")
+    assert plan.u[0].T.tolist() == [[5, 0, 2]]
     assert read(text, states="DV").inputs == ("AMT",)
 
 
@@ -68,6 +71,8 @@ def test_a_dose_that_is_restated_is_an_event_and_one_written_once_is_not(read):
     assert table.u[0].T.tolist() == [[5, 0, 5, 0, 5]]
     table = read(lines("id,t,dose,conc 1,0,5,4 1,1,,3 1,2,,2 2,0,9,8 2,1,,6 2,2,,5"))
     assert table.covariates == ("dose",) and table.u[1].T.tolist() == [[9, 9, 9]]
+    table = read(lines("ID,TIME,DOSE,DV 1,0,0,4 1,1,0,3 2,0,20,8 2,1,20,6"))
+    assert table.covariates == ("DOSE",) and not table.input_kinds
     assert read(lines("t,amount,y 0,0,9 1,3,7 2,5,6")).states == ("amount", "y")
 
 

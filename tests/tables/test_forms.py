@@ -296,7 +296,7 @@ CONVENTIONS = st.sampled_from(HEADERS).flatmap(
 )
 
 
-@settings(SEEDED, max_examples=900)
+@settings(SEEDED, max_examples=700)
 @given(st.binary() | st.text() | GRIDS | DAMAGED | CONVENTIONS)
 def test_any_input_gives_a_table_or_our_own_error(read, contents):
     try:

@@ -67,6 +67,12 @@ def test_a_time_column_outranks_the_header(read, heading):
     assert read(f"# dt = 0.5\n{heading},CH2\n{COUNTED}").t[0].tolist() == COUNTS.tolist()
 
 
+def test_settings_beside_the_first_rows_are_skipped(read):
+    margins = ["Record Length,12,Points", "Sample Interval,1,s", "Source,CH1,", *[",,"] * 9]
+    table = read("\n".join(map(",".join, zip(margins, COUNTED.split(), strict=True))))
+    assert table.t[0].tolist() == COUNTS.tolist() and table.x[0].T.tolist() == [VOLTS.tolist()]
+
+
 def test_labviews_segments_are_runs_with_their_units(read, monkeypatch):
     text = LABVIEW + segment(VOLTS) + segment(VOLTS[:5] / 2, start="1")
     table = read(text)
@@ -184,6 +190,7 @@ def test_replicates_side_by_side_are_runs_of_one_state(read, header, state):
         ("C1,C2,C3", CURVES),
         ("a1,a2,a3", CURVES),
         (",".join(f"N{n}" for n in range(1, 11)), np.sin(np.outer(range(1, 11), HOURS)).round(2)),
+        ("H1,H2,P1,P2", [*CURVES, CURVES[0] * 9]),
         ("A1,B1", CURVES[:2]),
         ("A1,A2,A3", [VOLTS, CURVES[0], np.sin(HOURS).round(3)]),
         ("x,x", [VOLTS, CURVES[0]]),

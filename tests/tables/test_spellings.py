@@ -1,9 +1,11 @@
 """Units mean what people mean by them."""
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from symanntex_keras import SymANNTEx
 from symanntex_keras.units import interpret, registry, size_of
 
 
@@ -67,3 +69,12 @@ PARTS = ["m", "C", "Min", "degF", "dB", "9", "1", "0", "**", "^", "*", "/", "(",
 def test_any_unit_that_is_read_can_be_multiplied(unit):
     for reading in interpret({"x": unit}).values():
         assert reading.text is None or (size_of(reading.text) ** 2).m == 1
+
+
+def test_a_fit_uses_the_units_as_they_are_meant():
+    t = np.linspace(0, 6, 40)
+    x = np.column_stack([20 + 60 * np.exp(-0.43 * t), 30 * np.exp(-0.17 * t)])
+    estimator = SymANNTEx(units={"T": "C", "noise": "dB", "t": "Min"}, operators=[], verbose=0)
+    with pytest.warns(UserWarning, match="dB of noise .* stays a label"):
+        estimator.fit(x, t=t, names=["T", "noise"])
+    assert [constant.unit for constant in estimator.constants_] == ["°C/min", "1/min", None]
