@@ -80,6 +80,8 @@ def _read(options: Namespace) -> sx.Table:
         )
     for note in table.notes:
         console.say(note)
+    if table.sigma is not None:
+        console.say("The fit estimates the noise itself, and does not use the error bars.")
     if table.censored is None:
         return table
     if table.targets:
