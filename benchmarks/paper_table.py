@@ -3,8 +3,9 @@
 python benchmarks/paper_table.py [--seeds 0 1 2 3 4] [--variants polish rounding] [--only lorenz]
 
 `polish` is the default method and `rounding` the paper's alone. `one-network` trains a single
-network with the callback, `times` withholds the derivatives, and `l1-mse` is the paper's rounding
-after training with the conventional loss.
+network with the callback, and `untrained` polishes one that has its initial weights. `times`
+withholds the derivatives, and `l1-mse` is the paper's rounding after training with the conventional
+loss.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from exact import is_exact
 
 import symanntex_keras as sx
 
-VARIANTS = ["polish", "rounding", "one-network", "times", "l1-mse"]
+VARIANTS = ["polish", "rounding", "one-network", "untrained", "times", "l1-mse"]
 # The paper gives no strength for its comparison, so this is that of its own linear layers.
 L1_MSE = {"loss": "mse", "regularizer": keras.regularizers.L1(0.05)}
 
@@ -47,6 +48,11 @@ PAPER = {
 
 
 def fit(data: sx.datasets.Dataset, row: Row, variant: str, seed: int) -> sx.Equations:
+    if variant == "untrained":
+        model = sx.build_model(
+            len(data.names), row.stacks, row.layers, adapt=(data.x, data.y), seed=seed
+        )
+        return sx.select_equations(model, data.x, data.y, data.names)
     if variant == "one-network":
         keras.utils.set_random_seed(seed)
         model = sx.build_model(len(data.names), row.stacks, row.layers, seed=seed)

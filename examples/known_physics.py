@@ -24,5 +24,7 @@ model = sx.FastModel(inputs, sx.Flow(field)(inputs))
 model.compile(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.03, 2000)), "mae")
 model.fit([starts, np.tile(t, (len(starts), 1))], runs, epochs=500, verbose=0)
 
-# Nobody measured the drag, so there is no y: the part is simplified as it stands.
-print(sx.select_equations(drag, runs.reshape(-1, 2), names=["x", "v"], targets=["drag"]))
+# Nobody measured the drag, so there is no y: the part is simplified as it stands. Its weights,
+# and so the whole model, then compute the printed form.
+states = runs.reshape(-1, 2)
+print(sx.select_equations(drag, states, names=["x", "v"], targets=["drag"], update_weights=True))

@@ -23,6 +23,7 @@ _MODULES = {
     "LinearComb": "network.layers",
     "Operator": "operators",
     "PolyComb": "network.layers",
+    "Segments": "training.tasks",
     "SimpleProduct": "network.layers",
     "SummedAbsoluteError": "network.losses",
     "SymANNTEx": "discovery.estimator",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from symanntex_keras.training.folds import fit_kfold as fit_kfold
     from symanntex_keras.training.selection import AICSelection as AICSelection
     from symanntex_keras.training.selection import select_equations as select_equations
+    from symanntex_keras.training.tasks import Segments as Segments
 
 
 def __getattr__(name: str) -> Any:

@@ -16,6 +16,8 @@ from sympy.core.function import AppliedUndef
 TINY = 1e-12
 # exp(30) is 1e13, so its square still fits in float32.
 LARGEST_EXPONENT = 30.0
+# How far out the guards stand, against float32: the narrower a type's range, the nearer.
+REACH = {"float64": 8, "float16": 1 / 4}
 # Where two operators of one name are compared.
 _PROBES = np.array([-2.3, -0.6, 0.2, 0.7, 1.9, 11.0])
 
@@ -73,9 +75,35 @@ def _provided(name: str) -> Operator:
     return (BUILT_IN | REPLACEABLE)[name]
 
 
+def reach(x: Any) -> float:
+    """How far out the guards of a tensor stand, as a power of the limits in float32."""
+    return REACH.get(import_module("keras").backend.standardize_dtype(x.dtype), 1)
+
+
 def _keras(name: str) -> Callable[[Any], Any]:
     """A function of `keras.ops`, which imports Keras only when it is called."""
     return lambda x: getattr(import_module("keras").ops, name)(x)
+
+
+def _finite(name: str) -> Callable[[Any], Any]:
+    """The same for a function that overflows or has a pole at zero, which it stops short of."""
+
+    def function(x: Any) -> Any:
+        keras = import_module("keras")
+        x = keras.ops.convert_to_tensor(x)
+        if name == "exp":
+            return keras.ops.exp(keras.ops.minimum(x, LARGEST_EXPONENT * reach(x)))
+        tiny = keras.ops.convert_to_tensor(
+            TINY ** reach(x), keras.backend.standardize_dtype(x.dtype)
+        )
+        return _keras(name)(keras.ops.where(keras.ops.abs(x) < tiny, tiny, x))
+
+    return function
+
+
+def unguarded(operator: Operator) -> Callable[[Any], Any]:
+    """An operator's function of a tensor without those limits, as equations need it."""
+    return _keras(operator.name) if operator in BUILT_IN.values() else operator.keras
 
 
 def _table(*operators: Operator) -> dict[str, Operator]:
@@ -83,15 +111,15 @@ def _table(*operators: Operator) -> dict[str, Operator]:
 
 
 BUILT_IN = _table(
-    Operator("exp", _keras("exp"), np.exp, np.exp, sp.exp),
+    Operator("exp", _finite("exp"), np.exp, np.exp, sp.exp),
     Operator("sin", _keras("sin"), np.sin, np.cos, sp.sin),
     Operator("sign", _keras("sign"), np.sign, np.zeros_like, sp.sign, scale_free=True),
     Operator("cos", _keras("cos"), np.cos, lambda x: -np.sin(x), sp.cos),
     Operator("tanh", _keras("tanh"), np.tanh, lambda x: 1 - np.tanh(x) ** 2, sp.tanh),
-    Operator("log", _keras("log"), np.log, np.reciprocal, sp.log, positive=True, scale_free=True),
+    Operator("log", _finite("log"), np.log, np.reciprocal, sp.log, positive=True, scale_free=True),
     Operator(
         "sqrt",
-        _keras("sqrt"),
+        _finite("sqrt"),
         np.sqrt,
         lambda x: 0.5 / np.sqrt(x),
         sp.sqrt,
@@ -101,7 +129,7 @@ BUILT_IN = _table(
     Operator("abs", _keras("abs"), np.abs, np.sign, sp.Abs, scale_free=True),
     Operator(
         "reciprocal",
-        _keras("reciprocal"),
+        _finite("reciprocal"),
         np.reciprocal,
         lambda x: -1 / x**2,
         lambda x: 1 / x,

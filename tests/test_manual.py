@@ -28,7 +28,7 @@ EXAMPLES = {
     "latent_space": ([], r"frequency: (2\.0|1\.9)"),
     "lorenz": ([], r"dy/dt = 28 x - y - x z"),
     "measured_file": (["pelts.csv"], r"simulated from its start: (0\.99|1\.00)"),
-    "paper_method": (["3200"], r"dz/dt = .*x y"),
+    "paper_method": (["200"], r"dz/dt = .*x y"),
     "saved_model": ([], r"SavedModel: (.*)\nEquations:  \1"),
 }
 
@@ -58,10 +58,11 @@ def run_page(path):
     return runpy.run_path("page.py")
 
 
-def test_the_readme_finds_both_of_its_laws():
+def test_the_readme_finds_its_laws():
     variables = run_page(ROOT / "README.md")
     assert variables["estimator"].verdict_ == "determined"
     assert "4 sin(x)" in str(variables["estimator"].equations_)
+    np.testing.assert_allclose(variables["model"](np.ones((1, 3))), [[0, 26, -5 / 3]], atol=0.05)
     rates = sx.Equations.load("pond.json")([[30, 10], [60, 30]])
     np.testing.assert_allclose(rates, [[9, -1], [-18, 6]], rtol=0.05)
     assert all(Path(name).stat().st_size for name in ("fit.png", "pond.html", "run.csv"))

@@ -29,6 +29,17 @@ def test_values_and_gradients_are_finite_at_zero_and_far_out(operator):
     assert np.isfinite(gradient(lambda x: ops.sum(guarded(operator, x)), x)).all()
 
 
+@pytest.mark.parametrize("name", ["exp", "log", "sqrt", "reciprocal"])
+def test_the_keras_function_itself_is_finite_but_that_of_equations_has_no_limit(name):
+    function, x = operators.BUILT_IN[name].keras, ops.convert_to_tensor([0.0, 1e6])
+    assert np.isfinite(function(x)).all()
+    assert np.isfinite(gradient(lambda x: ops.sum(function(x)), x)).all()
+    far = np.array([[50.0 if name == "exp" else 1e-20]])
+    text = "1/x" if name == "reciprocal" else f"{name}(x)"
+    model = sx.Equations([text], ["x"]).to_keras(dtype="float32")
+    np.testing.assert_allclose(model(far), getattr(np, name)(far), rtol=1e-5)
+
+
 def test_a_users_operator_runs_reads_out_and_reloads(tmp_path):
     arctan = sx.Operator("arctan", ops.arctan, np.arctan, lambda x: 1 / (1 + x**2), sp.atan)
     model = sx.build_model(1, layers=1, operators=[arctan], seed=0)

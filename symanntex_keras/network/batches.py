@@ -1,6 +1,7 @@
 """The arrays that are given to `fit`, `evaluate` and `predict`."""
 
 import math
+from contextvars import ContextVar
 from typing import Any
 
 import keras
@@ -8,6 +9,9 @@ import numpy as np
 
 from symanntex_keras.checks import check_array, check_count
 from symanntex_keras.network.precision import DEFAULT_BATCH_SIZE, has_float64
+
+# Tells a layer that its result is not needed, so that it can skip its slow work.
+REHEARSING = ContextVar("rehearsing", default=False)
 
 
 def gather(model: keras.Model, x: Any, y: Any = None, weights: Any = None) -> tuple | None:
@@ -42,6 +46,18 @@ def for_fit(model: keras.Model, options: dict[str, Any]) -> tuple[tuple | None, 
             )
         return take(training, slice(split)), take(training, slice(split, None))
     return training, held_out
+
+
+def rehearse(model: keras.Model, *datasets: tuple | None) -> None:
+    """Call a model on a few rows if a layer checks values, which it cannot do once compiled."""
+    if not any(getattr(layer, "checks_values", False) for layer in model._flatten_layers()):
+        return
+    token = REHEARSING.set(True)
+    try:
+        for data in filter(None, datasets):
+            model(take(data, slice(None, None, max(1, count_rows(data) // DEFAULT_BATCH_SIZE)))[0])
+    finally:
+        REHEARSING.reset(token)
 
 
 def count_rows(data: tuple) -> int:

@@ -81,7 +81,7 @@ class CompiledEpochs:
         model.test_step(keras.tree.map_structure(tf.constant, sample))
         if first.kind == "train" and not model.optimizer.built:
             model.optimizer.build(model.trainable_variables)
-        shapes = {name: tuple(value.shape) for name, value in model.get_metrics_result().items()}
+        shapes = {name: tuple(np.shape(value)) for name, value in _logs(model).items()}
         ends = np.cumsum([1, *map(math.prod, shapes.values())]).tolist()
         spans = list(zip(shapes.items(), ends, ends[1:], strict=False))
         program = self._trace(passes, block, ends[-1])
@@ -160,8 +160,21 @@ def _pass(model: keras.Model, task: Pass, tensors: list, order: Any, limit: Any)
             lambda taken, _: step(taken, order[-rest:]),
             (taken, going),
         )
-    values = [taken, *model.get_metrics_result().values()]
+    values = [taken, *_logs(model).values()]
     return going, tf.concat([tf.reshape(tf.cast(value, tf.float64), [-1]) for value in values], 0)
+
+
+def _logs(model: keras.Model) -> dict[str, Any]:
+    """The metrics' results, flat and sorted as in stock `fit`.
+
+    Keras's own method gives tensors in some releases and floats in others.
+    """
+
+    def flat(results: dict) -> dict[str, Any]:
+        parts = (flat(v) if isinstance(v, dict) else {k: v} for k, v in sorted(results.items()))
+        return {name: value for part in parts for name, value in part.items()}
+
+    return flat(model.get_metrics_result())
 
 
 def _repeat(condition: Callable, body: Callable, start: tuple) -> tuple:

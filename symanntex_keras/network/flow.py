@@ -1,15 +1,27 @@
 """A layer that integrates a Keras model through time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import keras
+import numpy as np
 from keras import ops
 
 from symanntex_keras.checks import check_count
+from symanntex_keras.network.batches import REHEARSING
 from symanntex_keras.network.signature import sole_formula
 
 _INPUT_KINDS = ("smooth", "held")
+# The rounding of the times may be this share of a run's length at most.
+CLOCK_ERROR = 0.01
+# Times that are all equal are taken for a run of no length if they round by less than this.
+FINE_CLOCK = 1e-4
+
+_COARSE = (
+    "The times are too large for their dtype to tell them apart. Subtract the first time, "
+    "or give them to a `keras.Input` of dtype float64 in a `FastModel`."
+)
 
 
 @keras.saving.register_keras_serializable("symanntex_keras")
@@ -18,7 +30,9 @@ class Flow(keras.layers.Layer):
 
     Call it on `[x0, t]` or `[x0, t, u]`, with the starts (batch, states), the times (batch, steps),
     which may be uneven, and the inputs (batch, steps, inputs). It returns the states
-    (batch, steps, states), whose first row is the start.
+    (batch, steps, states), whose first row is the start. `Segments` cuts measured series into such
+    arrays. Times that their dtype cannot tell apart, such as 1.7e9 in float32, are refused. An
+    activity regularizer in the field acts once on the state at each time.
 
     Args:
         field: Any Keras model or layer from (batch, columns) to (batch, states). The columns are
@@ -34,6 +48,9 @@ class Flow(keras.layers.Layer):
         >>> np.asarray(states).ravel().round(3).tolist()
         [1.0, 0.607, 0.135]
     """
+
+    # Asks a `FastModel` for an uncompiled call, in which the times can be checked.
+    checks_values = True
 
     def __init__(
         self,
@@ -73,44 +90,53 @@ class Flow(keras.layers.Layer):
             )
         if self.input_kinds is not None and len(self.input_kinds) != inputs:
             raise ValueError(f"Expected {len(self.input_kinds)} inputs in u, but got {inputs}.")
-        slopes = self.field(keras.KerasTensor((None, self.columns), self.compute_dtype))
-        if tuple(getattr(slopes, "shape", ())[1:]) != (states,):
+        # A symbolic call would add a node to the field, and so confuse the saved graph of a model
+        # that also calls the field directly.
+        with _without_losses(self.field):
+            slopes = self.field(ops.ones((1, self.columns), self.compute_dtype))
+        if (shape := tuple(getattr(slopes, "shape", ())[1:])) != (states,):
             raise ValueError(
                 f"The field must give a derivative for each of the {states} states, but gives "
-                f"{slopes}. With `build_model`, set num_outputs={states}."
+                f"the shape {shape} for a row. With `build_model`, set num_outputs={states}."
             )
 
     def call(self, inputs: Any, training: bool | None = None) -> Any:
         dtype = self.compute_dtype
-        start, times = ops.cast(inputs[0], dtype), ops.transpose(inputs[1])[..., None]
+        _check_clock(inputs[1])
+        start, times = ops.cast(inputs[0], dtype), ops.expand_dims(ops.transpose(inputs[1]), -1)
         drives = [ops.cast(ops.swapaxes(u, 0, 1), dtype) for u in inputs[2:]]
         smooth = [float(kind == "smooth") for kind in self.input_kinds or ["smooth"]]
         changes = [(u[1:] - u[:-1]) * ops.convert_to_tensor(smooth, dtype) for u in drives]
         lengths = ops.cast(times[1:] - times[:-1], dtype)
         if self.columns > start.shape[-1] + sum(u.shape[-1] for u in drives):
             drives, changes = [*drives, ops.cast(times, dtype)], [*changes, lengths]
-        if times.shape[0] == 1:
-            return start[:, None]
+        if times.shape[0] == 1 or (REHEARSING.get() and _has_values(times)):
+            return ops.repeat(ops.expand_dims(start, 1), times.shape[0], axis=1)
 
         def field(columns: Any) -> Any:
             return ops.cast(self.field(columns, training=training), dtype)
 
-        def step(state: Any, interval: Any) -> tuple:
-            state = advance(field, state, *interval, substeps=self.substeps)
-            return state, state
+        def step(state: Any, interval: Any) -> Any:
+            return advance(field, state, *interval, substeps=self.substeps)
 
         # With no inputs the table of drives has no columns, which XLA handles badly.
         parts = [[u[:-1] for u in drives], changes] if drives else []
-        states = _scan(step, start, [lengths, *(ops.concatenate(part, -1) for part in parts)])
-        return ops.swapaxes(ops.concatenate([start[None], states]), 0, 1)
+        with _without_losses(self.field) as dropped:
+            states = _scan(step, start, [lengths, *(ops.concatenate(part, -1) for part in parts)])
+        if dropped:
+            # No loss can leave a compiled loop, so the field adds its own in one more call.
+            field(ops.reshape(ops.concatenate([states, *drives], -1), (-1, self.columns)))
+        return ops.swapaxes(states, 0, 1)
 
     def compute_output_shape(self, input_shape: Any) -> tuple:
         return (*input_shape[0][:1], input_shape[1][1], input_shape[0][-1])
 
     def get_config(self) -> dict[str, Any]:
+        # Keras marks a shared object when it meets it again, by which time this entry is a copy.
+        shared = {"shared_object_id": id(self.field)}
         return {
             **super().get_config(),
-            "field": keras.saving.serialize_keras_object(self.field),
+            "field": keras.saving.serialize_keras_object(self.field) | shared,
             "substeps": self.substeps,
             "input_kinds": self.input_kinds and list(self.input_kinds),
         }
@@ -147,12 +173,79 @@ def advance(
 
 
 def _scan(step: Callable, start: Any, intervals: list) -> Any:
-    """Every state that `step` gives. On TensorFlow, `ops.scan` needs a fixed number of steps."""
+    """The start, and the state after each of the intervals, (steps, batch, states)."""
+    if intervals[0].shape[0] == 1:  # A loop would take several times as long to compile.
+        return ops.stack([start, step(start, [part[0] for part in intervals])])
     if keras.backend.backend() != "tensorflow":
-        return ops.scan(step, start, intervals)[1]
+        later = ops.scan(lambda state, interval: (step(state, interval),) * 2, start, intervals)[1]
+        return ops.concatenate([start[None], later])
     import tensorflow as tf
 
-    return tf.scan(lambda state, interval: step(state, interval)[0], intervals, start)
+    # `ops.scan` needs a fixed number of steps, and `tf.scan` at least one. TFLite takes a list
+    # only if the shape of its items is known at run time, which a `TensorArray` cannot say.
+    count, shape, lists = ops.shape(intervals[0])[0], tf.shape(start), tf.raw_ops
+
+    def body(index: Any, state: Any, states: Any) -> tuple:
+        state = tf.ensure_shape(step(state, [part[index] for part in intervals]), start.shape)
+        states = lists.TensorListSetItem(input_handle=states, index=index + 1, item=state)
+        return index + 1, state, states
+
+    # TFLite's converter fails on a list whose length it can fold to a constant.
+    length = tf.minimum(count, count + shape[0]) + 1
+    states = lists.TensorListReserve(
+        element_shape=shape, num_elements=length, element_dtype=start.dtype
+    )
+    states = lists.TensorListSetItem(input_handle=states, index=0, item=start)
+    loop = tf.while_loop(
+        lambda i, *_: i < count, body, (0, start, states), maximum_iterations=count
+    )
+    table = lists.TensorListStack(
+        input_handle=loop[2], element_shape=shape, element_dtype=start.dtype
+    )
+    return tf.reshape(table, (count + 1, shape[0], start.shape[-1]))
+
+
+@contextmanager
+def _without_losses(field: keras.Layer) -> Iterator[list]:
+    """Collect what the field's layers give to `add_loss`, in place of adding it."""
+    dropped: list = []
+    layers = [layer for layer in field._flatten_layers() if "add_loss" not in vars(layer)]
+    for layer in layers:
+        vars(layer)["add_loss"] = dropped.append
+    try:
+        yield dropped
+    finally:
+        for layer in layers:
+            del vars(layer)["add_loss"]
+
+
+def _check_clock(times: Any) -> None:
+    """Refuse times (batch, steps) that rounding has run together. XLA allows no such check."""
+    dtype = keras.backend.standardize_dtype(times.dtype)
+    if dtype != "float32" or times.shape[1] == 1:
+        return
+    error = np.finfo(dtype).eps * ops.max(ops.abs(times), initial=0)
+    span = ops.max(ops.abs(times - times[:, :1]), initial=0)
+    coarse = ops.logical_and(
+        error > ops.maximum(CLOCK_ERROR * span, FINE_CLOCK), ops.shape(times)[1] > 1
+    )
+    if _has_values(coarse):
+        if coarse:
+            raise ValueError(_COARSE)
+    elif keras.backend.backend() == "tensorflow":
+        import tensorflow as tf
+
+        if not tf.__internal__.get_enclosing_xla_context():
+            tf.debugging.Assert(~coarse, [_COARSE])
+
+
+def _has_values(tensor: Any) -> bool:
+    """Whether a tensor is computed at once, and not traced for a program that will run later."""
+    try:
+        bool(ops.any(tensor))
+    except (RuntimeError, TypeError):
+        return False
+    return True
 
 
 def _check_kinds(field: keras.Layer, kinds: Iterable[str] | None) -> tuple[str, ...] | None:

@@ -100,9 +100,8 @@ class Formula(keras.layers.Layer):
         functions = (to_function(expr, list(values), tensor=tensor) for expr in self._templates)
         return ops.stack([zeros + each(list(values.values())) for each in functions], axis=-1)
 
-    def read(self, columns: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """The expressions in terms of `columns`, with the constants as they now are."""
-        constants = map(tree.number, self.constants.numpy().tolist() if self.weights else [])
+    def read(self, columns: Sequence[sp.Expr], constants: Iterable[sp.Expr]) -> list[sp.Expr]:
+        """The expressions in terms of `columns`, with these in place of the weights."""
         values = _slots(columns, constants)
         return [tree.rebuild(template, values) for template in self._templates]
 

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from keras import backend, ops
 
-from symanntex_keras.operators import BUILT_IN, LARGEST_EXPONENT, REPLACEABLE, TINY, Operator
+from symanntex_keras.operators import BUILT_IN, LARGEST_EXPONENT, REPLACEABLE, TINY, Operator, reach
 
-# How far out the guards stand, against float32: the narrower a type's range, the nearer.
-REACH = {"float64": 8, "float16": 1 / 4}
 # The slope of arcsin is infinite at 1, and about 700 here.
 LARGEST_SINE = 1 - 1e-6
 
@@ -20,32 +18,24 @@ def constant_like(value: Any, x: Any) -> Any:
 
 def smallest(x: Any) -> Any:
     """The magnitude below which the guards take an entry of the tensor `x` for zero."""
-    return constant_like(TINY ** _reach(x), x)
+    return constant_like(TINY ** reach(x), x)
 
 
 def largest(x: Any) -> Any:
     """The magnitude at which exponentials and products of the tensor `x` level off."""
-    return constant_like(np.exp(LARGEST_EXPONENT * _reach(x)), x)
+    return constant_like(np.exp(LARGEST_EXPONENT * reach(x)), x)
 
 
 def bounded_exp(x: Any) -> Any:
     """The exponential of a tensor, levelling off before its gradient can overflow."""
-    return ops.exp(ops.minimum(x, LARGEST_EXPONENT * _reach(x)))
+    return BUILT_IN["exp"].keras(x)
 
 
 def guarded(operator: Operator, x: Any) -> Any:
     """An operator of a tensor, whose entries are first moved to where the operator is finite."""
     x = ops.abs(x) if operator.positive else x
-    if operator is BUILT_IN["exp"]:
-        return bounded_exp(x)
-    if operator in (BUILT_IN["log"], BUILT_IN["sqrt"], BUILT_IN["reciprocal"]):
-        x = ops.where(ops.abs(x) < smallest(x), smallest(x), x)
-    elif operator in (REPLACEABLE["sinh"], REPLACEABLE["cosh"]):
-        x = ops.clip(x, -LARGEST_EXPONENT * _reach(x), LARGEST_EXPONENT * _reach(x))
+    if operator in (REPLACEABLE["sinh"], REPLACEABLE["cosh"]):
+        x = ops.clip(x, -LARGEST_EXPONENT * reach(x), LARGEST_EXPONENT * reach(x))
     elif operator is REPLACEABLE["arcsin"]:
         x = ops.clip(x, smallest(x) - LARGEST_SINE, LARGEST_SINE - smallest(x))
     return operator.keras(x)
-
-
-def _reach(x: Any) -> float:
-    return REACH.get(backend.standardize_dtype(x.dtype), 1)

@@ -9,6 +9,10 @@ import keras
 from keras import ops
 
 from symanntex_keras.network import batches, fitting, precision
+from symanntex_keras.network.guards import constant_like
+
+# The name of the layer with which `build_model` returns to the data's units.
+OUTPUT_SCALE = "output_scale"
 
 
 class _FastFit:
@@ -64,10 +68,29 @@ class _FastFit:
         """The penalties, in `floatx`, since Keras cannot add any other type to its loss."""
         return [ops.cast(loss, keras.config.floatx()) for loss in _stock(self).losses]
 
+    def compute_loss(
+        self: Any,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: Any = None,
+        training: bool = True,
+    ) -> Any:
+        """As in Keras. A model that was built with `adapt` compares y in its own scales."""
+        last = self.layers[-1] if len(getattr(self, "outputs", ())) == 1 else None
+        if isinstance(last, keras.layers.Rescaling) and last.name == OUTPUT_SCALE and y is not None:
+            (output,) = keras.tree.flatten(y_pred)
+            scales = constant_like(last.scale, output)
+            y, y_pred = keras.tree.map_structure(
+                lambda a: ops.cast(a, output.dtype) / scales, (y, y_pred)
+            )
+        return _stock(self).compute_loss(x, y, y_pred, sample_weight, training)
+
     def fit(self: Any, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Train as `keras.Model.fit` does, with the same arguments and the same result."""
         options = _bind(_stock(self).fit, args, kwargs)
         training, held_out = batches.for_fit(self, options)
+        batches.rehearse(self, training, held_out)
         if not self.compiled:
             return _stock(self).fit(**options)
         reason = fitting.obstacle(self, options, training, held_out, self._fast.declined_xla)
@@ -89,6 +112,7 @@ class _FastFit:
     def _unrounded(self, method: Callable, args: tuple, kwargs: dict) -> Any:
         options = _bind(method, args, kwargs)
         data = batches.gather(self, options["x"], options.get("y"), options.get("sample_weight"))
+        batches.rehearse(self, data)
         if data is not None and precision.would_round(self):
             blank = dict.fromkeys(options.keys() & {"y", "sample_weight", "batch_size"})
             options |= blank | {"x": precision.as_dataset(data, options["batch_size"])}

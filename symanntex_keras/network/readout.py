@@ -1,6 +1,6 @@
 """Read a network out as SymPy expressions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
@@ -92,11 +92,15 @@ def to_equations(
     return columns.equations(expressions)
 
 
-def read_out(model: keras.Model, columns: Columns) -> list[sp.Expr]:
-    """One expression for each output column. Equal parts are shared, so any depth is cheap."""
+def read_out(model: keras.Model, columns: Columns, read: Callable | None = None) -> list[sp.Expr]:
+    """One expression for each output column. Equal parts are shared, so any depth is cheap.
+
+    `read` may stand in for `read_layer`.
+    """
     symbols = list(map(tree.symbol, columns.names))
     inputs = [[symbols[i] for i in own] for own in places(model, "inputs", columns.names)]
-    expressions = [expr for output in propagate(model, inputs, _read_layer) for expr in output]
+    outputs = propagate(model, inputs, read or read_layer)
+    expressions = [expr for output in outputs for expr in output]
     return [expressions[i] for i in _output_order(model, columns)]
 
 
@@ -125,11 +129,21 @@ def _output_order(model: keras.Model, columns: Columns) -> np.ndarray:
     return np.argsort([i for own in places(model, "outputs", labels) for i in own])
 
 
-def _read_layer(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
+def floats(values: Any) -> np.ndarray:
+    """A variable, a tensor or plain numbers as a float64 array."""
+    # `ops.convert_to_numpy` would round plain numbers through float32.
+    tensor = keras.ops.is_tensor(values) or isinstance(values, keras.Variable)
+    return np.asarray(keras.ops.convert_to_numpy(values) if tensor else values, float)
+
+
+def read_layer(
+    layer: Any, inputs: list[list[sp.Expr]], entries: Callable[[Any], np.ndarray] = floats
+) -> list[sp.Expr]:
+    """A layer's output columns. `entries` gives a variable's numbers, or symbols in their place."""
     _check_readable(layer)
     terms = [term for group in inputs for term in group]
-    weights = [_floats(weight) for weight in layer.weights]
-    if not all(np.isfinite(weight).all() for weight in weights):
+    weights = list(map(entries, layer.weights))
+    if not all(np.isfinite(floats(weight)).all() for weight in layer.weights):
         raise ValueError(
             f"The weights of {layer.name!r} are not finite: training diverged. "
             "Lower the learning rate, use fewer stacks, or scale the data nearer to 1."
@@ -138,7 +152,7 @@ def _read_layer(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
         case AppendConstant():
             return [*terms, tree.number(layer.value)]
         case Formula():
-            return layer.read(terms)
+            return layer.read(terms, map(_entry, weights[0] if weights else ()))
         case LinearComb():
             return [_weighted_sum(unit, terms) for unit in weights[0].T]
         case PolyComb():
@@ -152,8 +166,9 @@ def _read_layer(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
                 for argument, shares in zip(arguments, weights[1].T, strict=True)
             ]
         case layers.Dense():
-            sums = [_weighted_sum(unit, terms) for unit in _floats(layer.kernel).T]
-            return _activate(layer, _affine(sums, after=layer.bias if layer.use_bias else 0))
+            sums = [_weighted_sum(unit, terms) for unit in entries(layer.kernel).T]
+            biases = entries(layer.bias) if layer.use_bias else np.zeros(len(sums))
+            return _activate(layer, list(map(tree.add, sums, map(_entry, biases))))
         case layers.Activation():
             return _activate(layer, terms)
         case layers.Add() | layers.Subtract() | layers.Multiply():
@@ -184,17 +199,13 @@ def _check_readable(layer: Any) -> None:
     raise ValueError(f"Cannot read out the layer {layer.name!r} ({type(layer).__name__}). {reason}")
 
 
-def _floats(values: Any) -> np.ndarray:
-    # `ops.convert_to_numpy` would round plain numbers through float32.
-    tensor = keras.ops.is_tensor(values) or isinstance(values, keras.Variable)
-    return np.asarray(keras.ops.convert_to_numpy(values) if tensor else values, float)
+def _entry(weight: Any) -> sp.Expr:
+    return weight if isinstance(weight, sp.Expr) else tree.number(weight)
 
 
 def _affine(terms: list[sp.Expr], before: Any = 0, scale: Any = 1, after: Any = 0) -> list[sp.Expr]:
     """`(terms + before) * scale + after`, with one number for all terms or one for each."""
-    numbers = (
-        np.broadcast_to(_floats(part).ravel(), len(terms)) for part in (before, scale, after)
-    )
+    numbers = (np.broadcast_to(floats(part).ravel(), len(terms)) for part in (before, scale, after))
     shifts, scales, offsets = (map(tree.number, part) for part in numbers)
     scaled = map(tree.multiply, map(tree.add, terms, shifts), scales)
     return list(map(tree.add, scaled, offsets))
@@ -202,13 +213,13 @@ def _affine(terms: list[sp.Expr], before: Any = 0, scale: Any = 1, after: Any = 
 
 def _normalize(layer: Any, terms: list[sp.Expr]) -> list[sp.Expr]:
     if isinstance(layer, layers.BatchNormalization):
-        scale = _floats(layer.gamma) if layer.scale else 1
-        scale = scale / np.sqrt(_floats(layer.moving_variance) + layer.epsilon)
-        return _affine(terms, -_floats(layer.moving_mean), scale, layer.beta if layer.center else 0)
-    spread = np.maximum(np.sqrt(_floats(layer.variance)), keras.config.epsilon())
+        scale = floats(layer.gamma) if layer.scale else 1
+        scale = scale / np.sqrt(floats(layer.moving_variance) + layer.epsilon)
+        return _affine(terms, -floats(layer.moving_mean), scale, layer.beta if layer.center else 0)
+    spread = np.maximum(np.sqrt(floats(layer.variance)), keras.config.epsilon())
     if layer.invert:
         return _affine(terms, scale=spread, after=layer.mean)
-    return _affine(terms, -_floats(layer.mean), 1 / spread)
+    return _affine(terms, -floats(layer.mean), 1 / spread)
 
 
 def _merge(layer: Any, inputs: list[list[sp.Expr]]) -> list[sp.Expr]:
@@ -233,13 +244,13 @@ def _activate(layer: Any, terms: list[sp.Expr]) -> list[sp.Expr]:
 
 def _weighted_sum(weights: np.ndarray, terms: list[sp.Expr]) -> sp.Expr:
     pairs = zip(weights, terms, strict=True)
-    return tree.add(*(tree.multiply(tree.number(weight), term) for weight, term in pairs))
+    return tree.add(*(tree.multiply(_entry(weight), term) for weight, term in pairs))
 
 
 def _powers(exponents: np.ndarray, terms: list[sp.Expr]) -> sp.Expr:
     return tree.multiply(
         *(
-            tree.power(_magnitude(term), tree.number(exponent))
+            tree.power(_magnitude(term), _entry(exponent))
             for exponent, term in zip(exponents, terms, strict=True)
             if exponent
         )
@@ -249,10 +260,16 @@ def _powers(exponents: np.ndarray, terms: list[sp.Expr]) -> sp.Expr:
 def _gated_product(logits: np.ndarray, terms: list[sp.Expr]) -> sp.Expr:
     return tree.multiply(
         *(
-            _weighted_sum(expit([logit, -logit]), [term, sp.S.One])
+            _weighted_sum(_gate(logit), [term, sp.S.One])
             for logit, term in zip(logits, terms, strict=True)
         )
     )
+
+
+def _gate(logit: Any) -> np.ndarray:
+    """How far a gate is open, and how far shut. Far enough out, these are exactly 0 and 1."""
+    shut = (1 - sp.tanh(logit / 2)) / 2 if isinstance(logit, sp.Expr) else expit(-logit)
+    return np.array([1 - shut, 1 - (1 - shut)])
 
 
 def _apply(operator: Operator, argument: sp.Expr) -> sp.Expr:

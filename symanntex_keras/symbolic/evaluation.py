@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symanntex_keras.operators import unguarded
 from symanntex_keras.symbolic import tree
 
 # Takes one array or NumPy scalar for each variable.
@@ -38,7 +39,7 @@ def to_function(
         raise ValueError(f"{expr.func} has no Keras form. Pass it to `register_operator` first.")
     if known is None:
         return _foreign(expr, names)
-    outer = known[0].keras if tensor else known[0].numpy
+    outer = unguarded(known[0]) if tensor else known[0].numpy
     inner = to_function(known[1], names, sign, tensor)
     if sign and expr.func is sp.sign:
         return sign(inner)

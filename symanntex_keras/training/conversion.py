@@ -27,9 +27,9 @@ def to_network(terms: dict[sp.Expr, float], names: Sequence[str]) -> Network:
         return unit(kind, *(Weight(source, 1.0, False) for source in sources))
 
     def total(expr: sp.Expr, scale_free: bool) -> int:
-        """A sum. Where its scale is another weight's business, its largest coefficient stays."""
+        """A sum. Where its scale is another weight's business, a 1 or else the largest stays."""
         pairs = [term.as_coeff_Mul() for term in sp.Add.make_args(expr)]
-        held = max(pairs, key=lambda pair: abs(pair[0])) if scale_free else None
+        held = max(pairs, key=lambda p: (abs(p[0]) == 1, abs(p[0]))) if scale_free else None
         return unit("linear", *(Weight(node(p[1]), float(p[0]), p is not held) for p in pairs))
 
     def node(expr: sp.Expr) -> int:
@@ -48,7 +48,12 @@ def to_network(terms: dict[sp.Expr, float], names: Sequence[str]) -> Network:
             return power(expr.base, float(expr.exp))
         if (call := tree.as_call(expr)) is None:
             raise ValueError(f"The trainer has no unit for {expr}.")
-        return fixed(call[0], total(call[1], call[0].scale_free))
+        operator, argument = call
+        scale, rest = argument.as_coeff_Mul()
+        if operator.positive and rest.func is sp.Abs:  # The unit takes the magnitude itself.
+            parts = sp.Add.make_args(rest.args[0])
+            argument = tree.add(*(tree.multiply(scale, part) for part in parts))
+        return fixed(operator, total(argument, operator.scale_free))
 
     def power(base: sp.Expr, exponent: float) -> int:
         if base.func is not sp.Abs and exponent.is_integer():

@@ -1,12 +1,14 @@
-"""From a network that Adam has trained to its exact form: refit, prune, snap and round.
+"""From networks that Adam has trained to an exact form: refit, prune, snap, regrow and round.
 
 Adam under the paper's penalties stops near a law, but with shrunken weights, leftovers, and units
-that imitate plainer ones. Every term here is the network's own, or a snapped version of one.
+that imitate plainer ones. Every term here is a network's own, a snapped version of one, or what one
+of its spare units can compute.
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -14,29 +16,38 @@ from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from symanntex_keras.symbolic import tree
-from symanntex_keras.symbolic.numerals import short_decimal, simple_value
 from symanntex_keras.training.conversion import to_expression, to_network
-from symanntex_keras.training.marquardt import Examples, train_members
-from symanntex_keras.training.pruning import RESOLUTION, covariance_of, prune, with_fixed
-from symanntex_keras.training.terms import Terms, complexity, is_monomial, write
+from symanntex_keras.training.forward_selection import best_subsets
+from symanntex_keras.training.marquardt import Examples
+from symanntex_keras.training.numbering import with_short_numbers
+from symanntex_keras.training.pruning import RESOLUTION, prune
+from symanntex_keras.training.reweighting import row_weights
+from symanntex_keras.training.spare_units import Capacity, spare_terms
+from symanntex_keras.training.terms import (
+    Sum,
+    Terms,
+    complexity,
+    family,
+    is_monomial,
+    rescaled,
+    write,
+)
 
 # Noise in x biases a regression, and with enough rows a needless term gains from that bias. So the
 # rows count for this many at most, at which a parameter must cut the squared error by about 8%.
 MAX_COUNT = 100
-# The same bias limits the digits of a constant, though less.
-MAX_ROUNDING_COUNT = 400
 # Further rows would change no decision, and only the last digit of a constant.
 MAX_ROWS = 4000
 # A term has survived Adam if it is above this share of its output.
 SURVIVING = 0.005
-# The most terms that are refitted with their inner weights, and the most of all kinds.
-MAX_CURVED, MAX_TERMS = 6, 60
-# Errors beyond this many standard deviations count as in the paper's loss, by their size alone.
-OUTLYING = 5.0
-# Snapping and refitting alternate, and seldom gain after this many turns.
-TURNS = 3
-# The median absolute value of a standard normal variable.
-_MEDIAN = 0.6745
+# The most terms that are refitted with their inner weights.
+MAX_CURVED = 6
+# The most terms of all kinds in one regression.
+MAX_TERMS = 60
+# Choosing terms and refitting them alternate, and seldom gain after this many turns.
+TURNS = 4
+# Of each size, this many of the best subsets are refitted, since their inner weights are rough.
+REFITS = 5
 
 
 class Evidence(NamedTuple):
@@ -52,201 +63,210 @@ class Evidence(NamedTuple):
     y: np.ndarray
     mixing: sparse.csr_array | None = None
 
+    def thinned(self) -> "Evidence":
+        """With no more rows than are worth their time."""
+        if self.mixing is not None or len(self.x) <= MAX_ROWS:
+            return self
+        rows = np.random.default_rng(0).choice(len(self.x), MAX_ROWS, replace=False)
+        return Evidence(self.x[rows], self.y[rows])
 
-class Polisher:
-    """Polishes networks on the same evidence, so that their scores can be compared.
+
+@np.errstate(all="ignore")
+def polished(
+    networks: Sequence[Sequence[sp.Expr]],
+    names: Sequence[str],
+    evidence: Evidence,
+    capacity: Capacity,
+) -> list[sp.Expr]:
+    """The best form of each output that the networks lead to.
 
     Args:
-        evidence: The data.
+        networks: For each network, an expression for each output.
         names: The columns of x.
-        networks: For each network, an expression for each output. Their errors mark the outliers.
+        evidence: The data.
+        capacity: What the networks' units can compute.
     """
-
-    @np.errstate(all="ignore")
-    def __init__(self, evidence: Evidence, names: Sequence[str], networks: list[list[sp.Expr]]):
-        x, y, mixing = evidence
-        if mixing is None and len(x) > MAX_ROWS:
-            rows = np.random.default_rng(0).choice(len(x), MAX_ROWS, replace=False)
-            x, y = x[rows], y[rows]
-        self.terms = Terms(names, x.T)
-        inputs = np.vstack([x.T, np.ones(len(x))])
-        mixing = sparse.eye_array(len(x), format="csr") if mixing is None else mixing
-        self.outputs = [
-            _Output(self.terms, Examples(inputs, target[None], mixing), guesses)
-            for target, guesses in zip(y.T, zip(*networks, strict=True), strict=True)
-        ]
-
-    @np.errstate(all="ignore")
-    def polish(self, network: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """The polished expression of each output. One that cannot be polished stays as it is."""
-        try:
-            expanded = list(map(self.terms.expand, network))
-            survivors = [
-                out.survivors(own) for out, own in zip(self.outputs, expanded, strict=True)
-            ]
-        except (ArithmeticError, ValueError):
-            return list(network)
-        # The output layer is dense, so a unit that serves one output is there for all.
-        shared = [term for own in survivors for term in own]
-        return [
-            output.polish(own, [*output.monomials(every), *shared])
-            for output, own, every in zip(self.outputs, survivors, expanded, strict=True)
-        ]
-
-    @np.errstate(all="ignore")
-    def score(self, expressions: Sequence[sp.Expr]) -> float:
-        """-2 log likelihood plus the price of the parameters. Lower is better."""
-        return sum(out.score(expr) for out, expr in zip(self.outputs, expressions, strict=True))
+    x, y, mixing = evidence.thinned()
+    # Forms are chosen on columns near 1. Powers of two come back to the user's units unrounded.
+    scales, sizes = (np.ldexp(1.0, np.frexp(np.sqrt(np.mean(a**2, axis=0)))[1] - 1) for a in (x, y))
+    terms, users = Terms(names, (x / scales).T), Terms(names, x.T)
+    spare = spare_terms(capacity, terms, scales)
+    outputs = [_Output(terms, target, mixing) for target in (y / sizes).T]
+    expanded = []
+    for network in networks:
+        with suppress(ArithmeticError, ValueError):  # A coefficient may be beyond any float.
+            expanded.append(terms.expand_all(rescaled(network, names, scales, 1 / sizes)))
+    survivors = [[out.survivors(each[i]) for each in expanded] for i, out in enumerate(outputs)]
+    # The output layer is dense, so a unit that serves one output is there for all.
+    shared = [term for own in survivors for each in own for term in each]
+    forms = []
+    for output, own in zip(outputs, survivors, strict=True):
+        forms.append(output.polish(own, shared, spare, capacity))
+        shared = [*forms[-1], *shared]
+    found = rescaled(list(map(write, forms)), names, 1 / scales, sizes)
+    inputs = np.vstack([x.T, np.ones(len(x))])
+    return [
+        with_short_numbers(expr, users, Examples(inputs, target[None], output.examples.precision))
+        for expr, target, output in zip(found, y.T, outputs, strict=True)
+    ]
 
 
 class _Output:
     """The polishing of one output."""
 
-    def __init__(self, terms: Terms, examples: Examples, guesses: Iterable[sp.Expr]) -> None:
+    def __init__(self, terms: Terms, y: np.ndarray, mixing: sparse.csr_array | None) -> None:
         self.terms, self.direct = terms, [sp.S.One, *map(tree.symbol, terms.names)]
-        misses = (np.abs(examples.weigh(examples.y[0] - terms.values(expr))) for expr in guesses)
-        errors = min((np.nan_to_num(miss, nan=np.inf) for miss in misses), key=np.mean)
-        weights = np.nan_to_num(
-            np.minimum(1, OUTLYING * np.median(errors) / _MEDIAN / errors), nan=1
-        )
-        weights = weights if np.median(errors) > 0 else np.ones_like(errors)
-        self.examples = examples._replace(
-            precision=sparse.diags_array(weights) @ examples.precision
-        )
-        self.target = self.examples.weigh(examples.y[0])
-        self.size = float(np.linalg.norm(self.target))
-        self.floor = (RESOLUTION * self.size) ** 2 + 1e-300
+        self.unweighted = Examples(np.vstack([terms.x, np.ones(terms.rows)]), y[None], mixing)
         self.count = min(terms.rows, MAX_COUNT)
         self.price = math.log(self.count) + 4
+        self._weigh(np.ones(terms.rows))
 
-    def score(self, expr: sp.Expr) -> float:
-        errors = self.target - self._column(expr)
-        score = self.count * np.log(errors @ errors + self.floor) + self._charge(complexity(expr))
-        return float(score) if np.isfinite(score) else math.inf
-
-    def survivors(self, terms: dict[sp.Expr, float]) -> dict[sp.Expr, float]:
+    def survivors(self, terms: Sum) -> Sum:
         """The terms that matter, tidied."""
-        sizes = self._sizes(terms)
-        kept = [term for term, size in sizes.items() if size > SURVIVING * self.size]
+        kept = [term for term, size in self._sizes(terms).items() if size > SURVIVING * self.size]
         curved = [term for term in kept if not is_monomial(term)]
         kept = [term for term in kept if term not in curved[MAX_CURVED:]][:MAX_TERMS]
-        tidied = (self.terms.tidy(write({term: terms[term]})) for term in kept)
-        return self.terms.expand(tree.add(*tidied))
-
-    def monomials(self, terms: dict[sp.Expr, float]) -> list[sp.Expr]:
-        """The direct connections, and the largest terms of the product units however small."""
-        return [*self.direct, *list(filter(is_monomial, self._sizes(terms)))[: MAX_TERMS // 3]]
-
-    def polish(self, survivors: dict[sp.Expr, float], others: list[sp.Expr]) -> sp.Expr:
-        """Refit the survivors, and then see if snapped versions or `others` do their work."""
-        best = min([write(survivors), self._refit(survivors)], key=self.score)
-        for _ in range(TURNS):
-            own = list(self.terms.expand(best))
-            curved = [term for term in (*own, *others) if not is_monomial(term)]
-            plain = [new for term in dict.fromkeys(curved) for new in self._plain(term)]
-            plain = list(dict.fromkeys([*filter(is_monomial, (*own, *others)), *plain]))[:MAX_TERMS]
-            # A curved term may do the work of its neighbours once its inner weights have moved.
-            lone = [[*filter(is_monomial, own), term] for term in own if not is_monomial(term)]
-            # Dropping terms one by one can go astray in a large pool, so small ones compete.
-            pools = [plain, [*plain, *own], [*self.direct, *own], *lone[:MAX_CURVED]]
-            starts = {tuple(each): each for each in map(self._eliminate, pools)}
-            trial = min(map(self._refit, starts.values()), key=self.score)
-            if not self.score(trial) < self.score(best) - 1:
-                break
-            best = trial
         try:
-            return self._round(self.terms.expand(best))
+            return self.terms.expand(
+                tree.add(*(self.terms.tidy(write({t: terms[t]})) for t in kept))
+            )
         except (ArithmeticError, ValueError):
-            return self._round_coefficients(best)
+            return {term: terms[term] for term in kept}
 
-    def _charge(self, parameters: float) -> float:
-        """Their price, with the AIC's correction, so that few rows are never just interpolated."""
-        spare = self.terms.rows - parameters - 1
-        correction = 2 * parameters * (parameters + 1) / spare if spare > 0 else math.inf
-        return self.price * parameters + correction
+    def polish(
+        self, survivors: list[Sum], shared: list[sp.Expr], spare: list[sp.Expr], capacity: Capacity
+    ) -> Sum:
+        """Refit the survivors, and then see if other terms do their work better."""
+        self._reweigh(min(survivors or [{}], key=self._squares), through_slopes=False)
+        starts = [self._eliminate([*own, *self.direct]) for own in survivors]
+        best = min([{}, *map(self._refit, starts)], key=self.score)
+        tried: set[frozenset] = set()
+        for turn in range(TURNS):
+            trials = [best]
+            for start in self._starts(best, shared, spare, capacity):
+                if (key := frozenset(start)) not in tried:
+                    tried.add(key)
+                    trials.append(self._refit(start))
+            trial = min(trials, key=self.score)
+            if turn and not self.score(trial) < self.score(best) - 1:
+                break
+            self._reweigh(trial)
+            best = self._refit(trial)
+        return best
+
+    def score(self, terms: Sum) -> float:
+        """-2 log likelihood plus the price of the parameters. Lower is better."""
+        if any(map(self.terms.has_pole, terms)):
+            return math.inf  # It could single out any row, and would then excuse its neighbours.
+        return float(self._score(self._squares(terms), sum(map(complexity, terms))))
+
+    def _starts(
+        self, best: Sum, shared: list[sp.Expr], spare: list[sp.Expr], capacity: Capacity
+    ) -> Iterator[Sum]:
+        own = list(best)
+        known = [*own, *self.direct, *shared]
+        snapped = [new for term in own for new in self._plain(term)]
+        plain = list(dict.fromkeys([*snapped, *filter(is_monomial, known)]))[:MAX_TERMS]
+        # A curved term may do the work of its neighbours once its inner weights have moved.
+        lone = [[*filter(is_monomial, own), term] for term in own if not is_monomial(term)]
+        for pool in (plain, [*snapped, *own], *lone[:MAX_CURVED]):
+            yield self._eliminate(pool)
+        yield from self._select([*known, *snapped, *spare], len(best) + 1)
+        if lone:
+            yield {self.terms.widened(term, capacity.powers): c for term, c in best.items()}
+        for term in own[:MAX_CURVED] if capacity.powers else ():
+            if (loose := self.terms.loosened(term)) != term:
+                yield {loose if each == term else each: c for each, c in best.items()}
+
+    def _weigh(self, weights: np.ndarray) -> None:
+        mixing = self.unweighted.precision
+        precision = weights if mixing is None else sparse.diags_array(weights) @ mixing
+        self.examples = self.unweighted._replace(precision=precision)
+        self.target = self.examples.weigh(self.examples.y[0])
+        self.size = float(np.linalg.norm(self.target))
+        self.floor = (RESOLUTION * self.size) ** 2 + 1e-300
+
+    def _reweigh(self, terms: Sum, through_slopes: bool = True) -> None:
+        expr, examples = write(terms), self.unweighted
+        errors = examples.weigh(examples.y[0] - self.terms.values(expr))
+        # In the integral form the errors are the states' own noise, whatever the slopes.
+        steep = through_slopes and examples.precision is None
+        self._weigh(row_weights(errors, self.terms.slopes(expr) if steep else examples.x[:0]))
+
+    def _score(self, squares: Any, parameters: Any) -> np.ndarray:
+        # The AIC's correction sees to it that few rows are never just interpolated.
+        spare = np.asarray(self.terms.rows - parameters - 1, float)
+        correction = np.where(spare > 0, 2 * parameters * (parameters + 1) / spare, np.inf)
+        return self.count * np.log(squares + self.floor) + self.price * parameters + correction
+
+    def _squares(self, terms: Sum) -> float:
+        errors = self.target - self._column(write(terms))
+        return float(np.nan_to_num(errors @ errors, nan=np.inf, posinf=np.inf))
 
     def _plain(self, term: sp.Expr) -> list[sp.Expr]:
         try:
-            return self.terms.plain_versions(term)
+            return [term] if is_monomial(term) else self.terms.plain_versions(term)
         except (ArithmeticError, ValueError):
             return []
 
     def _column(self, expr: sp.Expr) -> np.ndarray:
         return self.examples.weigh(self.terms.values(expr))
 
-    def _sizes(self, terms: dict[sp.Expr, float]) -> dict[sp.Expr, float]:
-        """What each finite term adds to the output, the largest first."""
-        sizes = {term: abs(c) * np.linalg.norm(self._column(term)) for term, c in terms.items()}
-        finite = (pair for pair in sizes.items() if np.isfinite(pair[1]))
-        return dict(sorted(finite, key=lambda pair: -pair[1]))
+    def _columns(self, pool: Iterable[sp.Expr]) -> tuple[list[sp.Expr], np.ndarray, np.ndarray]:
+        """The finite terms, their columns (terms, rows) scaled to length 1, and their lengths."""
+        pool = list(dict.fromkeys(pool))
+        table = np.reshape(list(map(self.terms.values, pool)), (len(pool), self.terms.rows))
+        table = self.examples.weigh(table)
+        lengths = np.linalg.norm(table, axis=1)
+        kept = np.flatnonzero((lengths > 0) & (lengths < np.inf))
+        return [pool[index] for index in kept], table[kept] / lengths[kept, None], lengths[kept]
 
-    def _refit(self, terms: dict[sp.Expr, float]) -> sp.Expr:
+    def _sizes(self, terms: Sum) -> Sum:
+        """What each finite term adds to the output, the largest first."""
+        pool, _, lengths = self._columns(terms)
+        sizes = {term: abs(terms[term]) * size for term, size in zip(pool, lengths, strict=True)}
+        return dict(sorted(sizes.items(), key=lambda pair: -pair[1]))
+
+    def _refit(self, terms: Sum) -> Sum:
         """Train every weight of the terms to the optimum, then prune and snap."""
         try:
             network = prune(
                 to_network(terms, self.terms.names), self.examples, self.price, self.count
             )
-            return write(self.terms.expand(to_expression(network, self.terms.names)))
+            found = self.terms.expand(to_expression(network, self.terms.names))
+            return self.terms.expand(write({self.terms.unsigned(t): c for t, c in found.items()}))
         except (ArithmeticError, ValueError):
-            return write(terms)
+            return terms
 
-    def _eliminate(self, pool: list[sp.Expr]) -> dict[sp.Expr, float]:
+    def _select(self, pool: list[sp.Expr], most: int) -> Iterator[Sum]:
+        """The best subsets of each size up to `most`, and the best of all sizes."""
+        pool, columns, lengths = self._columns(pool)
+        costs, families = np.array(list(map(complexity, pool))), list(map(family, pool))
+        by_size = best_subsets(columns, self.target, costs, families, self._score)
+        ranked = sorted(subset for subsets in by_size for subset in subsets)
+        size = min(most, len(ranked[0][1])) if ranked else 0
+        short = [subset for subsets in by_size[:size] for subset in subsets[:REFITS]]
+        for _, chosen in [*ranked[:1], *short]:
+            weights = np.linalg.lstsq(columns[list(chosen)].T, self.target)[0]
+            yield {pool[i]: weight / lengths[i] for i, weight in zip(chosen, weights, strict=True)}
+
+    def _eliminate(self, pool: list[sp.Expr]) -> Sum:
         """Drop the term that is least worth its price, until none is left. Keep the best stage."""
-        sizes = self._sizes(dict.fromkeys(pool, 1.0))
-        pool = [term for term in dict.fromkeys(pool) if sizes.get(term)][: self.terms.rows // 2]
-        columns = [*(self._column(term) / sizes[term] for term in pool), self.target]
+        pool, columns, lengths = self._columns(list(dict.fromkeys(pool))[: self.terms.rows // 2])
         # The ridge keeps terms that repeat each other apart.
         ridge = RESOLUTION / 100 * np.eye(len(pool) + 1)
-        table = qr(np.vstack([np.column_stack(columns), ridge]), mode="r")[0][: len(ridge)]
+        table = np.vstack([np.column_stack([*columns, self.target]), ridge])
+        table = qr(table, mode="r")[0][: len(ridge)]
         costs = np.array(list(map(complexity, pool)))
         kept = list(range(len(pool)))
-        best: tuple[float, dict] = self.count * math.log(self.size**2 + self.floor), {}
+        best: tuple[float, Sum] = self.score({}), {}
         while kept:
             factor = qr(table[:, [*kept, -1]], mode="r")[0][: len(kept) + 1]
             inverse = solve_triangular(factor[:-1, :-1], np.eye(len(kept)))
             weights, squares = inverse @ factor[:-1, -1], factor[-1, -1] ** 2 + self.floor
-            if (score := self.count * math.log(squares) + self._charge(costs[kept].sum())) < best[
-                0
-            ]:
+            if (score := float(self._score(squares, costs[kept].sum()))) < best[0]:
                 pairs = zip(kept, weights, strict=True)
-                best = score, {pool[index]: weight / sizes[pool[index]] for index, weight in pairs}
+                best = score, {pool[index]: weight / lengths[index] for index, weight in pairs}
             losses = self.count * np.log1p(weights**2 / np.sum(inverse**2, axis=1) / squares)
             del kept[int(np.argmin(losses - self.price * costs[kept]))]
         return best[1]
-
-    def _round(self, terms: dict[sp.Expr, float]) -> sp.Expr:
-        """Write each constant as simply as its own error allows, refitting the others each time."""
-        network = to_network(terms, self.terms.names)
-        numbers = [sp.Rational(v) if v % 0.5 == 0 else tree.number(v) for v in network.values]
-        count = min(self.terms.rows, MAX_ROUNDING_COUNT)
-        while network.free.any():
-            fit = train_members(network, network.values[None], self.examples, 10, 1e-7)
-            network, places = network.with_weights(fit.weights[0]), np.flatnonzero(network.free)
-            covariance = covariance_of(fit) * (fit.squares[0] + self.floor) / count
-            values, errors = network.values[places], np.sqrt(covariance.diagonal())
-            simple = list(map(simple_value, values, errors))
-            # The least certain go first, since they move the others most.
-            slot = max(
-                range(len(places)), key=lambda i: (bool(simple[i]), errors[i] / abs(values[i]))
-            )
-            number = numbers[places[slot]] = _written(values[slot], errors[slot])
-            network = with_fixed(network, slot, float(number), covariance[slot])
-        return to_expression(network, self.terms.names, numbers)
-
-    def _round_coefficients(self, expr: sp.Expr) -> sp.Expr:
-        """For a form that the trainer has no units for, such as x^y: each with the others held."""
-        error = np.linalg.norm(self.target - self._column(expr)) / math.sqrt(self.terms.rows)
-        pairs = (term.as_coeff_Mul() for term in sp.Add.make_args(expr))
-        return tree.add(
-            *(
-                tree.multiply(_written(float(c), error / np.linalg.norm(self._column(term))), term)
-                for c, term in pairs
-            )
-        )
-
-
-def _written(value: float, error: float) -> sp.Expr:
-    """A simple value if there is one, with halves and quarters as the paper's fractions."""
-    if (simple := simple_value(value, error)) is None:
-        return tree.number(short_decimal(value, error))
-    return sp.Rational(simple) if simple.is_Float else simple

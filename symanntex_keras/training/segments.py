@@ -17,6 +17,11 @@ SEGMENT_CHANGE = 0.2
 WINDOW_SEGMENTS, WINDOW_ROWS = 5, 10
 # Finer sampling is averaged down to this many rows in a segment.
 MAX_STRIDE = 10
+# Missing cells are interpolated across up to this many times their column's usual step in rows.
+MAX_GAP = 4
+# A spline swings between rows that are close in time. It is used while the weights of its integral
+# magnify noise by at most this much; on even times they do so by 1.5.
+MAX_GAIN = 2.0
 
 
 class Run(NamedTuple):
@@ -26,7 +31,7 @@ class Run(NamedTuple):
     x: np.ndarray
 
 
-class Segments(NamedTuple):
+class Ends(NamedTuple):
     """The first and last rows (segments, columns) of each segment, and its length (segments, 1)."""
 
     first: np.ndarray
@@ -34,7 +39,7 @@ class Segments(NamedTuple):
     length: np.ndarray
 
 
-def as_tables(values: Any, what: str, flat_runs: bool) -> list[np.ndarray]:
+def as_tables(values: Any, what: str, flat_runs: bool, allow_nan: bool = False) -> list[np.ndarray]:
     """One run (rows, columns), or a list or an array of runs, as a list of checked tables.
 
     With `flat_runs`, a list of arrays (rows,) holds runs of one column, and otherwise rows.
@@ -44,8 +49,11 @@ def as_tables(values: Any, what: str, flat_runs: bool) -> list[np.ndarray]:
     else:
         several = as_floats(values, what).ndim == 3
     if not several:
-        return [check_array(values, what)]
-    tables = [check_array(run, f"{what} of run {index}") for index, run in enumerate(values)]
+        return [check_array(values, what, allow_nan=allow_nan)]
+    tables = [
+        check_array(run, f"{what} of run {index}", allow_nan=allow_nan)
+        for index, run in enumerate(values)
+    ]
     if len(widths := {table.shape[1] for table in tables}) > 1:
         raise ValueError(f"Every run of {what} must have the same columns, not {sorted(widths)}.")
     return tables
@@ -72,21 +80,25 @@ class Series:
     def __init__(self, runs: list[Run], states: int) -> None:
         self.states = states
         runs = [_averaged(run, np.unique(run.t, return_inverse=True)[1]) for run in runs]
-        runs = [run for run in runs if len(run.t) > 1]
-        if not runs:
+        if all(len(run.t) < 2 for run in runs):
             raise ValueError("No run has two different times. Give each run its rows in order.")
+        if not (runs := [part for run in runs for part in _complete_parts(run)]):
+            raise ValueError(
+                "No two rows in a run have a value in every column, or one close by. For a state "
+                "that was never measured, use `SymANNTEx` with `hidden`."
+            )
         stride = _stride(runs)
         block = -(-stride // MAX_STRIDE)
         self.stride = max(1, stride // block)
         self.runs = [_averaged(run, np.arange(len(run.t)) // block) for run in runs]
 
-    def segments(self) -> Segments:
-        """One from each row that is followed by a whole stride."""
+    def ends(self) -> Ends:
+        """Of one segment from each row that is followed by a whole stride."""
         parts = []
         for t, x in self.runs:
             if stride := min(self.stride, len(t) - 1):
                 parts.append((x[:-stride], x[stride:], (t[stride:] - t[:-stride])[:, None]))
-        return Segments(*map(np.vstack, zip(*parts, strict=True)))
+        return Ends(*map(np.vstack, zip(*parts, strict=True)))
 
     def evidence(self) -> Evidence:
         """The integral form: in each window, the states less the integral of the right-hand side
@@ -98,7 +110,7 @@ class Series:
         )
         tables, slopes, blocks = [], [], []
         for t, x in (windows[pick] for pick in picks):
-            integrals = CubicSpline(t - t[0], np.eye(len(t))).antiderivative()(t - t[0])
+            integrals = _quadrature(t - t[0])
             blocks.append(integrals - integrals.mean(axis=0))
             tables.append(x)
             # Any slopes will do whose integrals are the states, as only the integrals are compared.
@@ -116,12 +128,44 @@ class Series:
             yield from (Run(t[part], x[part]) for part in parts if len(part) > 1)
 
 
+def _quadrature(t: np.ndarray) -> np.ndarray:
+    """The matrix (rows, rows) from a function's values to its integrals since the first row."""
+    lengths, powers = np.diff(t), np.arange(4)
+    weights = np.diff(CubicSpline(t, np.eye(len(t))).antiderivative()(t), axis=0)
+    for step, length in enumerate(lengths):
+        # Where the spline swings, a cubic is fitted to ever more rows around the step.
+        for side in range(2, len(t)):
+            if np.abs(weights[step]).sum() <= MAX_GAIN * length:
+                break
+            near = slice(max(0, step + 1 - side), step + 1 + side)
+            table = ((t[near] - t[step]) / length) ** powers[:, None]
+            weights[step] = 0
+            weights[step, near] = length * np.linalg.lstsq(table, 1 / (powers + 1))[0]
+    return np.cumsum([0 * t, *weights], axis=0)
+
+
+def _complete_parts(run: Run) -> list[Run]:
+    """The run with its short gaps filled, and cut at the long ones."""
+    x = run.x.copy()
+    for column in x.T:
+        known, missing = np.flatnonzero(~np.isnan(column)), np.flatnonzero(np.isnan(column))
+        if len(known) > 1 and len(missing):
+            gaps = np.diff(known, prepend=-np.inf, append=np.inf)
+            near = missing[gaps[np.searchsorted(known, missing)] <= MAX_GAP * np.median(gaps[1:-1])]
+            column[near] = CubicSpline(run.t[known], column[known])(run.t[near])
+    rows = np.flatnonzero(~np.isnan(x).any(axis=1))
+    parts = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [Run(run.t[part], x[part]) for part in parts if len(part) > 1]
+
+
+@np.errstate(invalid="ignore")
 def _averaged(run: Run, groups: np.ndarray) -> Run:
-    """The mean of each group of rows."""
+    """The mean of each group of rows, over the cells that are not missing."""
     starts, counts = np.unique(groups, return_index=True, return_counts=True)[1:]
-    return Run(
-        np.add.reduceat(run.t, starts) / counts, np.add.reduceat(run.x, starts) / counts[:, None]
+    sums, cells = (
+        np.add.reduceat(a, starts) for a in (np.nan_to_num(run.x), 1.0 - np.isnan(run.x))
     )
+    return Run(np.add.reduceat(run.t, starts) / counts, sums / cells)
 
 
 def _stride(runs: list[Run]) -> int:

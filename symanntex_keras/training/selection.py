@@ -9,15 +9,18 @@ import keras
 import numpy as np
 import sympy as sp
 
-from symanntex_keras.checks import check_array
+from symanntex_keras.checks import by_name, check_array, outputs_by_name
+from symanntex_keras.network.flow import Flow
 from symanntex_keras.network.readout import predict, read_out, verify
 from symanntex_keras.network.signature import Columns, count_columns
 from symanntex_keras.symbolic import rounding
 from symanntex_keras.symbolic.equations import Equations
-from symanntex_keras.training.polish import Evidence, Polisher
+from symanntex_keras.training.placement import Units
+from symanntex_keras.training.polish import Evidence, polished
+from symanntex_keras.training.shortfalls import warn_of_shortfalls
+from symanntex_keras.training.tasks import Segments, Task, check_pairs, headings
+from symanntex_keras.training.updating import update_model
 
-# The corrected AIC of even one parameter needs four rows.
-MIN_ROWS = 4
 # The read-out is checked against the model on about this many rows.
 CHECKED_ROWS = 32
 # Where a network's own outputs stand in for y, they are trusted to this share of their size.
@@ -42,22 +45,28 @@ def select_equations(
     names: Iterable[str] | None = None,
     *,
     polish: bool = True,
+    update_weights: bool = False,
     tolerances: Iterable[float] = rounding.TOLERANCES,
     inputs: Iterable[str] = (),
     time: str | None = None,
     discrete: bool = False,
     targets: Iterable[str] | None = None,
 ) -> Equations:
-    """The equations of a trained network, as `AICSelection` gives them. The model stays as it is.
+    """The equations of a trained network, as `AICSelection` gives them.
+
+    A warning says if they leave far more than the noise, or have terms that cancel.
 
     Args:
-        model: A model that `to_equations` can read, which may be a part of a larger one.
-        x: Its inputs (rows, columns).
+        model: A model that `to_equations` can read, which may be a part of a larger one. Of a model
+            with one `Flow`, that is its field.
+        x: Its inputs (rows, columns), or `Segments`, which also stand for y and the names.
         y: What it should give (rows, outputs). With None, as for a part whose outputs nobody has
             measured, the result is the simplest form within about 1% of the model itself.
         names: The columns of x. This and the last four are as in `to_equations`.
         polish: Refit, prune and snap the network, and round each constant by its own error.
             With False, round at each tolerance and keep the lowest AIC, as the paper does.
+        update_weights: Write the polished equations into the model's trainable weights. If its
+            units cannot hold them, it gets the nearest weights, with a warning.
         tolerances: By default the paper's eleven, from 0.01 to 1.
 
     Example:
@@ -66,20 +75,26 @@ def select_equations(
         >>> print(sx.select_equations(rough, x, -3 * x))
         dx/dt = -3 x
     """
-    columns = Columns.of(model, names, inputs=inputs, time=time, discrete=discrete, targets=targets)
-    return _select(model, columns, x, y, _check_tolerances(tolerances), polish)[0]
+    kind = {"inputs": inputs, "time": time, "discrete": discrete, "targets": targets}
+    model, tolerances = _field_of(model), _check_tolerances(tolerances)
+    task = _task(model, x, y, names, kind)
+    network = _read(model, task)
+    if polish:
+        return polish_model(model, [network], task, update_weights)
+    return round_model(score_roundings(network, task, tolerances), task)
 
 
 class AICSelection(keras.callbacks.Callback):
-    """When training ends, turn the network into equations.
+    """When training ends, turn the network into equations, and make its weights hold them.
 
     List it after any callback that restores weights, such as `EarlyStopping`. The arguments are
-    those of `select_equations`.
+    those of `select_equations`. `update_weights=False` or `polish=False` leaves the weights as the
+    optimizer left them.
 
     Attributes:
         equations: The result, once training has ended.
-        candidates: One `Rounding` for each tolerance whose rounding is finite. With
-            `polish=False`, the result is the one with the lowest AIC.
+        candidates: One `Rounding` of the optimizer's weights for each tolerance at which it is
+            finite. With `polish=False`, the result is the one with the lowest AIC.
 
     Example:
         >>> x = np.linspace(-1, 1, 32)[:, None]
@@ -89,15 +104,18 @@ class AICSelection(keras.callbacks.Callback):
         >>> _ = model.fit(x, -3 * x, epochs=5, callbacks=[aic], verbose=0)
         >>> print(aic.equations)
         dx/dt = -3 x
+        >>> model.get_weights()[0].tolist()
+        [[-3.0]]
     """
 
     def __init__(
         self,
         x: Any,
-        y: Any,
+        y: Any = None,
         names: Iterable[str] | None = None,
         *,
         polish: bool = True,
+        update_weights: bool = True,
         tolerances: Iterable[float] = rounding.TOLERANCES,
         inputs: Iterable[str] = (),
         time: str | None = None,
@@ -105,92 +123,122 @@ class AICSelection(keras.callbacks.Callback):
         targets: Iterable[str] | None = None,
     ) -> None:
         super().__init__()
-        self.x, self.y = check_pairs(x, y, MIN_ROWS)
-        self.polish, self.tolerances = polish, _check_tolerances(tolerances)
-        self._kind: dict = {
-            "inputs": inputs,
-            "time": time,
-            "discrete": discrete,
-            "targets": targets,
-        }
-        self.names = Columns.given(self.x.shape[1], names, **self._kind).names
-        self._names = None if names is None else self.names
+        self.polish, self.update_weights = polish, update_weights
+        self.tolerances = _check_tolerances(tolerances)
+        kind: dict = {"inputs": inputs, "time": time, "discrete": discrete, "targets": targets}
+        if isinstance(x, Segments):
+            task = _series_task(x, y, names, kind)
+            self.x, self.y, self.names = task.x, task.y, task.columns.names
+        else:
+            self.x, self.y = check_pairs(x, y)
+            self.names = Columns.given(self.x.shape[1], names, **kind).names
+        self._given = x, y, None if names is None else self.names, kind
         self.equations: Equations | None = None
         self.candidates: list[Rounding] = []
 
     def on_train_begin(self, logs: dict | None = None) -> None:
         # A model that cannot be read out should be refused before it has trained for an hour.
-        check_array(self.x, "x", columns=count_columns(self.model, "inputs"))
-        check_array(self.y, "y", columns=count_columns(self.model, "outputs"))
-        self._columns = Columns.of(self.model, self._names, **self._kind)
-        self._columns.equations([sp.S.Zero] * len(_read(self.model, self._columns, self.x)))
+        model = _field_of(self.model)
+        task = _task(model, *self._given)
+        task.columns.equations([sp.S.Zero] * len(_read(model, task)))
 
     def on_train_end(self, logs: dict | None = None) -> None:
-        self.equations, self.candidates = _select(
-            self.model, self._columns, self.x, self.y, self.tolerances, self.polish
+        model = _field_of(self.model)
+        task = _task(model, *self._given)
+        network = _read(model, task)
+        self.candidates = score_roundings(network, task, self.tolerances)
+        if self.polish:
+            self.equations = polish_model(model, [network], task, self.update_weights)
+        else:
+            self.equations = round_model(self.candidates, task)
+
+
+def polish_model(
+    model: keras.Model, networks: list[list[sp.Expr]], task: Task, update_weights: bool
+) -> Equations:
+    """The best equations that some trained networks lead to. Each has the layers of `model`."""
+    capacity = Units(model, task.columns).capacity
+    found = polished(networks, task.columns.names, task.evidence, capacity)
+    equations = task.columns.equations(found)
+    warn_of_shortfalls(equations, task.columns, task.evidence)
+    if update_weights:
+        update_model(model, task.columns, equations, task.x)
+    return equations
+
+
+def round_model(candidates: Sequence[Rounding], task: Task) -> Equations:
+    """The equations of the rounding with the lowest AIC."""
+    if not any(math.isfinite(candidate.aic) for candidate in candidates):
+        raise ValueError(
+            "No rounding of the network has an AIC: each has too many parameters for so few rows, "
+            "or is not finite on the data. Give more rows, train for longer, or use fewer layers."
         )
+    equations = min(candidates, key=lambda candidate: candidate.aic).equations
+    warn_of_shortfalls(equations, task.columns, task.evidence)
+    return equations
 
 
-def _select(
-    model: keras.Model, columns: Columns, x: Any, y: Any, tolerances: Sequence[float], polish: bool
-) -> tuple[Equations, list[Rounding]]:
-    x = check_array(x, "x", columns=len(columns.names))
-    network, own = _read(model, columns, x), predict(model, columns, x)
-    x, y = check_pairs(x, check_array(own if y is None else y, "y", columns=len(network)), MIN_ROWS)
-    if np.allclose(y, own, rtol=1e-5, atol=1e-6 * np.abs(y).max()):
+def _field_of(model: keras.Model) -> keras.Model:
+    """The model itself, or the one field that it integrates."""
+    layers = model._flatten_layers() if isinstance(model, keras.Layer) else ()
+    fields = {id(layer.field): layer.field for layer in layers if isinstance(layer, Flow)}
+    return next(iter(fields.values())) if len(fields) == 1 else model
+
+
+def _task(model: keras.Model, x: Any, y: Any, names: Iterable[str] | None, kind: dict) -> Task:
+    if isinstance(x, Segments):
+        task = _series_task(x, y, names, kind)
+        check_array(task.x, "x", columns=count_columns(model, "inputs"))
+        check_array(task.y, "y", columns=count_columns(model, "outputs"))
+        return task
+    rows = check_array(x, "x", columns=count_columns(model, "inputs"))
+    columns = Columns.of(model, names, **kind)
+    _check_order(x, by_name(x, columns.names, "x"), "x")
+    _check_order(
+        y, outputs_by_name(y, headings(x) or columns.states, columns.options["targets"]), "y"
+    )
+    own = predict(model, columns, rows)
+    x, y = check_pairs(rows, check_array(own if y is None else y, "y", columns=own.shape[1]))
+    if np.all(np.abs(y - own) <= 1e-5 * np.abs(own) + 1e-6 * np.abs(y).max(axis=0)):
         # A network explains its own outputs perfectly, leftovers and all. Each row therefore comes
         # twice, too high and too low.
         error = OWN_ERROR * np.sqrt(np.mean(y**2, axis=0))
         x, y = np.vstack([x, x]), np.vstack([y + error, y - error])
-    candidates = score_roundings(network, columns, x, y, tolerances)
-    if not polish:
-        return choose(candidates).equations, candidates
-    return polish_best([network], [candidates], columns, Evidence(x, y))[1], candidates
+    return Task(columns, x, y, Evidence(x, y))
 
 
-def _read(model: keras.Model, columns: Columns, x: np.ndarray) -> list[sp.Expr]:
-    network = read_out(model, columns)
-    verify(model, columns, network, x[:: max(1, len(x) // CHECKED_ROWS)])
+def _check_order(given: Any, matched: Any, what: str) -> None:
+    if headings(given) != headings(matched):
+        raise ValueError(
+            f"{what} has the columns {headings(given)}, where {headings(matched)} are expected. A "
+            "model reads its columns by position, so give them in that order, here and to `fit`."
+        )
+
+
+def _series_task(segments: Segments, y: Any, names: Iterable[str] | None, kind: dict) -> Task:
+    if y is not None or names is not None or any(kind.values()):
+        raise ValueError(
+            "With `Segments` there is no y, and the columns have their names and roles already. "
+            "Give `names`, `inputs` and `time` to `Segments`."
+        )
+    return segments._task
+
+
+def _read(model: keras.Model, task: Task) -> list[sp.Expr]:
+    network = read_out(model, task.columns)
+    verify(model, task.columns, network, task.x[:: max(1, len(task.x) // CHECKED_ROWS)])
     return network
 
 
-def polish_best(
-    networks: list[list[sp.Expr]],
-    tables: list[list[Rounding]],
-    columns: Columns,
-    evidence: Evidence,
-) -> tuple[int, Equations]:
-    """The network whose equations are best, and those. Each network's own rounding competes too."""
-    polisher = Polisher(evidence, columns.names, networks)
-    entries = [(index, polisher.polish(network)) for index, network in enumerate(networks)]
-    entries += [
-        (index, min(table, key=lambda each: each.aic).equations.sympy())
-        for index, table in enumerate(tables)
-        if table
-    ]
-    scores = [polisher.score(expressions) for _, expressions in entries]
-    if not math.isfinite(min(scores)):
-        raise ValueError("No form of the network is finite on the data. Scale them nearer to 1.")
-    # The first that is as good as the best, so that a rounding wins only by a clear margin.
-    index, expressions = next(
-        e for e, s in zip(entries, scores, strict=True) if s < min(scores) + 2
-    )
-    return index, columns.equations(expressions)
-
-
 def score_roundings(
-    network: Sequence[sp.Expr],
-    columns: Columns,
-    x: np.ndarray,
-    y: np.ndarray,
-    tolerances: Iterable[float] = rounding.TOLERANCES,
+    network: Sequence[sp.Expr], task: Task, tolerances: Iterable[float] = rounding.TOLERANCES
 ) -> list[Rounding]:
     """Round a network's expressions at each tolerance, and score the result on the data."""
     try:
         expanded = rounding.expand(network)
     except (ArithmeticError, ValueError):
         return []  # A coefficient is beyond any float.
-    candidates = []
+    columns, x, y, candidates = task.columns, task.x, task.y, []
     for tolerance in tolerances:
         try:
             expressions = rounding.round_expressions(expanded, tolerance)
@@ -210,25 +258,3 @@ def _check_tolerances(tolerances: Iterable[float]) -> tuple[float, ...]:
     if min(checked) <= 0:
         raise ValueError(f"Tolerances must be above 0, but one is {min(checked)}.")
     return checked
-
-
-def choose(candidates: Sequence[Rounding]) -> Rounding:
-    """The candidate with the lowest AIC."""
-    if not any(math.isfinite(candidate.aic) for candidate in candidates):
-        raise ValueError(
-            "No rounding of the network has an AIC: each has too many parameters for so few rows, "
-            "or is not finite on the data. Give more rows, train for longer, or use fewer layers."
-        )
-    return min(candidates, key=lambda candidate: candidate.aic)
-
-
-def check_pairs(x: Any, y: Any, min_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return finite inputs and targets with the same, sufficient number of rows."""
-    x, y = check_array(x, "x"), check_array(y, "y")
-    if len(x) != len(y):
-        raise ValueError(
-            f"x has {len(x)} rows, but y has {len(y)}. Give one row of each for every sample."
-        )
-    if len(x) < min_rows:
-        raise ValueError(f"Too few rows: x has {len(x)}, and at least {min_rows} are needed.")
-    return x, y

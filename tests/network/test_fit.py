@@ -54,6 +54,34 @@ def test_epochs_that_run_in_one_call_log_as_stock_fit_does():
     np.testing.assert_allclose(fast, stock, rtol=1e-5)
 
 
+def test_a_metric_that_returns_a_dictionary_logs_as_in_stock_fit():
+    class Errors(keras.metrics.MeanAbsoluteError):
+        def result(self):
+            return {"once": super().result(), "more": {"twice": 2 * super().result()}}
+
+    def history(kind):
+        model = small(kind)
+        model.compile(keras.optimizers.SGD(0.01), "mse", metrics=[Errors()])
+        return model.fit(X, Y, 20, 2, 0, validation_data=(X, Y), shuffle=False).history
+
+    stock, fast = history(keras.Model), history(sx.FastModel)
+    assert fast.keys() == stock.keys() and "val_twice" in fast
+    np.testing.assert_allclose([fast[name] for name in stock], list(stock.values()), rtol=1e-5)
+
+
+def test_results_that_come_as_floats_as_in_keras_3_13_are_logged(monkeypatch):
+    import tensorflow as tf
+
+    expected = small().fit(X, Y, 20, 2, 0, shuffle=False).history
+    results = keras.Model.get_metrics_result
+
+    def as_floats(model):
+        return {k: float(v) if tf.executing_eagerly() else v for k, v in results(model).items()}
+
+    monkeypatch.setattr(keras.Model, "get_metrics_result", as_floats)
+    assert small().fit(X, Y, 20, 2, 0, shuffle=False).history == expected
+
+
 def test_epoch_callbacks_work_on_the_fast_path(tmp_path, no_stock_fit):
     model = small()
     callbacks = [

@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+import sympy as sp
 from scipy.integrate import solve_ivp
 
 import symanntex_keras as sx
@@ -18,11 +20,50 @@ def terms(equations):
 
 def test_five_folds_find_takens_bogdanov():
     result = fit(400, verbose=0)
+    np.testing.assert_allclose(result.model(DATA.x), result.equations(DATA.x), atol=1e-4)
     assert terms(result.equations) == terms(DATA.equations)
     error, least = (np.linalg.norm(f(DATA.x) - DATA.y) for f in (result.equations, DATA.equations))
     assert error < 1.15 * least
-    loss = sx.SummedAbsoluteError()(DATA.y, result.model(DATA.x)) + sum(result.model.losses)
+
+
+@pytest.mark.parametrize("option", ["update_weights", "polish"])
+def test_either_option_leaves_the_weights_of_a_fold(option):
+    result = fit(30, verbose=0, **{option: False})
+    loss = result.model.compute_loss(y=DATA.y.astype("float32"), y_pred=result.model(DATA.x))
     assert np.isclose(float(loss), result.losses, rtol=1e-5).any()
+    assert ("input_scale" in [layer.name for layer in result.model.layers]) == (option != "polish")
+
+
+def test_units_change_neither_the_losses_nor_the_terms():
+    x_units, y_units = np.array([1e-6, 1e6]), np.array([1e3, 1e-6])
+    plain = fit(30, verbose=0)
+    x, y = DATA.x * x_units, DATA.y * y_units
+    other = sx.fit_kfold(x, y, epochs=30, names=DATA.names, seed=0, verbose=0)
+    np.testing.assert_allclose(other.losses, plain.losses, rtol=0.05)
+    assert terms(other.equations) == terms(DATA.equations)
+    np.testing.assert_allclose(other.model(x) / y_units, DATA.equations(DATA.x), atol=0.2)
+
+
+def test_frames_are_matched_by_name():
+    halves = slice(500), slice(500, None)
+    x = [pd.DataFrame(DATA.x[rows], columns=DATA.names) for rows in halves]
+    y = [pd.DataFrame(DATA.y[rows], columns=["dx/dt", "dy/dt"]) for rows in halves]
+    x[0], y[1] = x[0].iloc[:, ::-1], y[1].iloc[:, ::-1]
+    result = sx.fit_kfold(x, y, epochs=30, names=DATA.names, seed=0, verbose=0)
+    assert result.equations == fit(30, verbose=0).equations
+
+
+@pytest.mark.filterwarnings("error:The equation for", "error:The model's trainable units")
+def test_two_stacks_find_michaelis_menten_and_serve_it():
+    rng = np.random.default_rng(0)
+    s = rng.uniform(0.1, 40, 500)
+    rate = 0.6 - 1.5 * s / (4 + s)
+    y = rate + 0.005 * rng.normal(size=500)
+    result = sx.fit_kfold(s, y, stacks=2, layers=2, epochs=40, names=["s"], seed=0, verbose=0)
+    above, below = (sp.Poly(part) for part in sp.fraction(sp.together(result.equations.sympy()[0])))
+    assert above.degree() == below.degree() == 1
+    far = np.array([[0.0], [400.0]])
+    np.testing.assert_allclose(result.model(far), 0.6 - 1.5 * far / (4 + far), rtol=0.02)
 
 
 def test_a_diverged_fold_is_dropped_with_a_warning(monkeypatch, capsys):
@@ -91,10 +132,9 @@ def test_a_noisy_series_with_uneven_times_and_an_input_gives_the_exact_form():
     options = {"layers": 1, "operators": ["sin"], "epochs": 200, "seed": 0, "verbose": 0}
     result = sx.fit_kfold(runs, t=times, u=inputs, names=["x", "v", "f"], **options)
     assert str(result.equations) == "dx/dt = v\ndv/dt = -2 x - 1/2 v + 3 f"
-    # Adam's own weights, which the integrator trained last, are near the law too.
-    errors = result.model(np.column_stack([runs[0], inputs[0]])) - result.equations(
-        runs[0], inputs[0]
-    )
+    # Without polishing, the integrator trains last, and leaves Adam's weights near the law too.
+    model = sx.fit_kfold(runs, t=times, u=inputs, polish=False, **options).model
+    errors = model(np.column_stack([runs[0], inputs[0]])) - result.equations(runs[0], inputs[0])
     assert np.median(np.abs(errors)) < 0.05
 
 

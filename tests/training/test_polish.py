@@ -57,7 +57,70 @@ def test_a_few_gross_errors_change_nothing():
 
 
 def test_a_term_that_the_network_lacks_is_not_searched_for():
-    assert "sin" not in str(sx.select_equations(rough("x"), X, np.sin(3 * x)))
+    with pytest.warns(UserWarning, match="for y leaves .* unexplained.* other `operators`"):
+        assert "sin" not in str(sx.select_equations(rough("x"), X, np.sin(3 * x)))
+
+
+@pytest.mark.parametrize(
+    ("stacks", "y", "exact"),
+    [
+        (1, 2 * np.sin(4 * x) - z, "-z + 2 sin(4 x)"),
+        (1, np.sin(x - z), "sin(x - z)"),
+        (2, x * abs(x), "x abs(x)"),
+        (2, z - 2 / (1 + z), "z - 2/(1 + z)"),
+        (2, np.cos(x) / z, "cos(x)/z"),
+    ],
+)
+def test_spare_units_start_again(stacks, y, exact):
+    model = sx.build_model(2, stacks, layers=2, num_outputs=1)
+    model.set_weights([0 * weight for weight in model.get_weights()])
+    found = sx.select_equations(model, X, y + 0.003 * NOISE, ["x", "z"], targets=["y"])
+    assert str(found) == f"y = {exact}"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("operator", "rows", "y"),
+    [
+        ("log", 30 * z, z * np.log(30 * z)),
+        ("reciprocal", z, 1 / (1 + z)),
+        ("tanh", x, np.tanh(2 * x - 1)),
+        ("exp", 1900 + z, np.exp(-2 * z)),
+    ],
+)
+def test_a_spare_unit_takes_up_any_operator(operator, rows, y):
+    model = sx.build_model(1, 1 + (operator == "log"), 1, operators=operator, adapt=(rows, y))
+    model.set_weights([0 * weight for weight in model.get_weights()])
+    found = sx.select_equations(model, rows, y + 1e-4 * NOISE, update_weights=True)
+    assert len(sp.Add.make_args(found.sympy()[0])) == 1
+    np.testing.assert_allclose(model(rows), y, atol=2e-3)
+
+
+def test_gompertz_takes_a_logarithm_and_not_two_powers_that_cancel():
+    n, model = 4 * z, sx.build_model(1, stacks=2, layers=1, operators="log", seed=0)
+    found = sx.select_equations(model, n, 0.7 * n - 0.4 * n * np.log(n) + 0.01 * NOISE, ["n"])
+    assert set(map(str, found.sympy()[0].as_coefficients_dict())) == {"n", "n*log(Abs(n))"}
+
+
+def test_noise_in_x_where_the_law_is_steep_adds_no_term():
+    clean = np.geomspace(0.1, 3, 400)[:, None]
+    noisy = np.hstack([x, clean + 0.01 * NOISE])
+    found = sx.select_equations(rough("0.9/z + 0.1*z"), noisy, 1 / clean + 0.001 * NOISE[::-1])
+    assert set(found.sympy()[0].as_coefficients_dict()) == {parse("1/z")}
+
+
+def test_a_small_error_with_a_pattern_warns_and_noise_of_that_size_does_not(recwarn):
+    sx.select_equations(rough("x"), X, x + 0.1 * NOISE)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="where the noise is"):
+        sx.select_equations(rough("x"), X, x + 0.1 * np.sin(3 * z) + 0.01 * NOISE)
+
+
+def test_terms_that_cancel_warn_and_keep_the_digits_that_they_need():
+    y = z * np.log(z)
+    with pytest.warns(UserWarning, match="terms that cancel"):
+        found = sx.select_equations(rough("50*abs(z)^1.02 - 50*z"), X, y + 0.001 * NOISE)
+    np.testing.assert_allclose(found(X), y, atol=0.01)
 
 
 def test_a_part_with_no_measured_outputs_loses_its_leftovers():
