@@ -15,11 +15,12 @@ nav:
       - Inputs: guides/inputs.md
       - Reactions: guides/reactions.md
       - Keras: guides/keras.md
-      - From PySINDy or PySR: migrating.md
+      - Migrating: migrating.md
   - Manual:
       - Command: command.md
       - Files: files.md
       - Estimator: estimator.md
+      - Laws: laws.md
       - Formulas: formulas.md
       - Equations: equations.md
       - Equations in space: space.md

@@ -53,10 +53,11 @@ def has_kink(expression):
     return any(not any(g.has(kink) for g in guards) for kink in expression.atoms(sp.Abs, sp.sign))
 
 
-def is_exact(found, truth, symbols, points):
+def is_exact(found, truth, symbols, points, relative=False):
     """Refit the constants on clean values: the error must vanish, and no constant with it.
 
     A fitted exponent such as 2.03 does not pass for 2, nor 0.48 for a square root.
+    With `relative`, each point counts by its own size.
     """
     if found == 0 or truth == 0:
         return found == truth
@@ -70,10 +71,11 @@ def is_exact(found, truth, symbols, points):
         size = np.where(np.isfinite(want), np.abs(want), np.inf)
         kept = size <= np.quantile(size[np.isfinite(size)], 0.95)  # away from poles
         points, want = points[kept], want[kept]
+        scale = np.abs(want) * np.sqrt(len(want)) if relative else np.linalg.norm(want)
 
         def errors(shares):
             have = np.real(function(*points.T, *(first * shares)))
-            return np.nan_to_num((have - want) / np.linalg.norm(want), nan=1, posinf=1, neginf=1)
+            return np.nan_to_num((have - want) / scale, nan=1, posinf=1, neginf=1)
 
         tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-14)
         fit = least_squares(errors, np.ones(len(first)), method="lm", max_nfev=3000, **tight)

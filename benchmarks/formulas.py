@@ -1,6 +1,7 @@
 """Formulas of independent variables, by SRBench's protocol: uniform rows, and noise on the target.
 
-A suite lists each formula's name, its text, its variables' ranges and their units.
+A suite lists each formula's name, its text, its variables' ranges and their units. An entry with
+`rows` is sampled at its real scales, with noise as a share of each value.
 """
 
 import statistics
@@ -26,16 +27,37 @@ class Table(NamedTuple):
     truth: sp.Expr
     x: np.ndarray
     y: np.ndarray
+    relative: bool  # whether the noise is a share of each value
+
+    def is_exact(self, found):
+        (found,) = in_symbols([found], self.symbols)
+        return is_exact(found, self.truth, self.symbols, self.x[:600], self.relative)
 
 
 def draw(entry, seed, rows=10_000, noise=0.01):
     symbols, (truth,) = parse([entry["formula"]], list(entry["variables"]))
     random = runner.generator(seed, entry["name"])
-    low, high = np.transpose(list(entry["variables"].values()))
-    x = random.uniform(low, high, (rows, len(symbols)))
-    clean = sp.lambdify(symbols, truth, "numpy")(*x.T)
+    formula, ranges = sp.lambdify(symbols, truth, "numpy"), list(entry["variables"].values())
+    if "rows" in entry:
+        x = np.transpose([_over_decades(random, 5 * entry["rows"], *each) for each in ranges])
+        x = x[np.abs(np.log10(np.abs(formula(*x.T)))) < 100][: entry["rows"]]
+        y = formula(*x.T) * (1 + noise * random.standard_normal(len(x)))
+        return Table(symbols, truth, x, y, relative=True)
+    x = random.uniform(*np.transpose(ranges), (rows, len(symbols)))
+    clean = formula(*x.T)
     y = clean + noise * np.sqrt(np.mean(clean**2)) * random.standard_normal(rows)
-    return Table(symbols, truth, x, y)
+    return Table(symbols, truth, x, y, relative=False)
+
+
+def _over_decades(random, rows, low, high, scale, signs):
+    """One variable at its real scale, as SRSD samples it."""
+    if scale == "int":
+        values = random.integers(low, high, rows, endpoint=True).astype(float)
+    elif scale == "log":
+        values = np.exp(random.uniform(np.log(low), np.log(high), rows))
+    else:
+        values = random.uniform(low, high, rows)
+    return values * random.choice([-1, 1], rows) if signs == "pos_neg" else values
 
 
 def fitted(table, entry, seed, units=False):
@@ -63,8 +85,7 @@ def judge(entry, seed, options):
     method = METHODS[options.method]
     result, seconds = runner.attempt(label, method, table, entry, seed, options.units)
     found, verdict = result or (sp.S.Zero, "")
-    (found,) = in_symbols([found], table.symbols)
-    exact = is_exact(found, table.truth, table.symbols, table.x[:600])
+    exact = table.is_exact(found)
     runner.show(label, {"exact": exact}, seconds, verdict, [found])
     return Row(entry["name"], exact, verdict, seconds)
 

@@ -1,238 +1,64 @@
-"""Score the estimator on real measurements against the law that their field accepts.
-
-A case's options say only what its owner would know about the data, never what the law is.
-The accepted laws are model-labelled, from the literature and from least-squares fits.
-"""
+"""Score the estimator on real measurements against the law that their field accepts."""
 
 import re
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import sympy as sp
 from runner import attempt, options, run_all, show
-from shapes import either, matrix, respell, size, terms, two_compartments
+from sets import TOPICS
 
 LISTED = 4  # the choice and its first three rivals
+CREDIBLE, MOST_CREDIBLE = (
+    0.9,
+    8,
+)  # the likeliest candidates that hold this much, and so many at most
 
 
-@dataclass
-class Measured:
-    data: dict  # the arguments of fit
-    accepted: Callable  # whether a list of right-hand sides is the accepted law
-    options: dict = field(default_factory=dict)
-    test: Callable | None = None  # a further check of the fitted estimator
+class Marks(NamedTuple):
+    accepted: bool = False
+    listed: bool = False
+    credible: bool = False
 
-    def fit(self, seed, max_time=None):
-        from symanntex_keras import SymANNTEx
-
-        estimator = SymANNTEx(random_state=seed, verbose=0, max_time=max_time, **self.options)
-        return estimator.fit(**self.data)
-
-
-def runs(table, time, states, by=None, inputs=(), names=None):
-    parts = [part for _, part in table.groupby(by, sort=False, observed=True)] if by else [table]
-    data = {
-        "x": [part[states].to_numpy(float) for part in parts],
-        "t": [part[time].to_numpy(float) for part in parts],
-        "names": names or [*states, *inputs],
-    }
-    return data | ({"u": [part[list(inputs)].to_numpy(float) for part in parts]} if inputs else {})
+    @classmethod
+    def of(cls, right, shares):
+        """From whether each candidate is the accepted law, and its probability, likeliest first."""
+        right = np.array(right, bool)
+        credible = right & (np.cumsum(shares) - shares < CREDIBLE)
+        return cls(right[0], right[:LISTED].any(), credible[:MOST_CREDIBLE].any())
 
 
-def growth(x):
-    """Logistic or Gompertz."""
-    return either(terms(f"{x}, {x}**2"), terms(f"{x}, {x}*log({x})"))
-
-
-def lynx_hare(folder):
-    table = pd.read_csv(folder / "hudson-bay-lynx-hare.csv", comment="#", skipinitialspace=True)
-    return Measured(
-        runs(table, "Year", ["Lynx", "Hare"], names=["L", "H"]), terms("L, L*H", "H, L*H")
-    )
-
-
-def swinging(path, law, stiffness):
-    def damped(found):
-        pull, drag = matrix(found, ["x", "v"])[1]
-        return drag < 0 and abs(pull / stiffness + 1) < 0.1
-
-    rows = np.loadtxt(path, comments="%")
-    data = {"x": rows[:, 2:], "t": rows[:, 1], "names": ["x", "v"]}
-    return Measured(data, lambda found: law(found) and bool(damped(found)))
-
-
-def pendulum(folder):
-    return swinging(folder / "real_pend_h_1.txt", terms("v", "sin(x), v | 1"), 1.356)
-
-
-def spring(folder):
-    return swinging(folder / "real_linear_h_1.txt", terms("v", "x, v | 1"), 6.22)
-
-
-def culture(folder):
-    table = pd.read_csv(folder / "gause_1934_book_f04.csv")
-    return Measured(runs(table, "Time", ["Individuals"], names=["n"]), growth("n"))
-
-
-def hiv(folder):
-    return Measured(
-        runs(pd.read_csv(folder / "HIVseries.csv"), "Time", ["Viral Load"], names=["V"]), terms("V")
-    )
-
-
-def orange(folder):
-    table = pd.read_csv(folder / "Orange.csv")
-    return Measured(runs(table, "age", ["circumference"], "Tree", names=["x"]), growth("x"))
-
-
-def bacteria(folder):
-    table = pd.read_csv(folder / "antibiotic.txt", sep="\t")
-    table = table.query("conc == 0 and time <= 10")  # the first phase
-    return Measured(runs(table, "time", ["value"], "repl", names=["x"]), growth("x"))
-
-
-def puromycin(folder):
-    parts = [part for _, part in pd.read_csv(folder / "Puromycin.csv").groupby("state")]
-    x, y = ([part[[name]].to_numpy(float) for part in parts] for name in ("conc", "rate"))
-    return Measured({"x": x, "y": y, "names": ["c"], "targets": ["rate"]}, terms("c/(1 + c)"))
-
-
-def competition(folder):
-    table = pd.read_csv(folder / "gause_1934_science_f02_03.csv")
-    data = runs(table, "Day", ["Volume_Species1", "Volume_Species2"], "Treatment", names=["a", "b"])
-    return Measured(data, terms("a, a**2, a*b", "b, b**2, a*b"))
-
-
-def pinene(folder):
-    table = pd.read_csv(folder / "pinene.csv")
-    data = runs(table, "time", list(table)[1:], names=list("abcde"))
-    # Pyronene was not measured but taken as 3% of the converted pinene, so either source passes.
-    return Measured(data, terms("a", "a", "a, c | e", "| a, c", "c | e"))
-
-
-def silverbox(folder):
-    table = pd.read_csv(folder / "SNLS80mV.csv")[45_000:48_000]
-    data = runs(
-        table.assign(t=np.arange(len(table)) / 610.3515625), "t", ["V2"], None, ["V1"], ["y", "u"]
-    )
-    return Measured(data, terms("y_dot", "y, y_dot, y**3, u | 1, y**2"), {"order": 2})
-
-
-def heaters(folder):
-    table = (
-        pd.read_csv(folder / "tclab_data.txt")
-        .iloc[:, :5]
-        .set_axis(["t", "Q1", "Q2", "T1", "T2"], axis=1)
-    )
-    # The sensors' lag hides the room's temperature, so the constants are optional.
-    # So is radiation, in kelvins.
-    linear = terms("T1, Q1 | 1, T2, Q2", "T2, Q2 | 1, T1, Q1")
-    radiating = terms(
-        *(
-            f"{T}, {T}**2, {T}**3, {T}**4, {Q} | 1, T1, T2, Q1, Q2"
-            for T, Q in (("T1", "Q1"), ("T2", "Q2"))
-        )
-    )
-    return Measured(runs(table, "t", ["T1", "T2"], inputs=["Q1", "Q2"]), either(linear, radiating))
-
-
-def theophylline(folder):
-    data = runs(pd.read_csv(folder / "Theoph.csv"), "Time", ["conc"], "Subject")
-    return Measured(data, two_compartments("conc", "h"), {"hidden": ["h"]})
-
-
-def influenza(folder):
-    table = pd.read_csv(folder / "influenza_england_1978_school.csv").assign(day=np.arange(14))
-    # The second spelling counts the susceptible from the epidemic's threshold.
-    law = either(terms("h*i, i", "h*i"), terms("h*i", "h*i, i"))
-    return Measured(runs(table, "day", ["in_bed"], names=["i"]), law, {"hidden": ["h"]})
-
-
-def blowflies(folder):
-    def delayed(found):
-        """Births that follow the adults of 10 to 20 days before, and deaths of today's."""
-        law = respell(found[0])
-        calls = law.atoms(sp.core.function.AppliedUndef)
-        lags = [-float(call.args[0].as_coeff_Add()[0]) for call in calls]
-        if (
-            size(found) > 3
-            or not lags
-            or not all(10 <= lag <= 20 for lag in lags)
-            or law.has(sp.sin, sp.cos)
-        ):
-            return False
-        after_few, after_many = (law.subs(dict.fromkeys(calls, adults)) for adults in (300, 5000))
-        grows = after_few.subs(dict.fromkeys(after_few.free_symbols, 100)) > 0
-        return bool(grows and matrix([after_many], ["n"], at=2000)[0, 0] < 0)
-
-    table = pd.read_csv(folder / "blowfly.csv").query("Day < 400")  # the flies change after this
-    return Measured(runs(table, "Day", ["Count"], names=["n"]), delayed, {"delays": True})
-
-
-def cascaded_tanks(folder):
-    def has_root(expression):
-        return any(
-            power.exp.is_number and 0.3 < power.exp < 0.7
-            for power in expression.doit().atoms(sp.Pow)
-        )
-
-    table = pd.read_csv(folder / "dataBenchmark.csv").assign(
-        t=lambda rows: 4.0 * np.arange(len(rows))
-    )
-
-    def test(estimator):
-        """The benchmark's protocol: 50 rows set the state, and the rest are simulated."""
-        x = table[["yVal"]].to_numpy().copy()
-        x[50:] = np.nan
-        run = estimator.forecast(x, t=table.t.to_numpy(), u=table[["uVal"]].to_numpy()).mean[:, 0]
-        error = np.sqrt(np.mean((run - table.yVal.to_numpy())[50:] ** 2))
-        print(f"  test RMSE {error:.3f} V")
-        return error < 0.7  # the textbook model, with square-root outflows, reaches 0.69
-
-    data = runs(table, "t", ["yEst"], None, ["uEst"], ["y", "u"])
-    return Measured(
-        data, lambda found: size(found) <= 9 and any(map(has_root, found)), {"hidden": ["h"]}, test
-    )
-
-
-CASES = [
-    *(lynx_hare, pendulum, spring, culture, hiv, orange, bacteria, puromycin, competition, pinene),
-    *(silverbox, heaters, theophylline, influenza, blowflies, cascaded_tanks),
-]
-
-
-def judge(make, folder, seed, max_time):
-    case, label = make(folder), f"{make.__name__:15} seed {seed}"
-    estimator, seconds = attempt(label, case.fit, seed, max_time)
+def judge(make, seed, args):
+    case, label = make(args.folder), f"{make.__name__:15} seed {seed}"
+    given = {"topic": TOPICS[make]} if args.topics else {}
+    estimator, seconds = attempt(label, case.fit, seed, max_time=args.max_time, **given)
     if estimator is None:
-        return False, False, ""
+        return Marks(), 0.0, ""
     passes = case.test is None or attempt(label, case.test, estimator).result
-    listed = [candidate.equations.sympy() for candidate in estimator.candidates_[:LISTED]]
-    right = [bool(passes and attempt(label, case.accepted, found).result) for found in listed]
-    marks = {"accepted": right[0], "listed": any(right)}
-    show(label, marks, seconds, estimator.verdict_, estimator.equations_)
-    return *marks.values(), estimator.verdict_
+    found = [candidate.equations.sympy() for candidate in estimator.candidates_]
+    right = [bool(passes and attempt(label, case.accepted, each).result) for each in found]
+    shares = [candidate.probability for candidate in estimator.candidates_]
+    marks, verdict = Marks.of(right, shares), estimator.verdict_
+    show(label, marks._asdict(), seconds, f"p {shares[0]:.2f} {verdict}", estimator.equations_)
+    return marks, shares[0], verdict
 
 
 def main():
     parser = options(__doc__)
     add = parser.add_argument
-    add("folder", type=Path, help="holds the published files, under the names used here")
+    add("folder", type=Path, help="holds the published files, under the names in sets.py")
+    add("--topics", action="store_true", help="tell the estimator what each set is about")
     add("--max-time", type=float)
     add("--min-accepted", type=int, default=0, help="exit 1 below this, or on a wrong `determined`")
     args = parser.parse_args()
-    chosen = [make for make in CASES if re.search(args.only, make.__name__)]
-    tasks = ((make, args.folder, seed, args.max_time) for seed in args.seeds for make in chosen)
-    rows = run_all(judge, tasks, args.jobs)
-    accepted, listed = (sum(row[index] for row in rows) for index in (0, 1))
-    wrong = sum(verdict == "determined" and not right for right, _, verdict in rows)
+    chosen = [make for make in TOPICS if re.search(args.only, make.__name__)]
+    rows = run_all(judge, ((make, seed, args) for seed in args.seeds for make in chosen), args.jobs)
+    accepted, listed, credible = np.sum([marks for marks, _, _ in rows], axis=0)
+    wrong = sum(verdict == "determined" and not marks.accepted for marks, _, verdict in rows)
     print(
-        f"{len(rows)} fits: accepted law chosen {accepted}, listed {listed}, "
-        f"wrong and determined {wrong}"
+        f"{len(rows)} fits: accepted law chosen {accepted}, listed {listed}, credible {credible}; "
+        f"the probabilities expect {sum(row[1] for row in rows):.1f}; wrong and determined {wrong}"
     )
     return int(args.min_accepted > 0 and (accepted < args.min_accepted or wrong > 0))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import sympy as sp
+from scipy.optimize import least_squares
 
 POWER = sp.Symbol("p")  # any exponent that is not a multiple of a half
 WORDS = "Symbol Integer sin cos exp log sqrt sign Abs"
@@ -84,3 +85,47 @@ def two_compartments(*names):
         return bool(slopes[0, 1] and np.isreal(rates).all() and rates.real.max() < 0)
 
     return matches
+
+
+def curve(law, usual, factor=3, **ranges):
+    """A test for a formula in any spelling: `law` draws it, with constants near the usual ones."""
+    variables, constants = sp.symbols(list(ranges)), sp.symbols(list(usual))
+    drawn = sp.lambdify(
+        [*variables, *constants], sp.parse_expr(law, {s.name: s for s in variables + constants})
+    )
+    points = [
+        np.r_[span, np.random.default_rng(i).uniform(*span, 60)]
+        for i, span in enumerate(ranges.values())
+    ]
+    sizes = np.array(list(usual.values()), float)
+
+    def matches(found):
+        plain = found[0].doit().subs({s: sp.Symbol(s.name) for s in found[0].free_symbols})
+        with np.errstate(all="ignore"):
+            values = sp.lambdify(variables, plain)(*points) + 0 * points[0]
+            if not np.isfinite(values).all() or not 1e-30 < np.abs(values).max() < 1e30:
+                return False
+
+            def misses(shares):
+                return (drawn(*points, *shares * sizes) - values) / (
+                    np.abs(values) + 1e-6 * np.abs(values).max()
+                )
+
+            fit = least_squares(
+                misses,
+                np.ones(len(sizes)),
+                bounds=(1 / np.array(factor), factor),
+                xtol=1e-15,
+                ftol=1e-15,
+                gtol=1e-15,
+            )
+        return bool(np.abs(fit.fun).max() < 1e-7)
+
+    return matches
+
+
+def with_background(law):
+    """The same law, with a constant allowed in each equation."""
+    return lambda found: law(
+        [sp.expand(e.doit()).as_independent(*e.free_symbols, as_Add=True)[1] for e in found]
+    )

@@ -18,7 +18,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-import measured
+import sets
 import structures
 from cases import load
 from methods import METHODS
@@ -44,7 +44,7 @@ def _use(checkout):
 
     if not Path(symanntex_keras.__file__).is_relative_to(checkout):
         raise ImportError(f"{checkout} is not a checkout of symanntex-keras.")
-    import_module("symanntex_keras.discovery.estimator")
+    import_module("symanntex_keras.inference.estimator")
 
 
 def timed(name, function, *arguments):
@@ -70,7 +70,7 @@ def suite_seconds(method, path, seed, noise, derivatives=True, only=""):
 
 
 def measured_seconds(folder, seed):
-    cases = {name: getattr(measured, name)(folder) for name in SLOW_SETS}
+    cases = {name: getattr(sets, name)(folder) for name in SLOW_SETS}
     return [timed(name, case.fit, seed)[0] for name, case in cases.items()]
 
 
@@ -184,7 +184,7 @@ def main():
     add = parser.add_argument
     add("measures", nargs="+", choices=MEASURES)
     add("--old", type=path, help="a checkout of release 0.1.0")
-    add("--data", type=path, help="the folder of measured.py's files")
+    add("--data", type=path, help="the folder of sets.py's files")
     add("--odebench", type=path, help="ODEBench's systems, as JSON")
     add("--seed", type=int, default=0)
     args = parser.parse_args()

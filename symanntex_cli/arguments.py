@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -48,7 +49,8 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files", nargs="+", metavar="FILE", help="text, .xlsx, .mat, .npy, .npz or Parquet"
     )
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    texts: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    several: dict[str, Any] = texts | {"metavar": "NAME"}
     any_number: dict[str, Any] = several | {"nargs": "*"}
 
     add = parser.add_argument_group("columns, by name or by position from 1").add_argument
@@ -98,11 +100,29 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--varying", **any_number, help="constants that differ by run, or none (default: find out)")
     add(
         "--known",
-        nargs="+",
-        action="extend",
+        **texts,
+        metavar="EQUATION",
+        type=_equation_or_file,
+        help='such as "v = -c*v + ...": other symbols are fitted, and ... searches for more; '
+        "or a file from --save, whose numbers are fitted again",
+    )
+    add(
+        "--observed",
+        **texts,
         metavar="EQUATION",
         type=_equation,
-        help='such as "v = -c*v + ...": other symbols are fitted, and ... searches for more',
+        help='columns that are functions of the states, such as "y = a + b"',
+    )
+    add(
+        "--starts",
+        **_pairs("STATE=VALUE", count="*"),
+        help="first values that are known, or none (default: 0 for what a dosing table doses)",
+    )
+    add(
+        "--noise",
+        **texts,
+        metavar="[COLUMN=]KIND",
+        help="constant, proportional, lognormal or counts (default: find out, but never counts)",
     )
     add("--bounds", **_pairs("NAME=LOW:HIGH"), help="the range of a named constant, such as k=0:")
     add("--conserved", nargs="+", action="extend", metavar="SUM", help='such as "S + I + R"')
@@ -115,8 +135,19 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--max-time", type=_positive, metavar="SECONDS", help="then give the best so far")
     add("--seed", type=_seed, default=0, help="seeds the search (default: 0)")
 
+    add = parser.add_argument_group("the laws that compete").add_argument
+    add("--topic", help="the field whose laws are likelier, such as growth, chemistry or mechanics")
+    add(
+        "--laws",
+        **texts,
+        metavar="LAW",
+        help='your own, such as "mine: x = v; v = -k*x" or "mine: saved.json"; or a library file',
+    )
+    add("--no-search", dest="search", action="store_false", help="compare those laws alone")
+    add("--choose", metavar="LAW", help="adopt another law of the report, by its number or name")
+
     add = parser.add_argument_group("results").add_argument
-    add("--save", metavar="FILE", help="save the equations as JSON, for simulate and export")
+    add("--save", metavar="FILE", help="save the fit as JSON, for simulate, export and Python")
     add("--plot", metavar="FILE", help="draw a summary as .png, .pdf or .svg")
     add("--report", metavar="FILE", help="write one HTML page with everything, to send to others")
     add("--denoised", metavar="FILE", help="write the states without noise as CSV, hidden ones too")
@@ -228,4 +259,12 @@ def _seed(text: str) -> int:
 def _equation(text: str) -> str:
     if "=" not in text:
         raise argparse.ArgumentTypeError(f'expected "STATE = EXPRESSION", not {text!r}')
+    return text
+
+
+def _equation_or_file(text: str) -> str:
+    if "=" not in text and not os.path.isfile(text):
+        raise argparse.ArgumentTypeError(
+            f'expected "STATE = EXPRESSION" or a saved file, but {text!r} is neither'
+        )
     return text

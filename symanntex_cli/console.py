@@ -13,7 +13,7 @@ from typing import Any
 _KEYWORDS = (
     "time_dependent|max_time|order|discrete|known|operators|time|step|states|inputs|targets|run|"
     "long|where|since|until|decimal|dates|encoding|sheet|input_kinds|hidden|delays|varying|bounds|"
-    "conserved|units|random_state|replicates|sigma|limit"
+    "conserved|units|random_state|replicates|sigma|limit|observed|noise|starts|topic|laws"
 )
 _ARGUMENT = re.compile(
     rf"""(?<![^\s(`])({_KEYWORDS})=(True|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]|\{{[^}}]*\}})?"""
@@ -21,6 +21,7 @@ _ARGUMENT = re.compile(
 _FLAGS = {"since": "from", "random_state": "seed"}
 _PHRASES = {
     "input_kinds overrules": "--input-kinds overrules",
+    "search=False": "--no-search",
     "Pass them as a list": "Give several files or --run",
     "Pass t, without y or discrete": "Leave out --targets and --discrete",
     "given as known": "given with --known",

@@ -30,15 +30,22 @@ def write_forecast(
             kinds = list(equations.input_kinds.values())
             u = with_more_rows(t, table.u[number], kinds, later)[1]
         t = np.append(t, later)
-        x = np.pad(x, [(0, len(later)), (0, 0)], constant_values=np.nan)
-        forecast = estimator.forecast(x, t=t, u=u)
+        more = [(0, len(later)), (0, 0)]
+        forecast = estimator.forecast(
+            np.pad(x, more, constant_values=np.nan),
+            t=t,
+            u=u,
+            sigma=table.sigma and np.pad(table.sigma[number], more, constant_values=np.nan),
+            censored=table.censored and np.pad(table.censored[number], more),
+        )
         band = np.stack([forecast.mean, forecast.low, forecast.high], axis=2)
         runs.append(np.column_stack([t, band.reshape(len(t), -1)]))
     if set(table.inputs) - set(table.covariates):
         console.say(
             "Past the table's last row, inputs keep their last value. Impulses do not recur."
         )
-    header = [name + edge for name in equations.names for edge in ("", " low", " high")]
+    names = [*equations.names, *(n for n in table.states if n in (estimator.observed or ()))]
+    header = [name + edge for name in names for edge in ("", " low", " high")]
     _write(table, header, runs, path)
 
 

@@ -27,7 +27,9 @@ def check_paths(options: Namespace) -> None:
         if Path(source).is_dir():
             raise ValueError(f"{source} is a folder. Name the files in it.")
         os.stat(source)
-    taken = [Path(source).resolve() for source in sources]
+    laws = [*(given.get("known") or ()), *(given.get("laws") or ())]
+    laws += [text.partition(":")[2].strip() for text in laws]
+    taken = [Path(source).resolve() for source in (*sources, *filter(os.path.isfile, laws))]
     for path in (given[key] for key in WRITTEN if given.get(key) is not None):
         target = Path(path).resolve()
         if target in taken and not _is_stream(target):

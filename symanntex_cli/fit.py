@@ -5,17 +5,15 @@ import logging
 import math
 import shlex
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.courses import write_denoised, write_forecast
 from symanntex_cli.files import replacing, write_each, write_text
-from symanntex_cli.settings import build_estimator, unit_labels
+from symanntex_cli.settings import build_estimator, read_saved_form, unit_labels
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC
 
@@ -24,15 +22,25 @@ DOTS_PER_INCH = 200
 
 
 def run(options: Namespace) -> None:
+    read_saved_form(options)
     table = _read(options)
-    estimator = build_estimator(options, table)
-    targets = table.targets or None
-    estimator.fit(table.x, table.y, t=table.t, u=table.u, names=table.names, targets=targets)
+    estimator = build_estimator(options, table).fit(
+        table.x,
+        table.y,
+        t=table.t,
+        u=table.u,
+        sigma=table.sigma,
+        censored=table.censored,
+        names=table.names,
+        targets=table.targets or None,
+    )
+    chosen = _place(options, estimator, table)
+    estimator = estimator.choose(chosen)
     labels = unit_labels(table) | estimator.equations_.units
     estimator.equations_ = estimator.equations_.with_units(labels)
     # The report comes first, so that a full disk cannot cost the result.
     try:
-        text = _as_json(estimator, table) if options.json else _report(estimator, table)
+        text = _as_json(estimator, table, chosen) if options.json else _report(estimator, table)
         print(text, flush=True)
     finally:
         write_each(
@@ -80,15 +88,23 @@ def _read(options: Namespace) -> sx.Table:
         )
     for note in table.notes:
         console.say(note)
-    if table.sigma is not None:
-        console.say("The fit estimates the noise itself, and does not use the error bars.")
-    if table.censored is None:
-        return table
-    if table.targets:
-        raise ValueError("A formula cannot be fitted to values below a limit. Empty those cells.")
-    console.say("The fit leaves out the censored values.")
-    pairs = zip(table.x, table.censored, strict=True)
-    return replace(table, x=[np.where(censored, np.nan, x) for x, censored in pairs])
+    return table
+
+
+def _place(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) -> int:
+    """The index of the candidate that `--choose` names. The report numbers them from 1."""
+    wanted, names = options.choose or "1", [each.name for each in estimator.candidates_]
+    if wanted in names:
+        return names.index(wanted)
+    if wanted.isdecimal() and 0 < int(wanted) <= len(names):
+        return int(wanted) - 1
+    # The search took long, and its list is what the user needs to choose again.
+    print(_as_json(estimator, table, 0) if options.json else _report(estimator, table))
+    raise ValueError(
+        f"--choose takes a number from 1 to {len(names)}"
+        + "".join(f" or {name!r}" for name in names if name)
+        + f", not {wanted!r}. No file was written."
+    )
 
 
 def _report(estimator: sx.SymANNTEx, table: sx.Table) -> str:
@@ -98,7 +114,7 @@ def _report(estimator: sx.SymANNTEx, table: sx.Table) -> str:
     return console.in_command_terms(estimator.report()) + labels
 
 
-def _as_json(estimator: sx.SymANNTEx, table: sx.Table) -> str:
+def _as_json(estimator: sx.SymANNTEx, table: sx.Table, chosen: int) -> str:
     equations = estimator.equations_
     document = {
         "equations": str(equations).splitlines(),
@@ -116,7 +132,9 @@ def _as_json(estimator: sx.SymANNTEx, table: sx.Table) -> str:
         "run_equations": [str(each).splitlines() for each in estimator.run_equations_],
         "constants": [asdict(constant) for constant in estimator.constants_],
         "noise": estimator.noise_,
+        "forcing": estimator.forcing_,
         "starts": estimator.starts_.tolist(),
+        "chosen": chosen,
         "candidates": [
             {**vars(candidate), "equations": str(candidate.equations).splitlines()}
             for candidate in estimator.candidates_
@@ -136,8 +154,8 @@ def _finite(value: Any) -> Any:
 
 
 def _save(estimator: sx.SymANNTEx, path: str) -> None:
-    estimator.equations_.save(path)
-    console.say(f"Saved the equations to {path}.")
+    estimator.save(path)
+    console.say(f"Saved the fit, with its data, to {path}.")
 
 
 def _plot(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:

@@ -12,9 +12,9 @@ from symanntex_keras.registration import register_with_keras
 _MODULES = {
     "AICSelection": "training.selection",
     "AppendConstant": "network.layers",
-    "Candidate": "discovery.findings",
+    "Candidate": "inference.findings",
     "CommonOps": "network.layers",
-    "Constant": "discovery.findings",
+    "Constant": "inference.findings",
     "Equations": "symbolic.equations",
     "FastModel": "network.model",
     "Flow": "network.flow",
@@ -26,7 +26,7 @@ _MODULES = {
     "Segments": "training.tasks",
     "SimpleProduct": "network.layers",
     "SummedAbsoluteError": "network.losses",
-    "SymANNTEx": "discovery.estimator",
+    "SymANNTEx": "inference.estimator",
     "Table": "tables.table",
     "build_model": "network.builder",
     "fit_kfold": "training.folds",
@@ -40,9 +40,9 @@ __all__ = [*_MODULES, "datasets", "plots"]
 if TYPE_CHECKING:
     from symanntex_keras import datasets as datasets
     from symanntex_keras import plots as plots
-    from symanntex_keras.discovery.estimator import SymANNTEx as SymANNTEx
-    from symanntex_keras.discovery.findings import Candidate as Candidate
-    from symanntex_keras.discovery.findings import Constant as Constant
+    from symanntex_keras.inference.estimator import SymANNTEx as SymANNTEx
+    from symanntex_keras.inference.findings import Candidate as Candidate
+    from symanntex_keras.inference.findings import Constant as Constant
     from symanntex_keras.network.builder import build_model as build_model
     from symanntex_keras.network.flow import Flow as Flow
     from symanntex_keras.network.layers import AppendConstant as AppendConstant

@@ -166,7 +166,7 @@ def as_frame(values: Any) -> Any:
     if library == "xarray" and hasattr(values, "dtype"):
         named = [axis for axis in values.dims if values[axis].dtype.kind in "OUT"]
         values = values.to_dataset(named[-1]) if named else values
-    if isinstance(values, Mapping):
+    if isinstance(values, Mapping) and library != "scipy":  # One sparse format is a dictionary.
         names: Any = list(values)
     elif library in ("polars", "pyarrow") and hasattr(values, "columns"):
         names = getattr(values, "column_names", values.columns)

@@ -15,8 +15,8 @@ TIERS = [
     {"symbolic"},
     {"network"},
     {"training"},
-    {"discovery"},
-    {"tables", "plots", "datasets"},
+    {"inference"},
+    {"tables", "plots", "datasets", "discovery"},
 ]
 # Parts of the estimator on one line do not know each other.
 PARTS = [
@@ -25,15 +25,17 @@ PARTS = [
     {"findings", "data"},
     {"terms"},
     {"model"},
-    {"search", "refit"},
-    {"networks"},
+    {"search", "refit", "library"},
+    {"networks", "multistart", "scoring"},
     {"pipeline"},
-    {"results"},
+    {"results", "progress_bar"},
+    {"record"},
+    {"keeping"},
     {"estimator"},
 ]
 # `Equations.to_keras` must build a model, and a fitted estimator must draw itself in a notebook.
 # Each does so by an import inside the method.
-ALLOWED = {("symbolic.equations", "network.formula"), ("discovery.estimator", "plots.document")}
+ALLOWED = {("symbolic.equations", "network.formula"), ("inference.estimator", "plots.document")}
 
 
 def imports():
@@ -73,7 +75,7 @@ def test_the_estimators_imports_point_down_its_parts():
         (module, other)
         for module, others in imports()
         for other in others
-        if module.startswith("discovery.") and other.startswith("discovery.")
+        if module.startswith("inference.") and other.startswith("inference.")
         if module.split(".")[1] != other.split(".")[1] and part(other) >= part(module)
     ]
     assert not wrong
@@ -86,7 +88,7 @@ def test_no_two_modules_share_a_name():
 
 def test_no_modules_import_each_other():
     order = list(graphlib.TopologicalSorter(dict(imports())).static_order())
-    assert order.index("discovery.terms.forms") < order.index("discovery.estimator")
+    assert order.index("inference.terms.forms") < order.index("inference.estimator")
 
 
 def test_importing_changes_no_global_setting_and_prints_nothing():

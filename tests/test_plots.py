@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 from matplotlib.quiver import Quiver
 
-from symanntex_keras import Equations, SymANNTEx, plots
+from symanntex_keras import Candidate, Equations, SymANNTEx, plots
 
 plt.switch_backend("agg")
 T = np.linspace(0, 6, 25)
@@ -167,6 +167,57 @@ def test_measured_and_hidden_states_are_drawn_within_their_bands(picture):
     for ax, exact in zip(axes, (np.cos, lambda t: -np.sin(t)), strict=True):
         t, edge = ax.collections[0].get_paths()[0].vertices.T
         np.testing.assert_allclose(np.abs(edge - exact(t)), 0.1, atol=1e-6)
+
+
+def test_observed_columns_follow_each_runs_own_constants():
+    noise = np.random.default_rng(0).normal(0, 0.002, (3, len(T)))
+    y = [gain * np.exp(-T / 2) + own for gain, own in zip((2, 3, 5), noise, strict=True)]
+    options = {"known": {"x": "-k*x"}, "observed": {"y": "g*x"}, "starts": {"x": 1}}
+    estimator = SymANNTEx(hidden=["x"], varying=["g"], verbose=0, **options)
+    figure = plots.summary(estimator.fit(y, t=[T] * 3, names=["y"]), y, t=[T] * 3)
+    assert [ax.get_ylabel() for ax in figure.axes[1:3]] == ["y", "x (hidden)"]
+    t, curve = points(figure.axes[1].lines[1])
+    np.testing.assert_allclose(curve[t == 0], [2, 3, 5], atol=0.02)
+    assert np.abs(points(figure.axes[4].lines[1])[1]).max() < 2
+    column, _ = plots.forecast(estimator, np.where(T < 2, y[2], np.nan), t=T)
+    np.testing.assert_allclose(points(column.lines[1])[1], 5 * np.exp(-T / 2), atol=0.02)
+
+
+def test_limits_are_drawn_apart_from_values_and_leave_no_residual():
+    x = np.maximum(np.exp(-T).round(3), 0.05)
+    estimator = SymANNTEx(known={"x": "-k*x"}, verbose=0)
+    estimator.fit(x, t=T, sigma=0.001, censored=x == 0.05, names=["x"])
+    _, series, _, residuals, _ = plots.summary(estimator, x, t=T).axes
+    values, _, limits = map(points, series.lines)
+    np.testing.assert_array_equal(limits[0], T[x == 0.05])
+    assert values[1].min() > 0.05 and np.abs(points(residuals.lines[1])[1]).max() < 1
+    bars = np.array(series.collections[-1].get_segments())
+    np.testing.assert_allclose(np.ptp(bars[..., 1], axis=1), np.full(len(values[0]), 0.002))
+
+
+def test_runs_with_dates_are_drawn_on_the_fits_own_clock():
+    days = [np.arange(12), np.arange(20, 32)]
+    dates = [np.datetime64("2024-03-01") + each for each in days]
+    x = [(3 * np.sin(0.4 * each)).round(3) for each in days]
+    estimator = SymANNTEx(
+        known={"x": "a*cos(0.4*t)"}, time_dependent=True, units={"t": "day"}, verbose=0
+    )
+    figure = plots.summary(estimator.fit(x, t=dates, names=["x"]), x, t=dates)
+    t, curve = points(figure.axes[1].lines[1])
+    np.testing.assert_allclose(curve, 3 * np.sin(0.4 * t), atol=0.01)
+    assert t.max() == 31
+
+
+def test_the_bars_of_probability_sum_to_one():
+    shares = {"mine": 0.6, None: 0.25}
+    found = [Candidate(SPRING, 2, 0.1, 0.0, share, name) for name, share in shares.items()]
+    ax = plots.probabilities(found, chosen=1)
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([60, 25, 15])
+    assert [text.get_text() for text in ax.texts[::2]] == [
+        "1. mine",
+        "2. no name, 2 terms",
+        "any other law",
+    ]
 
 
 def test_an_angle_that_the_fit_unwrapped_is_drawn_unwrapped():

@@ -1,11 +1,15 @@
 """Programs written against a release keep working, and what was stored with it opens whole.
 
-Each folder of `fixtures/` was written by its release, and must never be regenerated.
+Each folder of `fixtures/` was written by its release, and must never be regenerated. Release 0.2.0
+wrote three.
 """
 
 import inspect
 import json
 import pickle
+import re
+import subprocess
+import sys
 from functools import reduce
 from pathlib import Path
 
@@ -13,6 +17,7 @@ import keras
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.interpolate import PPoly
 from sklearn.base import clone
 
 import symanntex_keras as sx
@@ -20,10 +25,15 @@ from symanntex_cli.arguments import build_parser
 
 RELEASE = Path(__file__).parent / "fixtures" / "0.1.0"
 SECOND = RELEASE.with_name("0.2.0")
-INTERFACES, (VALUES, SECOND_VALUES) = (
-    [json.loads((folder / name).read_text("utf-8")) for folder in (RELEASE, SECOND)]
+THIRD = RELEASE.with_name("0.2.0-released")
+INTERFACES, (VALUES, SECOND_VALUES, THIRD_VALUES) = (
+    [json.loads((folder / name).read_text("utf-8")) for folder in (RELEASE, SECOND, THIRD)]
     for name in ("interface.json", "values.json")
 )
+STORED = [(RELEASE, VALUES), (SECOND, SECOND_VALUES), (THIRD, THIRD_VALUES)]
+KINDS = RELEASE.with_name("0.2.0-kinds")
+FORECASTS = json.loads((KINDS / "values.json").read_text("utf-8"))
+ESTIMATORS = sorted(RELEASE.parent.glob("*/estimator*.pickle"))
 ROWS = np.array(VALUES["rows"])  # x, v, u, t
 READING = "--decimal , --dates dmy --encoding cp1251 --sheet one"
 COMMANDS = [
@@ -43,8 +53,8 @@ COMMANDS = [
 ]
 
 
-def unpickle(name):
-    return pickle.loads((RELEASE / name).read_bytes())
+def unpickle(name, folder=RELEASE):
+    return pickle.loads((folder / name).read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -76,29 +86,40 @@ def test_a_released_command_line_is_still_understood(command):
     assert build_parser().parse_args(command.split()).command == command.split()[0]
 
 
+@pytest.mark.parametrize("command", ["fit", "simulate", "export"])
+def test_a_released_option_is_still_offered(command, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([command, "--help"])
+    offered = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    assert set(json.loads((THIRD / "options.json").read_text("utf-8"))[command]) <= offered
+
+
+@pytest.mark.parametrize(("folder", "stored"), [STORED[0], STORED[2]])
 @pytest.mark.parametrize("form", ["json", "pickle"])
-def test_stored_equations_give_the_same_values_and_the_same_run(form, tmp_path):
-    stored = f"equations.{form}"
-    equations = sx.Equations.load(RELEASE / stored) if form == "json" else unpickle(stored)
+def test_stored_equations_give_the_same_values_and_the_same_run(form, folder, stored, tmp_path):
+    name = f"equations.{form}"
+    equations = sx.Equations.load(folder / name) if form == "json" else unpickle(name, folder)
     values = equations(ROWS[:, :2], u=ROWS[:, 2], t=ROWS[:, 3])
-    np.testing.assert_allclose(values, VALUES["equations"], rtol=1e-12)
-    run = equations.simulate(VALUES["run"][0], VALUES["times"], VALUES["inputs"])
-    np.testing.assert_allclose(run, VALUES["run"], atol=1e-7)
+    np.testing.assert_allclose(values, stored["equations"], rtol=1e-12)
+    run = equations.simulate(stored["run"][0], stored["times"], stored["inputs"])
+    np.testing.assert_allclose(run, stored["run"], atol=1e-7)
     equations.save(tmp_path / "again.json")
-    assert sx.Equations.load(tmp_path / "again.json") == unpickle("equations.pickle")
+    assert sx.Equations.load(tmp_path / "again.json") == unpickle("equations.pickle", folder)
 
 
-@pytest.mark.parametrize(("folder", "values"), [(RELEASE, VALUES), (SECOND, SECOND_VALUES)])
+@pytest.mark.parametrize(("folder", "values"), STORED)
 def test_a_stored_network_predicts_reads_out_and_trains_on(folder, values):
     model, x = keras.saving.load_model(folder / "network.keras"), ROWS[:, :2]
     np.testing.assert_allclose(model.predict(x, verbose=0), values["network"], rtol=1e-5)
     np.testing.assert_allclose(sx.to_equations(model)(x), values["network"], rtol=1e-4)
+    if folder == THIRD:  # It was saved before it was compiled.
+        model.compile("adam", "mse")
     steps = int(model.optimizer.iterations)
     history = model.fit(x, np.zeros((2, 2)), epochs=1, verbose=0)
     assert np.isfinite(history.history["loss"]).all() and model.optimizer.iterations == steps + 1
 
 
-@pytest.mark.parametrize(("folder", "values"), [(RELEASE, VALUES), (SECOND, SECOND_VALUES)])
+@pytest.mark.parametrize(("folder", "values"), STORED)
 def test_a_stored_formula_predicts_and_reads_out(folder, values):
     model = keras.saving.load_model(folder / "formula.keras")
     np.testing.assert_allclose(model(ROWS), values["equations"], rtol=1e-12)
@@ -117,7 +138,7 @@ def test_a_stored_flow_gives_the_same_run():
 
 @pytest.mark.parametrize("kind", ["hidden", "delay", "reactions"])
 def test_an_estimator_of_the_second_release_reports_and_forecasts(kind):
-    estimator = pickle.loads((SECOND / f"estimator-{kind}.pickle").read_bytes())
+    estimator = unpickle(f"estimator-{kind}.pickle", SECOND)
     stored = SECOND_VALUES[kind]
     assert stored["text"] in estimator.report() and estimator.verdict_ == stored["verdict"]
     assert [[each.value, each.error] for each in estimator.constants_] == stored["constants"]
@@ -126,6 +147,74 @@ def test_an_estimator_of_the_second_release_reports_and_forecasts(kind):
     forecast = estimator.forecast(x, t=t, u=stored["inputs"])
     np.testing.assert_allclose(forecast.mean[-1], stored["last"], atol=1e-3)
     assert np.all(forecast.low[-1] < forecast.high[-1])
+
+
+@pytest.mark.parametrize("kind", ["varying", "hidden", "second-order"])
+def test_an_estimator_of_the_second_release_forecasts_with_the_same_band(kind):
+    estimator, stored = unpickle(f"estimator-{kind}.pickle", THIRD), THIRD_VALUES["forecasts"][kind]
+    assert str(estimator.equations_) == stored["text"] and stored["text"] in estimator.report()
+    mean, low, high = estimator.forecast(stored["given"] + [np.nan] * 20, t=stored["t"])
+    np.testing.assert_allclose(mean[-1], stored["mean"], atol=1e-3)
+    # The band comes from 400 draws, which give its width to about 4%.
+    np.testing.assert_allclose(high[-1] - low[-1], stored["width"], rtol=0.1)
+
+
+@pytest.mark.parametrize("kind", FORECASTS)
+def test_every_kind_of_series_of_the_second_release_forecasts_as_it_did(kind):
+    estimator, stored = unpickle(f"estimator-{kind}.pickle", KINDS), FORECASTS[kind]
+    x = np.full((stored["rows"], len(stored["mean"])), np.nan)
+    x[: len(stored["given"])] = stored["given"]
+    mean, low, high = estimator.forecast(x, **stored["arguments"])
+    assert np.all(np.abs(mean[-1] - stored["mean"]) < 0.1 * np.array(stored["width"]))
+    np.testing.assert_allclose(high[-1] - low[-1], stored["width"], rtol=0.15)
+
+
+def test_an_estimator_of_the_second_release_has_every_attribute():
+    estimator = unpickle("estimator.pickle", THIRD)
+    assert str(estimator.equations_) == THIRD_VALUES["text"]
+    np.testing.assert_allclose(estimator.predict(ROWS[:, :2]), THIRD_VALUES["estimator"])
+    errors = [each.error for each in estimator.constants_]
+    np.testing.assert_allclose(np.sqrt(np.diag(estimator.covariance_)), errors)
+    assert np.all(np.linalg.eigvalsh(estimator.covariance_) > 0)
+    np.testing.assert_allclose(estimator.states_[0][0], estimator.starts_[0], atol=1e-3)
+    assert estimator.run_equations_ == [estimator.equations_]
+    assert estimator.forcing_ == {"x": 0, "v": 0}
+    assert {(each.probability, each.name) for each in estimator.candidates_} == {(None, None)}
+    assert "<svg" in estimator._repr_html_() or "<img" in estimator._repr_html_()
+    with pytest.raises(ValueError, match="Fit again"):
+        estimator.choose(1)
+    assert len(set(unpickle("estimator-varying.pickle", THIRD).run_equations_)) > 1
+
+
+@pytest.mark.parametrize("path", ESTIMATORS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_estimator_can_be_kept_in_the_new_forms(path, tmp_path):
+    estimator = unpickle(path.name, path.parent)
+    estimator.save(tmp_path / "fit.json")
+    again = pickle.dumps(estimator)
+    assert b"discovery" not in again and b"scipy" not in again
+    for kept in (pickle.loads(again), sx.SymANNTEx.load(tmp_path / "fit.json")):
+        assert kept.report() == estimator.report() and kept.candidates_ == estimator.candidates_
+
+
+def test_a_stored_estimator_opens_before_anything_is_imported():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).equations_)"
+    stored = (SECOND / "estimator-delay.pickle").read_bytes()
+    result = subprocess.run([sys.executable, "-c", script], input=stored, capture_output=True)
+    assert result.stdout.decode().strip() == SECOND_VALUES["delay"]["text"], result.stderr
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_opening_a_stored_delay_leaves_scipys_own_pickles_alone(whole):
+    stored = (SECOND / "estimator-delay.pickle").read_bytes()
+    if whole:
+        pickle.loads(stored)
+    else:
+        # One frame holds it all, and must be there, so the damage is a byte that is no opcode.
+        cut = stored.index(b"PPoly") + len(b"PPoly")
+        with pytest.raises(pickle.UnpicklingError):
+            pickle.loads(stored[:cut] + b"\xff" + stored[cut + 1 :])
+    line = pickle.loads(pickle.dumps(PPoly([[2.0], [1.0]], [0, 1])))
+    assert line(0.5) == 2
 
 
 @pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])

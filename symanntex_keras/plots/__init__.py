@@ -3,7 +3,7 @@
 from symanntex_keras.plots.document import page
 from symanntex_keras.plots.figure import summary
 from symanntex_keras.plots.phase import phase_portrait
-from symanntex_keras.plots.progress import candidates, history
+from symanntex_keras.plots.progress import candidates, history, probabilities
 from symanntex_keras.plots.series import forecast, residuals, simulation
 from symanntex_keras.plots.typeset import formulas
 
@@ -14,6 +14,7 @@ __all__ = [
     "history",
     "page",
     "phase_portrait",
+    "probabilities",
     "residuals",
     "simulation",
     "summary",

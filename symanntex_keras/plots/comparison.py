@@ -1,13 +1,15 @@
 """Measured runs beside what the equations make of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from symanntex_keras.checks import by_name, check_array, check_times
-from symanntex_keras.discovery.data.arguments import is_list_of_runs
+from symanntex_keras.checks import as_elapsed, by_name, check_array, check_times
+from symanntex_keras.inference.data.intake import is_list_of_runs
+from symanntex_keras.plots import fitted
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.inputs import interpolate_inputs
 
@@ -20,31 +22,52 @@ MAX_BAND_ROWS = 5_000
 
 @dataclass(frozen=True)
 class Comparison:
-    """All runs end to end, with a row of NaN after each, where lines break."""
+    """All runs end to end, with a row of NaN after each, where lines break.
+
+    Its *columns* are the states, and then any measurements that are functions of them.
+    """
 
     equations: Equations  # what the runs have in common
     differ: bool  # whether each run has equations of its own
     measured: int  # how many states have a column of data
+    observed: tuple[str, ...]  # the columns that are no states
     t: np.ndarray  # (rows,)
-    x: np.ndarray  # (rows, states), NaN where not measured
+    x: np.ndarray  # (rows, columns), NaN where not measured
+    sigma: np.ndarray  # (rows, columns), the error bars, or NaN
+    limits: np.ndarray  # (rows, columns), the limits that values are below, or NaN
     states: np.ndarray  # (rows, states), x with estimates where it is NaN
     slopes: np.ndarray  # (rows, states), the run's own right-hand sides at those states
     dosed: np.ndarray  # (rows,), above 0 where an impulse arrives
-    fitted: np.ndarray  # (rows, states), the simulation at t
+    fitted: np.ndarray  # (rows, columns), the simulation at t
     curve_t: np.ndarray  # (points,)
-    curve: np.ndarray  # (points, states), the simulation at curve_t
-    band: np.ndarray  # (points, 2, states), its lower and upper edge, or NaN
+    curve: np.ndarray  # (points, columns), the simulation at curve_t
+    band: np.ndarray  # (points, 2, columns), its lower and upper edge, or NaN
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.equations.names, *self.observed)
+
+    @property
+    def with_data(self) -> list[int]:
+        return [*range(self.measured), *range(len(self.equations.names), len(self.names))]
+
+    @property
+    def shown(self) -> list[int]:
+        """The columns that get a picture: all but the velocities."""
+        return [*self.with_data, *hidden_states(self.equations.names, self.measured)]
 
 
 @dataclass(frozen=True)
 class _Run:
     equations: Equations
-    x: np.ndarray
+    x: np.ndarray  # (rows, the user's columns)
     t: np.ndarray
     u: np.ndarray | None
     start: np.ndarray | None
+    cells: fitted.Cells | None = None
+    readout: fitted.Readout | None = None
     denoised: np.ndarray | None = None
-    band: np.ndarray | None = None  # (rows, 2, states)
+    band: np.ndarray | None = None  # (rows, 2, columns)
 
 
 def compare(
@@ -52,19 +75,31 @@ def compare(
 ) -> Comparison:
     """Simulate each run from its row of `starts`, or else from its first measurement."""
     runs = _split(equations, x, t, u, starts)
-    return _join(runs[0].equations, runs)
+    return _join(runs[0].equations, runs, runs[0].equations.names, ())
 
 
 def compare_fit(estimator: Any, x: Any, t: Any, u: Any) -> Comparison:
     """Simulate the runs of a fit with all that it knows of each, and with their bands."""
-    runs = _split(own_equations(estimator), x, t, u, estimator.starts_)
+    names, observed = fitted.column_names(estimator)
+    runs = _split(own_equations(estimator), x, elapsed(estimator, t), u, estimator.starts_, names)
+    runs = [
+        replace(run, cells=cells, readout=fitted.readout_of(estimator, number))
+        for number, (run, cells) in enumerate(
+            zip(runs, fitted.cells_of(estimator, [run.x for run in runs]), strict=True)
+        )
+    ]
     states = getattr(estimator, "states_", None)  # An estimator stored by 0.1.0 has none.
     if states is not None and [len(each) for each in states] == [len(run.x) for run in runs]:
         runs = [replace(run, denoised=own) for run, own in zip(runs, states, strict=True)]
         few = len(runs) <= MAX_BANDS and sum(map(len, states)) <= MAX_BAND_ROWS
         if few and not estimator.equations_.discrete:
             runs = [replace(run, band=_band(estimator, run)) for run in runs]
-    return _join(estimator.equations_, runs)
+    return _join(estimator.equations_, runs, names, observed)
+
+
+def elapsed(estimator: Any, t: Any) -> Any:
+    """Dates as the numbers that the fit made of them."""
+    return as_elapsed(t, estimator.equations_.units.get("t"), fitted.date_origin(estimator))
 
 
 def own_equations(estimator: Any) -> Equations | Sequence[Equations]:
@@ -86,10 +121,16 @@ def hidden_states(names: Sequence[str], measured: int) -> list[int]:
     return [place for place in range(measured, len(names)) if names[place] not in velocities]
 
 
-def measured_states(x: Any, equations: Equations) -> np.ndarray:
-    """One run (rows, measured states). The states that are not measured come last."""
+def measured_columns(x: Any, names: Sequence[str]) -> np.ndarray:
+    """One run (rows, columns), in the order of `names`. What is not measured comes last there."""
     width = check_array(x, "x", allow_nan=True).shape[1]
-    return check_array(by_name(x, equations.names[:width], "x"), "x", allow_nan=True)
+    return check_array(by_name(x, names[:width], "x"), "x", allow_nan=True)
+
+
+def spread_out(table: np.ndarray, names: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    """A table whose columns are the first of `names`, as (rows, wanted) with NaN for the rest."""
+    columns = dict(zip(names, table.T, strict=False))
+    return np.column_stack([columns.get(name, np.full(len(table), np.nan)) for name in wanted])
 
 
 def times_of(runs: list, t: Any, several: bool, unit: str | None) -> list[np.ndarray]:
@@ -103,18 +144,21 @@ def times_of(runs: list, t: Any, several: bool, unit: str | None) -> list[np.nda
     ]
 
 
-def _split(equations: Any, x: Any, t: Any, u: Any, starts: Any) -> list[_Run]:
+def _split(
+    equations: Any, x: Any, t: Any, u: Any, starts: Any, names: Sequence[str] = ()
+) -> list[_Run]:
     several = is_list_of_runs(x, t)
     laws = for_each_run(equations, len(x) if several else 1)
-    runs = [measured_states(run, laws[0]) for run in (x if several else [x])]
+    names = names or laws[0].names
+    runs = [measured_columns(run, names) for run in (x if several else [x])]
     u = by_name(u, laws[0].inputs, "u")
-    names, measured = laws[0].names, runs[0].shape[1]
+    measured = runs[0].shape[1]
     if any(run.shape[1] != measured for run in runs) or measured > len(names):
         raise ValueError(f"x must have one column for each of {', '.join(names)}.")
     if t is None and not laws[0].discrete:
         raise ValueError("Pass the times of the rows, or the step between them, as t.")
     if starts is not None:
-        starts = check_array(np.atleast_2d(starts), "starts", columns=len(names))
+        starts = check_array(np.atleast_2d(starts), "starts", columns=len(laws[0].names))
     each_u = u if several and u is not None else [u] * len(runs)
     each_u = [
         None if own is None else check_array(own, "u", columns=len(laws[0].inputs) or None)
@@ -133,29 +177,36 @@ def _split(equations: Any, x: Any, t: Any, u: Any, starts: Any) -> list[_Run]:
 
 
 def _band(estimator: Any, run: _Run) -> np.ndarray | None:
+    assert run.cells
+    sigma = None if np.isnan(run.cells.sigma).all() else run.cells.sigma
+    censored = run.cells.censored & ~np.isnan(run.x)
     try:
-        forecast = estimator.forecast(run.x, t=run.t, u=run.u)
+        forecast = estimator.forecast(run.x, t=run.t, u=run.u, sigma=sigma, censored=censored)
     except ValueError:  # The picture of a poor fit is wanted most, with or without a band.
         return None
     return np.stack([forecast.low, forecast.high], axis=1)
 
 
-def _join(equations: Equations, runs: list[_Run]) -> Comparison:
+def _join(
+    equations: Equations, runs: list[_Run], names: Sequence[str], observed: tuple[str, ...]
+) -> Comparison:
     def with_gap(array: np.ndarray) -> np.ndarray:
         return np.concatenate([array, np.full((1, *array.shape[1:]), np.nan)])
 
-    parts = list(map(_simulate, runs))
+    spread = partial(spread_out, names=names, wanted=(*equations.names, *observed))
+    parts = [_simulate(run, spread) for run in runs]
     joined = {key: np.concatenate([with_gap(part[key]) for part in parts]) for key in parts[0]}
-    return Comparison(
-        equations, len({run.equations for run in runs}) > 1, runs[0].x.shape[1], **joined
-    )
+    differ, measured = len({run.equations for run in runs}) > 1, runs[0].x.shape[1] - len(observed)
+    return Comparison(equations, differ, measured, observed, **joined)
 
 
-def _simulate(run: _Run) -> dict[str, np.ndarray]:
+def _simulate(run: _Run, spread: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
     """One run's part of each array of a `Comparison`."""
-    equations, t = run.equations, run.t
-    x = np.pad(run.x, [(0, 0), (0, len(equations.names) - run.x.shape[1])], constant_values=np.nan)
-    x = x if run.denoised is None else _unwrap(x, run.denoised)
+    equations, t, count = run.equations, run.t, len(run.equations.names)
+    sigma, censored = run.cells or (np.full(run.x.shape, np.nan), False)
+    x, limits = (spread(np.where(drop, np.nan, run.x)) for drop in (censored, censored == 0))
+    if run.denoised is not None:
+        x[:, :count] = _unwrap(x[:, :count], run.denoised)
     if run.start is None and np.isnan(x[0]).any():
         unknown = equations.names[np.isnan(x[0]).argmax()]
         raise ValueError(f"The first row has no {unknown!r}. Pass starts=estimator.starts_.")
@@ -170,17 +221,21 @@ def _simulate(run: _Run) -> dict[str, np.ndarray]:
     if run.start is None:
         curve_u[: rows[0] + 1, impulses] = 0  # The first row was read after its dose.
     curve = equations.simulate(x[0] if run.start is None else run.start, curve_t, curve_u)
-    fitted = curve[rows]
+    if run.readout:
+        curve = np.hstack([curve, run.readout(curve, curve_u, curve_t)])
+    simulated = curve[rows]
     band = np.full((len(curve), 2, x.shape[1]), np.nan)
     if run.band is not None:
         # Between rows, each edge keeps its distance from the curve.
-        margins = run.band - fitted[:, None]
+        margins = run.band - simulated[:, None]
         band = curve[:, None] + np.apply_along_axis(lambda m: np.interp(curve_t, t, m), 0, margins)
 
-    states = np.where(np.isnan(x), fitted if run.denoised is None else run.denoised, x)
+    estimates = simulated[:, :count] if run.denoised is None else run.denoised
+    states = np.where(np.isnan(x[:, :count]), estimates, x[:, :count])
     slopes = equations(np.where(np.isfinite(states), states, np.nan), np.where(impulses, 0, u), t)
-    at_rows = {"t": t, "x": x, "states": states, "slopes": slopes, "dosed": dosed, "fitted": fitted}
-    return at_rows | {"curve_t": curve_t, "curve": curve, "band": band}
+    data = {"t": t, "x": x, "sigma": spread(sigma), "limits": limits, "dosed": dosed}
+    at_rows = {"states": states, "slopes": slopes, "fitted": simulated}
+    return data | at_rows | {"curve_t": curve_t, "curve": curve, "band": band}
 
 
 def _refine(

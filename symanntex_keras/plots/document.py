@@ -2,13 +2,11 @@
 
 import base64
 import io
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from html import escape
 from importlib.resources import files
-from itertools import groupby
+from itertools import groupby, zip_longest
 from textwrap import dedent
 from typing import Any
 
@@ -16,8 +14,10 @@ import sympy as sp
 from matplotlib.figure import Figure
 from sklearn.utils.validation import check_is_fitted
 
-from symanntex_keras.plots import phase, series, style
-from symanntex_keras.plots.comparison import compare_fit, hidden_states
+from symanntex_keras.inference.findings import Findings
+from symanntex_keras.inference.results import report
+from symanntex_keras.plots import fitted, phase, series, style
+from symanntex_keras.plots.comparison import compare_fit
 from symanntex_keras.plots.figure import draw_targets
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.mathml import MathMLPrinter
@@ -25,12 +25,9 @@ from symanntex_keras.symbolic.mathml import MathMLPrinter
 # A picture in inches. Its lettering is legible on a phone, and two fit side by side on a desktop.
 PICTURE = (4.8, 2.9)
 DOTS_PER_INCH = 170
-RIVALS = 3
 # On a phone, a name longer than this puts the right-hand side on a line of its own.
 SHORT_NAME = 6
 
-_CONSTANTS = "Constants, with standard errors:"
-_RIVALRY = ("Rivals", "Runners-up", "The closest fit")
 _MEANINGS = {
     "determined": "The evidence supports these equations.",
     "ambiguous": "These equations fit, but the data do not single them out.",
@@ -56,7 +53,7 @@ def page(
     command: str | None = None,
     wording: Callable[[str], str] = str,
 ) -> str:
-    """Return a self-contained HTML page: equations, verdict, pictures, constants and rivals.
+    """Return a self-contained HTML page: equations, verdict, likeliest laws, pictures, constants.
 
     Args:
         estimator: A fitted `SymANNTEx`.
@@ -94,39 +91,37 @@ def _article(parts: Iterable[str]) -> str:
 def _sections(
     estimator: Any, data: tuple | None, table: Any, command: str | None, wording: Callable
 ) -> Iterator[str]:
-    equations, verdict = estimator.equations_, estimator.verdict_
-    _, reason, *paragraphs = wording(estimator.report()).split("\n\n")
-    table_at = next((n for n, text in enumerate(paragraphs) if text.startswith(_CONSTANTS)), -1)
-    meaning, evidence = paragraphs[: max(table_at, 0)], paragraphs[table_at + 1 :]
+    equations, findings = estimator.equations_, estimator._result.findings
     yield _typeset(equations, range(len(equations.sympy())))
+    yield from (_tag("p", f"Observed: {line}") for line in findings.observed)
     yield (
-        f'<div class="verdict {verdict}"><p><strong>Verdict: {verdict}.</strong> '
-        f"{_MEANINGS[verdict]}</p>{_tag('p', reason.partition('. ')[2])}</div>"
+        f'<div class="verdict {findings.verdict}"><p><strong>Verdict: {findings.verdict}.</strong> '
+        f"{_MEANINGS[findings.verdict]}</p>{_tag('p', wording(findings.reason))}</div>"
     )
-    yield from (part for text in meaning for part in _lines(text))
+    yield from _lines(findings.meaning)
+    yield _tag("h2", "The likeliest laws")
+    yield from _short_list(findings, estimator.laws)
+    yield from _lines(map(wording, findings.agreement))
     if data is not None:
         yield _tag("h2", "The data and the model")
         yield f'<div class="pictures">{"".join(_pictures(estimator, table, *data))}</div>'
-    if estimator.constants_:
+    if findings.constants:
         yield _tag("h2", "Constants")
-        yield _constants(estimator.constants_, paragraphs[table_at])
+        yield _constants(findings)
     yield _tag("h2", "Evidence")
-    rivalry = [text for text in evidence if text.startswith(_RIVALRY)]
-    yield from (part for text in evidence if text not in rivalry for part in _lines(text))
-    yield from _rivals(estimator.candidates_)
-    advice = (line for text in rivalry for line in text.splitlines() if line.startswith("To "))
-    yield from (_tag("p", line) for line in advice)
-    yield from _columns(equations, table, wording)
+    yield from _lines([*report.evidence(findings), *map(wording, findings.notes)])
+    yield from _columns(estimator, table, wording)
     yield _tag("h2", "To repeat this fit")
     yield _tag("pre", command or f"sx.{estimator!r}")
 
 
-def _lines(text: str) -> Iterator[str]:
-    """A part of the report, in which an indented block is aligned and the rest is sentences."""
-    for indented, lines in groupby(text.splitlines(), lambda line: line.startswith(" ")):
-        joined = "\n".join(lines)
-        sentences = re.split(r"\n(?=[A-Z]|[^\n]*?: )", joined)
-        yield from [_tag("pre", dedent(joined))] if indented else map(partial(_tag, "p"), sentences)
+def _lines(lines: Iterable[str]) -> Iterator[str]:
+    """Lines of the report, of which an indented block is aligned and the rest are sentences."""
+    for indented, group in groupby(lines, lambda line: line.startswith(" ")):
+        if indented:
+            yield _tag("pre", dedent("\n".join(group)))
+        else:
+            yield from (_tag("p", line) for line in group)
 
 
 def _typeset(equations: Equations, chosen: Iterable[int]) -> str:
@@ -160,8 +155,8 @@ def _pictures(estimator: Any, table: Any, x: Any, y: Any, t: Any, u: Any) -> lis
         runs, time = compare_fit(estimator, x, t, u), series.time_name(equations)
         if table is not None and table.time:
             time = style.with_unit(table.time, table.units.get(table.time))
-        for state in [*range(runs.measured), *hidden_states(equations.names, runs.measured)]:
-            ax = panel(f"Data and simulation of {equations.names[state]}")
+        for state in runs.shown:
+            ax = panel(f"Data and simulation of {runs.names[state]}")
             series.draw_simulation([ax], runs, [state], time)
         phase.draw_phase(panel("Phase portrait"), runs)
         series.draw_residuals(panel("Residuals"), runs, time)
@@ -177,40 +172,43 @@ def _image(figure: Figure, caption: str) -> str:
     return f'<img alt="{escape(caption)}" src="data:image/png;base64,{encoded}">'
 
 
-def _constants(constants: Sequence[Any], listed: str) -> str:
-    """The estimates are taken from the report, which prints them as the equations have them."""
-    rows = []
-    for each, line in zip(constants, listed.splitlines()[1:], strict=False):
-        unit = each.unit or ""
-        estimate = line[line.rindex(" ", 0, line.rindex(" ± ")) :].replace(
-            f" {unit}", "", bool(unit)
+def _constants(findings: Findings) -> str:
+    rows = [
+        (
+            each.equation,
+            each.term,
+            report.estimate(each, printed, with_unit=False).replace("± ", "±\u00a0"),
+            each.unit,
         )
-        rows.append((each.equation, each.term, estimate.strip().replace("± ", "±\u00a0"), unit))
+        for each, printed in zip_longest(findings.constants, findings.printed)
+    ]
     return _table(("Equation", "Term", "Value ± standard error", "Unit"), rows)
 
 
-def _rivals(candidates: Sequence[Any]) -> Iterator[str]:
-    choice, *others = candidates
-    rivals = [(other, _changed(other.equations, choice.equations)) for other in others]
-    rivals = [(other, changed) for other, changed in rivals if changed][:RIVALS]
-    yield _tag("h2", "Rivals")
-    if not rivals:
-        yield _tag("p", "No other form was kept for comparison.")
+def _short_list(findings: Findings, laws: object) -> Iterator[str]:
+    candidates, choice = findings.candidates, findings.candidates[findings.chosen]
+    if len(candidates) == 1 and choice.probability in (None, 1):
+        yield _tag("p", "No other form was compared with this one.")
         return
     yield _tag(
         "p",
-        "The next best forms, where they differ. The higher its score, the less the data favour a "
-        f"form. The choice has {_size(choice)}.",
+        "Each has its chance of being the best short law for the data, and the equations in which "
+        "it differs from the choice. An error is a share of the data's spread.",
         "aside",
     )
-    for other, changed in rivals:
-        yield _tag("p", f"Score {other.score:+.1f}, with {_size(other)}:")
-        yield _typeset(other.equations, changed)
+    for place in (places := report.listed(findings, laws)):
+        each = candidates[place]
+        label = f"{place + 1}. {report.label(each, each is choice)}"
+        changed = _changed(each.equations, choice.equations) or range(len(each.equations.sympy()))
+        formulas = "" if each is choice else _typeset(each.equations, changed)
+        yield _law(report.odds(each), each.probability or 0, _tag("p", label) + formulas)
+    if rest := report.unlisted(candidates, places):
+        yield _law(report.percent(rest), rest, _tag("p", "Any other law"))
 
 
-def _size(candidate: Any) -> str:
-    terms = f"{candidate.size} term{'s' * (candidate.size != 1)}"
-    return f"{terms} and an error of {100 * candidate.error:.3g}%"
+def _law(odds: str, share: float, body: str) -> str:
+    bar = f'<div class="bar"><div style="width: {100 * share:.1f}%"></div></div>'
+    return f'<div class="law"><div>{_tag("p", odds, "odds")}{bar}</div><div>{body}</div></div>'
 
 
 def _changed(other: Equations, choice: Equations) -> list[int]:
@@ -225,10 +223,12 @@ def _changed(other: Equations, choice: Equations) -> list[int]:
     return [n for n, expr in enumerate(other.sympy()) if [form(expr)] != chosen[n : n + 1]]
 
 
-def _columns(equations: Equations, table: Any, wording: Callable) -> Iterator[str]:
+def _columns(estimator: Any, table: Any, wording: Callable) -> Iterator[str]:
+    equations, observed = estimator.equations_, fitted.column_names(estimator)[1]
     roles = dict.fromkeys(equations.names, "state") | dict.fromkeys(equations.inputs, "input")
     roles |= dict.fromkeys(equations.targets or (), "target")
     roles, units = (roles, equations.units) if table is None else (table.roles, table.units)
+    roles = roles | dict.fromkeys(observed, "function of the states")
     kinds = {} if equations.targets else equations.input_kinds
     roles = roles | {n: f"{kinds[n]} {roles[n]}" for n in kinds if roles[n].startswith("input")}
     rows = [(name, role, units.get(name)) for name, role in roles.items()]

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from sklearn.utils.validation import check_is_fitted
 
 from symanntex_keras.checks import by_name, check_array, outputs_by_name
-from symanntex_keras.discovery.data.arguments import is_list_of_runs
-from symanntex_keras.plots import phase, progress, series, style, typeset
+from symanntex_keras.inference.data.intake import is_list_of_runs
+from symanntex_keras.plots import fitted, phase, progress, series, style, typeset
 from symanntex_keras.plots.comparison import (
     compare_fit,
+    elapsed,
     for_each_run,
-    hidden_states,
     own_equations,
     times_of,
 )
@@ -55,7 +55,7 @@ def summary(
     check_is_fitted(estimator)
     equations = estimator.equations_
     runs = compare_fit(estimator, x, t, u) if y is None else None
-    shown = [*range(runs.measured), *hidden_states(equations.names, runs.measured)] if runs else []
+    shown = runs.shown if runs else []
     outputs = len(shown or equations.sympy())
     columns = (1 if outputs <= STACKED else 2) if runs else min(outputs, STACKED)
     rows = math.ceil(outputs / columns)
@@ -67,7 +67,7 @@ def summary(
     top, middle, bottom = (figure.add_subfigure(bands[band]) for band in range(3))
 
     heading = top.add_subplot()
-    heading.set_title(f"Verdict: {estimator.verdict_}", loc="right", fontsize="medium")
+    heading.set_title(_headline(estimator), parse_math=False, loc="right", fontsize="medium")
     typeset.draw_lines(heading, lines)
     grid = middle.subplots(rows, columns, sharex=bool(runs), squeeze=False).ravel()
     for spare in grid[outputs:]:
@@ -84,9 +84,16 @@ def summary(
         series.draw_residuals(details[1], runs, time)
     else:
         draw_targets(panels, details[0], estimator, x, y, t, u)
-    progress.candidates(estimator.candidates_, ax=details[-1])
+    weighed = getattr(estimator.candidates_[0], "probability", None) is not None
+    draw = progress.probabilities if weighed else progress.candidates
+    draw(estimator.candidates_, chosen=fitted.chosen_place(estimator), ax=details[-1])
     middle.align_ylabels(panels)
     return figure
+
+
+def _headline(estimator: Any) -> str:
+    name = getattr(estimator.candidates_[fitted.chosen_place(estimator)], "name", None)
+    return f"Law: {name}. " * bool(name) + f"Verdict: {estimator.verdict_}"
 
 
 def draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: Any, u: Any) -> None:
@@ -96,17 +103,21 @@ def draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: An
     groups = [check_array(group, "x") for group in (x if several else [x])]
     inputs = u if several and u is not None else [u] * len(groups)
     laws = for_each_run(own_equations(estimator), len(groups))
-    times = times_of(groups, t, several, equations.units.get("t"))
+    times = times_of(groups, elapsed(estimator, t), several, None)
     predicted = np.vstack(
         [law(*data) for law, *data in zip(laws, groups, inputs, times, strict=True)]
     )
-    measured = np.vstack([check_array(group, "y") for group in (y if several else [y])])
+    values = [check_array(group, "y") for group in (y if several else [y])]
+    sigma, censored = map(np.vstack, zip(*fitted.cells_of(estimator, values), strict=True))
+    measured, limits = (np.where(drop, np.nan, np.vstack(values)) for drop in (censored, ~censored))
     names = equations.targets or Printer().left_sides(equations)
     names = [style.with_unit(name, equations.units.get(name)) for name in names]
-    for ax, name, data, model in zip(panels, names, measured.T, predicted.T, strict=True):
+    for column, (ax, name) in enumerate(zip(panels, names, strict=True)):
+        data, model = measured[:, column], predicted[:, column]
         ends = style.limits(data, model)
         style.new_axes(ax).plot(ends, ends, color=style.MODEL, lw=1)
         style.dots(ax, model, data)
+        series.draw_measurement(ax, model, data, sigma[:, column], limits[:, column])
         style.label(ax, f"predicted {name}", f"measured {name}")
     series.scatter_residuals(below, np.arange(len(measured))[:, None], measured, predicted, names)
     below.set_xlabel("row")

@@ -7,14 +7,64 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from symanntex_keras.inference.results.report import percent, unlisted
 from symanntex_keras.plots import style
 
+# So many bars fit in a panel, and so many letters above one.
+MOST_BARS = 5
+LONGEST_LABEL = 36
 
-def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
+
+def probabilities(candidates: Sequence[Any], *, chosen: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw the probabilities of the likeliest laws as bars, numbered as in the report.
+
+    Args:
+        candidates: `SymANNTEx.candidates_`.
+        chosen: The index of the one to highlight.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Example:
+        >>> t = np.linspace(0, 4, 40)
+        >>> x = np.exp(-t)
+        >>> estimator = sx.SymANNTEx(known={"x": "-k*x"}, verbose=0).fit(x, t=t, names=["x"])
+        >>> sx.plots.probabilities(estimator.candidates_).get_xlabel()
+        'probability (%)'
+    """
+    if not len(candidates) or getattr(candidates[0], "probability", None) is None:
+        raise ValueError("Pass the candidates_ of a fit. Those from before 0.3.0 must be refitted.")
+    places = sorted({*range(min(len(candidates), MOST_BARS - 1)), chosen})
+    bars = []
+    for place in places:
+        each = candidates[place]
+        label = f"{place + 1}. {each.name or _plainly(each)}"
+        label = "the only form tried" if len(candidates) == each.probability == 1 else label
+        bars.append((label, each.probability, style.COLOURS[1] if place == chosen else style.MODEL))
+    if rest := unlisted(candidates, places):
+        bars.append(("any other law", rest, style.FAINT))
+    ax = style.new_axes(ax)
+    for row, (label, share, colour) in enumerate(bars):
+        ax.barh(row, 100 * share, height=0.32, color=colour)
+        short = label if len(label) <= LONGEST_LABEL else f"{label[: LONGEST_LABEL - 1]}…"
+        ax.text(1, row - 0.2, short, va="bottom", fontsize="small", parse_math=False, clip_on=True)
+        ax.text(100 * share + 1.5, row, percent(share), va="center", fontsize="small")
+    ax.set(xlim=(0, 118), ylim=(max(len(bars), 3) - 0.6, -0.8), xticks=range(0, 101, 25), yticks=[])
+    ax.spines["bottom"].set_bounds(0, 100)
+    ax.set_xlabel("probability (%)")
+    return ax
+
+
+def _plainly(candidate: Any) -> str:
+    """A law without a name: its right-hand side if it has only one, and else its size."""
+    first, *others = str(candidate.equations).splitlines()
+    return f"no name, {candidate.size} terms" if others else first.rpartition(" = ")[2]
+
+
+def candidates(candidates: Sequence[Any], *, chosen: int = 0, ax: Axes | None = None) -> Axes:
     """Draw each candidate's error against its size, and mark the choice.
 
     Args:
         candidates: `SymANNTEx.candidates_` or `AICSelection.candidates`.
+        chosen: The rank of the one to mark, from 0.
         ax: The axes to draw on. By default, those of a new figure.
 
     Example:
@@ -34,8 +84,9 @@ def candidates(candidates: Sequence[Any], *, ax: Axes | None = None) -> Axes:
     else:
         sizes, errors = np.array([[each.size, 100 * each.error] for each in candidates]).T
         style.label(ax, "terms", "error (% of spread)")
-    others = style.dots(ax, sizes[1:], errors[1:]) if len(sizes) > 1 else None
-    (choice,) = ax.plot(sizes[0], errors[0], "*", color=style.COLOURS[1], ms=13, mew=0)
+    rest = np.arange(len(sizes)) != chosen
+    others = style.dots(ax, sizes[rest], errors[rest]) if rest.any() else None
+    (choice,) = ax.plot(sizes[chosen], errors[chosen], "*", color=style.COLOURS[1], ms=13, mew=0)
     ax.margins(y=0.1)
     _scale(ax, errors)
     ax.set_xlim(sizes.min() - 0.7, sizes.max() + 0.7)

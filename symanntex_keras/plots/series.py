@@ -7,12 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from symanntex_keras.plots import style
+from symanntex_keras.plots import fitted, style
 from symanntex_keras.plots.comparison import (
     Comparison,
     compare,
+    elapsed,
     hidden_states,
-    measured_states,
+    measured_columns,
+    spread_out,
     times_of,
 )
 from symanntex_keras.symbolic.equations import Equations
@@ -59,7 +61,7 @@ def forecast(
     level: float = 0.95,
     axes: Sequence[Axes] | Axes | None = None,
 ) -> list[Axes]:
-    """Draw the forecast of one run with its band, on one axes for each measured or hidden state.
+    """Draw the forecast of one run with its band, on one axes for each column and hidden state.
 
     Args:
         estimator: A fitted `SymANNTEx`.
@@ -76,18 +78,22 @@ def forecast(
         >>> (ax,) = sx.plots.forecast(estimator, np.where(t < 1, 2 * np.exp(-t), np.nan), t=t)
     """
     result, equations = estimator.forecast(x, t=t, u=u, level=level), estimator.equations_
-    x = measured_states(x, equations)
-    (times,), measured = times_of([x], t, False, equations.units.get("t")), x.shape[1]
-    shown = [*range(measured), *hidden_states(equations.names, measured)]
+    names, observed = fitted.column_names(estimator)
+    x, columns = measured_columns(x, names), (*equations.names, *observed)
+    (times,) = times_of([x], elapsed(estimator, t), False, None)
+    measured = x.shape[1] - len(observed)
+    shown = [*range(measured), *range(len(equations.names), len(columns))]
+    shown += hidden_states(equations.names, measured)
     panels = _panels(axes, len(shown), f"{len(shown)} states are measured or hidden")
-    for state, ax in zip(shown, map(style.new_axes, panels), strict=True):
-        data = x[:, state] if state < measured else np.full(len(x), np.nan)
-        edges = np.column_stack([result.low[:, state], result.high[:, state]])
-        handles = _draw_state(ax, times, data, times, result.mean[:, state], edges)
-        ax.set_ylim(style.limits(np.append(data, result.mean[:, state]), edges))
+    x = spread_out(x, names, columns)
+    for column, ax in zip(shown, map(style.new_axes, panels), strict=True):
+        data, mean = x[:, column], result.mean[:, column]
+        edges = np.column_stack([result.low[:, column], result.high[:, column]])
+        handles = _draw_state(ax, times, data, times, mean, edges)
+        ax.set_ylim(style.limits(np.append(data, mean), edges))
         time = time_name(equations) if ax is panels[-1] else ""
-        style.label(ax, time, state_name(equations, state, measured))
-        if state == 0:
+        style.label(ax, time, state_name(equations, column, measured, observed))
+        if column == shown[0]:
             style.legend(
                 ax, handles, ["data", "forecast", f"{100 * level:g}% band"][: len(handles)]
             )
@@ -126,8 +132,8 @@ def time_name(equations: Equations) -> str:
     return style.with_unit(name, equations.units.get(name) or equations.units.get("t"))
 
 
-def state_name(equations: Equations, state: int, measured: int) -> str:
-    name = equations.names[state]
+def state_name(equations: Equations, state: int, measured: int, observed: Sequence = ()) -> str:
+    name = (*equations.names, *observed)[state]
     hidden = state in hidden_states(equations.names, measured)
     return style.with_unit(name, equations.units.get(name)) + " (hidden)" * hidden
 
@@ -138,12 +144,30 @@ def draw_simulation(axes: list[Axes], runs: Comparison, states: Sequence[int], t
         handles = _draw_state(ax, runs.t, data, runs.curve_t, curve, runs.band[..., state])
         if runs.equations.discrete:
             handles[1].set_linewidth(0.7)
-        known = runs.states[:, state] if state >= runs.measured else data
+        names = ["data", "simulation", "95% band"][: len(handles)]
+        below = draw_measurement(ax, runs.t, data, runs.sigma[:, state], runs.limits[:, state])
+        known = (
+            np.fmax(data, runs.limits[:, state])
+            if state in runs.with_data
+            else runs.states[:, state]
+        )
         ax.set_ylim(style.limits(known, np.append(curve, runs.band[..., state])))
-        name = state_name(runs.equations, state, runs.measured)
+        name = state_name(runs.equations, state, runs.measured, runs.observed)
         style.label(ax, time if ax is axes[-1] else "", name)
-        if state == 0:
-            style.legend(ax, handles, ["data", "simulation", "95% band"][: len(handles)])
+        if state == runs.shown[0]:
+            style.legend(ax, handles + below, names + ["below a limit"] * len(below))
+
+
+def draw_measurement(
+    ax: Axes, along: np.ndarray, data: np.ndarray, sigma: np.ndarray, limits: np.ndarray
+) -> list:
+    """Draw any error bars, and any limits as hollow triangles, which are returned."""
+    if 0 < (barred := np.isfinite(data + sigma)).sum() <= style.MAX_BARS:
+        ends = (data - sigma)[barred], (data + sigma)[barred]
+        ax.vlines(along[barred], *ends, color=style.DATA, lw=0.7, alpha=0.5)
+    if np.isnan(limits).all():
+        return []
+    return ax.plot(along, limits, "v", mec=style.DATA, mfc="none", mew=0.8, ms=5)
 
 
 def _panels(axes: Sequence[Axes] | Axes | None, count: int, reason: str) -> list[Axes]:
@@ -173,23 +197,23 @@ def _draw_state(
 
 
 def draw_residuals(ax: Axes, runs: Comparison, time: str) -> None:
-    fitted, equations = runs.fitted, runs.equations
-    if equations.discrete:
+    model, columns = runs.fitted, runs.with_data
+    if runs.equations.discrete:
         # A chaotic map forgets its start within tens of steps, however right it is.
-        complete = np.isfinite(runs.x[:, : runs.measured]).all(axis=1, keepdims=True)
-        fitted = np.roll(np.where(complete, runs.slopes, np.nan), 1, axis=0)
-    columns = slice(runs.measured)
-    scatter_residuals(ax, runs.t[:, None], runs.x[:, columns], fitted[:, columns], equations.names)
+        complete = np.isfinite(runs.x[:, columns]).all(axis=1, keepdims=True)
+        model = np.roll(np.where(complete, runs.slopes, np.nan), 1, axis=0)
+    names = [runs.names[column] for column in columns]
+    scatter_residuals(ax, runs.t[:, None], runs.x[:, columns], model[:, columns], names)
     ax.locator_params(axis="x", steps=[1, 2, 5, 10])
     ax.set_xlabel(time, parse_math=False)
 
 
 def scatter_residuals(
-    ax: Axes, along: np.ndarray, data: np.ndarray, fitted: np.ndarray, names: Sequence[str]
+    ax: Axes, along: np.ndarray, data: np.ndarray, model: np.ndarray, names: Sequence[str]
 ) -> None:
     """Draw each column's residuals against `along`, which has one column or one for each."""
     spread = np.nanstd(data, axis=0)
-    shares = 100 * (data - fitted) / np.where(spread > 0, spread, 1.0)
+    shares = 100 * (data - model) / np.where(spread > 0, spread, 1.0)
     ax.axhline(0, color=style.FAINT, lw=0.8)
     pairs = zip(np.broadcast_to(along, shares.shape).T, shares.T, strict=True)
     colours = style.COLOURS

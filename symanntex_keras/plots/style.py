@@ -12,6 +12,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DATA, MODEL, FAINT = "#333333", COLOURS[0], "#BBBBBB"
 # More dots than this only overprint each other, and make a PDF huge.
 MAX_DOTS = 5_000
+# More error bars than this hide the dots.
+MAX_BARS = 300
 # The model may leave the data's range by this many times its width before it is cut off.
 OVERSHOOT = 0.5
 
@@ -64,7 +66,7 @@ def legend(ax: Axes, handles: list, names: list[str]) -> None:
         names,
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=min(len(names), 3),
+        ncols=len(names) if len(names) == 4 else min(len(names), 3),
         frameon=False,
         fontsize="small",
         borderaxespad=0,

@@ -103,6 +103,89 @@ def test_what_the_user_knows_reaches_the_estimator(symanntex, asked):
     assert asked["hidden"] == 2 and asked["varying"] == []
 
 
+def test_how_it_was_measured_and_what_is_suspected_reach_the_estimator(symanntex, asked):
+    Path("t.csv").write_text("t,y (V),sd,z\n0,4,0.4,1\n1,2,0.3,3\n2,<1,,4\n")
+    options = "--hidden a b --starts a=0 b=b0 --noise y=lognormal --topic heat --no-search"
+    laws = ["--laws", "one: a = -k*a; b' = k*a", "two: a = -k*a*y"]
+    symanntex("fit", "t.csv", *options.split(), "--observed", "y = a + b", *laws)
+    assert asked["observed"] == {"y (V)": "a + b"} and asked["starts"] == {"a": "0", "b": "b0"}
+    assert asked["noise"] == {"y (V)": "lognormal"} and asked["topic"] == "heat"
+    assert asked["laws"] == {"one": {"a": "-k*a", "b": "k*a"}, "two": {"a": "-k*a*[y (V)]"}}
+    assert asked["search"] is False
+    np.testing.assert_array_equal(asked["sigma"][0][:, 0], [0.4, 0.3, np.nan])
+    assert asked["censored"][0][:, 0].tolist() == [False, False, True] and asked["x"][0][2, 0] == 1
+    Path("laws.toml").touch()
+    symanntex("fit", "t.csv", "--noise", "counts", "--laws", "laws.toml")
+    assert (asked["noise"], asked["laws"], asked["search"]) == ("counts", "laws.toml", True)
+    assert (
+        "overwrite" in symanntex("fit", "t.csv", "--laws", "laws.toml", "--save", "laws.toml").err
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "options", "starts"),
+    [
+        ("", [], {"DV": "0"}),
+        ("0,.,0\n", [], {"DV": "0"}),
+        ("0,.,<0.5\n", [], {"DV": "0"}),
+        ("0,.,3\n", [], None),
+        ("", ["--starts"], None),
+        ("", ["--from", "0.5"], None),
+        ("", ["--hidden", "gut", "--known", "gut = AMT - k*gut"], {"gut": "0"}),
+    ],
+)
+def test_what_is_dosed_starts_at_zero_unless_it_may_have_been_there(
+    symanntex, asked, first, options, starts
+):
+    Path("t.csv").write_text(f"TIME,AMT,DV\n{first}0,9,.\n1,.,4\n2,9,.\n3,.,5\n4,.,2\n")
+    said = symanntex("fit", "t.csv", *options).err
+    assert asked["starts"] == starts and ("give --starts alone" in said) == bool(starts)
+
+
+def test_a_measurement_at_the_time_of_a_repeated_dose_is_a_trough(symanntex):
+    rows = ["ID,TIME,AMT,ADDL,II,DV", "1,0,100,2,12,."]
+    for t in (1, 3, 6, 12, 13, 18, 24, 26, 36):
+        level = sum(5 * np.exp(-0.15 * (t - at)) for at in (0, 12, 24) if at < t)
+        rows.append(f"1,{t},.,.,.,{level:.3f}")
+    Path("t.csv").write_text("\n".join(rows))
+    result = json.loads(symanntex("fit", "t.csv", "--known", "DV = AMT/V - k*DV", "--json").out)
+    values = {each["term"]: each["value"] for each in result["constants"]}
+    assert values == pytest.approx({"V": 20, "k": 0.15}, rel=1e-3) and result["starts"] == [[0]]
+
+
+def test_any_law_can_be_chosen_saved_and_fitted_again(symanntex):
+    GROWTH[::3].to_csv("t.csv", index=False)
+    laws = ["Gompertz: N = r*N*log(K/N)", "mine: N = r*N*(1 - N/K)"]
+    command = ["fit", "t.csv", "--no-search", "--save", "e.json", "--laws", *laws]
+    slip = symanntex(*command, "--choose", "3")
+    assert slip.status == 1 and "2 or 'mine' or 'Gompertz'" in slip.err
+    assert "mine (the choice" in slip.out and not Path("e.json").exists()
+
+    result = json.loads(symanntex(*command, "--choose", "2", "--json", "--report", "e.html").out)
+    assert [each["name"] for each in result["candidates"]] == ["mine", "Gompertz"]
+    assert sum(each["probability"] for each in result["candidates"]) == pytest.approx(1)
+    assert result["chosen"] == 1 and "log" in result["equations"][0]
+    assert set(result["forcing"]) == {"N (1000)"}
+    assert "2. Gompertz (the choice" in Path("e.html").read_text("utf-8")
+
+    SymANNTEx.load("e.json").choose("mine").save("mine.json")
+    GROWTH.assign(Year=2 * T).to_csv("slow.csv", index=False)
+    again = symanntex("fit", "slow.csv", "--known", "mine.json", "--save", "slow.json")
+    assert again.status == 0
+    np.testing.assert_allclose(Equations.load("slow.json")([[25]]), 0.5 * 25 / 2, rtol=0.01)
+
+
+def test_an_observed_column_is_forecast_after_the_states(symanntex):
+    y = 1 + 3 * np.exp(-T[::3] / 2) * NOISE[::3]
+    pd.DataFrame({"t": T[::3], "y": y}).to_csv("t.csv", index=False)
+    options = "--hidden x --known x=-k*x --observed y=b+a*x --starts x=1 --forecast f.csv"
+    assert symanntex("fit", "t.csv", *options.split(), "--report", "e.html").status == 0
+    table = pd.read_csv("f.csv")
+    assert list(table) == ["t", "x", "x low", "x high", "y", "y low", "y high"]
+    np.testing.assert_allclose(table["y"], 1 + 3 * np.exp(-table["t"] / 2), rtol=0.01)
+    assert "Observed: y = " in Path("e.html").read_text("utf-8")
+
+
 def test_units_are_labels_until_the_search_is_told_to_use_them(symanntex):
     rows = "".join(f"{t},{5 * np.exp(-t / 4):.2f},{3 * np.exp(-t / 9):.2f}\n" for t in range(15))
     Path("t.csv").write_text(f"time,c,glow\nmin,mg/L,a.u.\n{rows}")
@@ -183,6 +266,7 @@ def test_a_map_needs_no_time_and_each_file_is_a_run(symanntex, asked):
         ("t.csv --step -1", "above 0"),
         ("t.csv --seed one", "whole number"),
         ("t.csv --known x", "STATE = EXPRESSION"),
+        ("t.csv --known t.csv N=-k*N", "one saved file and nothing else"),
         ("t.csv --plto fit.png", "unrecognized arguments: --plto"),
     ],
 )
@@ -197,7 +281,13 @@ def test_a_mistake_gets_one_message_before_the_fit_starts(symanntex, asked, argu
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [(["--operators", "sine"], "Unknown operator"), (["--known", "N (1000) = x.y"], "Cannot read")],
+    [
+        (["--operators", "sine"], "Unknown operator"),
+        (["--known", "N (1000) = x.y"], "Cannot read"),
+        (["--laws", "N = -k*N"], "NAME: STATE = EXPRESSION"),
+        (["--topic", "grwoth"], "'growth'"),
+        (["--no-search"], "--no-search compares the laws that you give. Pass some in --laws."),
+    ],
 )
 def test_the_estimators_refusals_are_messages_too(symanntex, options, message):
     GROWTH.to_csv("t.csv", index=False)

@@ -41,7 +41,14 @@ def write_page(symanntex, count):
 
 def test_the_page_has_every_part_and_refers_to_nothing_outside(symanntex):
     page = write_page(symanntex, 1).read_text("utf-8")
-    for part in ("<math", "Verdict: ", "standard error", "Rivals", "ignored (text)", "&lt;i&gt;/L"):
+    for part in (
+        "<math",
+        "Verdict: ",
+        "standard error",
+        "No other form",
+        "ignored (text)",
+        "&lt;i&gt;/L",
+    ):
         assert part in page
     assert "symanntex fit &#x27;&lt;u&gt;.csv&#x27; --report fit.html --known" in page
     assert not re.search(r"<(b|i|u|script)>|(src|href)=\"(?!data:)|url\(|@import", page)

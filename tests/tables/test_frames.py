@@ -72,6 +72,6 @@ def test_a_state_may_have_the_name_of_a_part_of_the_report():
     x = pd.DataFrame({"Constants": np.exp(-0.7 * t).round(3), "b": -np.expm1(-0.7 * t).round(3)})
     known = {"Constants": "-k*Constants", "b": "k*Constants"}
     estimator = SymANNTEx(known=known, verbose=0).fit(x, t=t)
-    report = estimator.report().replace("\n\nConstants,", "\n\nConstants decays.\n\nConstants,")
-    page = plots.page(estimator, x, t=t, wording=lambda _: report)
+    estimator._result.findings.meaning.append("Constants decays.")
+    page = plots.page(estimator, x, t=t)
     assert "Value ± standard error" in page and "<p>Constants decays.</p>" in page

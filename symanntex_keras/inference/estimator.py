@@ -1,0 +1,357 @@
+"""`SymANNTEx`: the scikit-learn estimator."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from copy import copy
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
+from symanntex_keras.inference.clock import Clock
+from symanntex_keras.inference.data.arguments import observe_run, time_unit
+from symanntex_keras.inference.data.intake import is_list_of_runs
+from symanntex_keras.inference.findings import Forecast
+from symanntex_keras.inference.keeping import (
+    load_state,
+    make_readable,
+    restore,
+    save_state,
+    state_of,
+)
+from symanntex_keras.inference.model.known import Bounds
+from symanntex_keras.inference.numerics import single_threaded
+from symanntex_keras.inference.pipeline.options import prepare
+from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.pipeline.stages import select, with_likeliest_kinds
+from symanntex_keras.inference.progress_bar import INTERRUPTED, follow
+from symanntex_keras.inference.results.choosing import with_choice
+from symanntex_keras.inference.results.conclusion import Result, conclude
+from symanntex_keras.inference.results.forecasting import forecast
+from symanntex_keras.inference.results.report import write_report
+from symanntex_keras.operators import Operator
+from symanntex_keras.symbolic.equations import Equations
+
+Form = Mapping[str, str] | Equations | str | os.PathLike
+
+# The rest of `max_time` is left for the step under way and for the report.
+SEARCH_SHARE = 0.92
+
+
+class SymANNTEx(RegressorMixin, BaseEstimator):
+    """Find the equations behind a time series, or a formula for any targets, with no tuning.
+
+    Args:
+        order: 2 finds x'' from positions alone. The states become `x` and `x_dot`.
+        discrete: Find a map, x[k+1] = F(x[k]).
+        time_dependent: Let `t` appear on the right.
+        input_kinds: "held", "impulse" or "smooth", by input. By default, read from the data.
+        hidden: The names of states that are not measured, or how many there are.
+        delays: Let a state or an input act after a fitted time, as in `x(t - 1.5)`.
+        known: Equations that are given, by state, such as `{"x": "v", "v": "-c*v + ..."}`.
+            Other symbols are constants to fit, and `...` searches for the rest. It may also be a
+            factor, as in `n*(...)`, or depend on some variables only, as in `...(v)`.
+            `Equations`, or the path of a saved file, give a form whose numbers are fitted again.
+        observed: Columns that are functions of the states, such as `{"y": "a + b"}`.
+        starts: First values that are known, as numbers or as text in constants and inputs.
+        bounds: `(low, high)` for named constants and the starts of hidden states; None is no bound.
+        noise: "constant", "proportional", "lognormal" or "counts", or one by column. None lets the
+            data choose among the first three.
+        topic: The field, such as "growth" or "chemistry", whose laws are then likelier.
+        laws: Your own laws by name, each written as `known` is, or the path of a library file.
+        search: False compares those laws alone.
+        conserved: Totals that the equations must keep, such as `["S + I + R"]`.
+        varying: The named constants that differ by run. None finds them, and `[]` forbids them.
+        units: The unit of any of the names, the targets and `t`, as text that Pint reads. Terms
+            that need no constant with a dimension are then tried first, and cost less.
+        operators: Names or `Operator`s that terms may use beside powers and products. The default
+            is exp, sin, cos, tanh, log, sqrt, abs, sign and reciprocal, which allows fractions.
+        max_time: Seconds after which to return the best equations so far, as Ctrl-C does.
+        n_jobs: How many joblib workers share the equations. The result does not depend on it.
+        random_state: Seeds the networks.
+        verbose: Show progress on standard error.
+
+    Attributes:
+        equations_: The choice, as `Equations`.
+        verdict_: "determined", "ambiguous" or "misfit".
+        candidates_: The likeliest forms in their order, each a `Candidate` with its probability.
+        constants_: Each fitted `Constant`, with its standard error.
+        covariance_: (constants, constants), in their order.
+        noise_: The RMS standard deviation of the noise, by column.
+        forcing_: By state, the size b of any random forcing, in dx = f dt + b dW.
+        starts_: (runs, states), the denoised first state of each run of a series.
+        states_: For each run, its denoised states (rows, states), hidden ones included.
+        run_equations_: For each run, its `Equations`. `equations_` has the typical constants.
+
+    Example:
+        >>> t = np.linspace(0, 10, 200)
+        >>> x = np.column_stack([np.cos(2 * t), -2 * np.sin(2 * t)])
+        >>> print(SymANNTEx(verbose=0).fit(x, t=t, names=["x", "v"]).equations_)
+        dx/dt = v
+        dv/dt = -4 x
+    """
+
+    def __init__(
+        self,
+        *,
+        order: int = 1,
+        discrete: bool = False,
+        time_dependent: bool = False,
+        input_kinds: Mapping[str, str] | None = None,
+        hidden: int | Sequence[str] | None = None,
+        delays: bool = False,
+        known: Form | None = None,
+        observed: Mapping[str, str] | None = None,
+        starts: Mapping[str, str | float] | None = None,
+        bounds: Bounds | None = None,
+        noise: str | Mapping[str, str] | None = None,
+        topic: str | None = None,
+        laws: Mapping[str, Form] | str | os.PathLike | None = None,
+        search: bool = True,
+        conserved: Sequence[str] | None = None,
+        varying: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+        operators: Iterable[str | Operator] | None = None,
+        max_time: float | None = None,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        verbose: int = 1,
+    ) -> None:
+        self.order = order
+        self.discrete = discrete
+        self.time_dependent = time_dependent
+        self.input_kinds = input_kinds
+        self.hidden = hidden
+        self.delays = delays
+        self.known = known
+        self.observed = observed
+        self.starts = starts
+        self.bounds = bounds
+        self.noise = noise
+        self.topic = topic
+        self.laws = laws
+        self.search = search
+        self.conserved = conserved
+        self.varying = varying
+        self.units = units
+        self.operators = operators
+        self.max_time = max_time
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state_of(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An estimator that an earlier release pickled lacks the later options.
+        state, result = restore(state)
+        super().__setstate__(vars(SymANNTEx()) | state)
+        if result:
+            self._adopt(result, state.get("equations_"))
+
+    def fit(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        t: Any = None,
+        u: Any = None,
+        sigma: Any = None,
+        censored: Any = None,
+        names: Sequence[str] | None = None,
+        targets: Sequence[str] | None = None,
+        X: Any = None,
+    ) -> "SymANNTEx":
+        """Find the equations.
+
+        Args:
+            x: The states, (rows, states), or a list of such runs. A series may have NaN cells.
+            y: Derivatives (rows, states), or any targets (rows,) or (rows, outputs).
+            t: Without y: a step, the times (rows,), or a list with either for each run.
+            u: Sampled inputs, (rows, inputs), or a list with one for each run.
+            sigma: Error bars, shaped as what is measured: x in a series, and else y.
+            censored: The same shape, and True where a cell holds an upper limit.
+            names: The states' names, then the inputs'. A DataFrame's own are the default.
+            targets: The names of y's columns. Giving them says that y is not derivatives.
+            X: scikit-learn's name for `x`.
+        """
+        if X is not None and x is not None:
+            raise ValueError("x and X are one argument. Give the states once.")
+        x, y = as_frame(X if x is None else x), as_frame(y)
+        self._check_options()
+        make_readable(self.operators)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        data = {"x": x, "y": y, "t": t, "u": u, "sigma": sigma, "censored": censored}
+        data |= {"names": names, "targets": targets}
+        clock = Clock.after(self.max_time and SEARCH_SHARE * self.max_time)
+        prepared = partial(self._prepare, data, seed, clock)
+        with single_threaded():
+            searcher = prepared()
+            several = is_list_of_runs(x, t)
+            validate_data(self, x[0] if several else x, skip_check_array=True)
+            said = self.known.input_kinds if isinstance(self.known, Equations) else {}
+            searcher = with_likeliest_kinds(searcher, prepared, {*said, *(self.input_kinds or ())})
+            queue, finished = follow(select(searcher), clock, self.verbose)
+            try:
+                result = conclude(queue, prepared, finished)
+            except KeyboardInterrupt:
+                warnings.warn(INTERRUPTED, stacklevel=2)
+                result = conclude(queue, prepared, finished=False)
+        self.n_features_in_ = len(searcher.observations.states)
+        self._flat = y is not None and np.asarray(y[0] if several else y).ndim == 1
+        self._adopt(result)
+        if self.verdict_ == "misfit":
+            warnings.warn(f"The verdict is misfit. {result.findings.reason}", stacklevel=2)
+        return self
+
+    def choose(self, candidate: int | str) -> "SymANNTEx":
+        """A fitted estimator whose choice is one of `candidates_`, by its index or its name.
+
+        Example:
+            >>> t = np.linspace(0, 5, 20)
+            >>> laws = {"first order": {"c": "-k*c"}, "second order": {"c": "-k*c^2"}}
+            >>> estimator = SymANNTEx(laws=laws, search=False, verbose=0)
+            >>> estimator = estimator.fit(np.exp(-t).round(3), t=t, names=["c"])
+            >>> estimator.choose("second order").verdict_
+            'misfit'
+        """
+        check_is_fitted(self)
+        chosen = copy(self)
+        with single_threaded():
+            chosen._adopt(with_choice(self._result, candidate, self.get_params()))
+        return chosen
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the whole fit as JSON. `Equations.load` reads the choice from the same file."""
+        check_is_fitted(self)
+        save_state(path, self.equations_, self.__getstate__())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "SymANNTEx":
+        """Read a file that `save` wrote. Nothing in it is run."""
+        estimator = cls()
+        load_state(path, estimator.__setstate__, estimator.get_params())
+        return estimator
+
+    def forecast(
+        self,
+        x: Any,
+        *,
+        t: Any = None,
+        u: Any = None,
+        sigma: Any = None,
+        censored: Any = None,
+        level: float = 0.95,
+    ) -> Forecast:
+        """Fit one run's start, hidden states and own constants to its first rows, and simulate on.
+
+        Args:
+            x: (rows, measured states), with numbers in its first rows and NaN in the rest.
+            t: A step, or the times (rows,).
+            u: The inputs (rows, inputs), in all rows.
+            sigma: Error bars of x, as in `fit`.
+            censored: Which cells of x are upper limits.
+            level: The chance that the band holds the true state in any one row.
+
+        Returns:
+            `mean`, `low` and `high`, each (rows, states), with velocities and hidden states, and
+            then any columns of `observed`. The band includes the doubt about the form.
+
+        Example:
+            >>> t = np.linspace(0, 5, 50)
+            >>> estimator = SymANNTEx(verbose=0).fit(np.exp(-t), t=t)
+            >>> estimator.forecast([2, np.nan, np.nan], t=np.log([1, 2, 4])).mean.round(3)
+            array([[2. ],
+                   [1. ],
+                   [0.5]])
+        """
+        check_is_fitted(self)
+        if not (observations := self._result.observations):
+            raise ValueError(
+                "This estimator was fitted by release 0.1.0, which kept too little to forecast. "
+                "Fit it again, or use equations_.simulate."
+            )
+        run, origin = observe_run(x, t, u, sigma, censored, observations, time_unit(self.units))
+        with single_threaded():
+            return forecast(self._result, run, origin, level)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, u: Any = None, t: Any = None
+    ) -> float:
+        """R² of the right-hand sides at states (rows, states), against y (rows, outputs)."""
+        check_is_fitted(self)
+        y = outputs_by_name(y, self.equations_.names, self.equations_.targets)
+        return r2_score(y, self.predict(X, u=u, t=t), sample_weight=sample_weight)
+
+    def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
+        """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
+        check_is_fitted(self)
+        x, observations = as_frame(x), self._result.observations
+        t = as_elapsed(t, time_unit(self.units), observations.first_date if observations else None)
+        if self.n_features_in_ == 1 and np.asarray(x).ndim == 1:
+            x = np.asarray(x)[:, None]
+        if not set(self.equations_.names) <= set(getattr(x, "columns", ())):
+            x = validate_data(self, x, reset=False, dtype=np.float64)
+        values = self.equations_(x, u=u, t=t)
+        return values[:, 0] if self._flat else values
+
+    def report(self) -> str:
+        """The equations, the verdict, the likeliest laws, the constants' errors and the noise."""
+        check_is_fitted(self)
+        return write_report(self._result.findings, self.laws)
+
+    def _repr_html_inner(self) -> str:
+        return self._repr_mimebundle_()["text/html"]
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """In a notebook, a fitted estimator shows its report in place of scikit-learn's diagram."""
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)
+        # The pictures are built on this package, so they cannot be imported before it.
+        from symanntex_keras.plots.document import notebook_html
+
+        observations = self._result.observations
+        html = notebook_html(self, observations.as_arguments() if observations else None)
+        return {"text/plain": self.report(), "text/html": html}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "equations_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _check_options(self) -> None:
+        if self.max_time is not None and not (
+            isinstance(self.max_time, Real) and 0 < self.max_time <= math.inf
+        ):
+            raise ValueError(f"max_time must be seconds above 0, or None, not {self.max_time!r}.")
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(
+                f"n_jobs must be a number of workers, -1 or None, not {self.n_jobs!r}."
+            )
+
+    def _prepare(self, data: dict[str, Any], seed: int, clock: Clock, **changes: Any) -> Searcher:
+        """Check the data and the options, some of which a trial may change."""
+        with warnings.catch_warnings(action="ignore") if changes else nullcontext():
+            return prepare(self.get_params(deep=False) | changes, data, seed, clock)
+
+    def _adopt(self, result: Result, equations: Equations | None = None) -> None:
+        findings, self._result = result.findings, result
+        self.equations_ = equations or findings.candidates[findings.chosen].equations
+        self.candidates_, self.verdict_ = findings.candidates, findings.verdict
+        self.constants_, self.covariance_ = findings.constants, findings.covariance
+        self.noise_, self.forcing_, self.starts_ = findings.noise, findings.forcing, findings.starts
+        if result.observations:
+            self.states_, self.run_equations_ = result.states, result.run_equations

@@ -1,0 +1,1 @@
+"""The laws that textbooks teach, as text in the files beside this one."""

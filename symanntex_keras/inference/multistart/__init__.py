@@ -1,0 +1,1 @@
+"""Constants from no starting values: many draws, improved in one batch."""

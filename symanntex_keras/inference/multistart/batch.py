@@ -1,0 +1,125 @@
+"""Levenberg-Marquardt for many draws at once, of which fewer and fewer go on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from symanntex_keras.inference.model.system import System
+
+# A constant whose sign is free can pass through zero once it has shrunk to this share of its draw.
+CROSSING = 0.02
+# No step multiplies a constant by more than e to this power.
+LONGEST_STEP = 2.0
+# A constant stays within this factor of its draw.
+FURTHEST = 1e9
+# A draw has converged when a step gains less than this share of its cost.
+CONVERGED = 1e-5
+
+
+class Batch(NamedTuple):
+    """Draws along the first axis of every array.
+
+    Attributes:
+        constants: (draws, constants).
+        origins: The same, as they were drawn.
+        states: (draws, nodes, states), or (draws, 0, 0) where there are none to fit.
+        costs: (draws,), the weighted sum of squares.
+        parts: What the objective keeps of its last evaluation.
+    """
+
+    constants: np.ndarray
+    origins: np.ndarray
+    states: np.ndarray
+    costs: np.ndarray
+    parts: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, constants: np.ndarray, states: np.ndarray | None = None) -> "Batch":
+        states = np.empty((len(constants), 0, 0)) if states is None else states
+        return cls(constants, constants, states, np.full(len(constants), np.inf))
+
+    def take(self, chosen: np.ndarray) -> "Batch":
+        constants, origins, states, costs = (array[chosen] for array in self[:4])
+        return Batch(constants, origins, states, costs, tuple(part[chosen] for part in self.parts))
+
+    def best(self, count: int) -> "Batch":
+        order = np.argsort(self.costs, kind="stable")[:count]
+        return self.take(order[np.isfinite(self.costs[order])])
+
+    def joined(self, other: "Batch") -> "Batch":
+        constants, origins, states, costs = map(
+            np.concatenate, zip(self[:4], other[:4], strict=True)
+        )
+        return Batch(constants, origins, states, costs)
+
+
+class Objective(Protocol):
+    def evaluate(self, batch: Batch) -> Batch:
+        """The batch with its costs and parts."""
+
+    def improve(self, batch: Batch, damping: np.ndarray, progress: float) -> tuple[Batch, Batch]:
+        """The batch and a trial step from it, with costs that compare. `progress` runs to 1."""
+
+
+def minimize(objective: Objective, batch: Batch, stages: Sequence[tuple[int, int]]) -> Batch:
+    """For each stage, keep so many of the best draws and take so many steps. Best first."""
+    batch, damping = objective.evaluate(batch), np.full(len(batch.costs), 0.1)
+    # The objective may still change until the last stage.
+    settling, taken = max(sum(steps for _, steps in stages[:-1]), 1), 0
+    for kept, steps in stages:
+        order = np.argsort(batch.costs, kind="stable")[:kept]
+        order = order[np.isfinite(batch.costs[order])]
+        batch, damping = batch.take(order), damping[order]
+        for _ in range(steps if len(order) else 0):
+            batch, trial = objective.improve(batch, damping, min(taken / settling, 1.0))
+            better, taken = trial.costs < batch.costs, taken + 1
+            done = np.where(better, trial.costs > (1 - CONVERGED) * batch.costs, damping > 10)
+            for old, new in zip(
+                (*batch[:4], *batch.parts), (*trial[:4], *trial.parts), strict=True
+            ):
+                new[~better] = old[~better]
+            batch, damping = trial, np.clip(np.where(better, damping / 6, damping * 10), 1e-12, 1e3)
+            if done.all() and taken > settling:
+                break
+    return batch.best(len(batch.costs))
+
+
+def numbers_of(system: System, constants: np.ndarray) -> list[np.ndarray]:
+    """Each slot's value in every draw, as a column."""
+    slots = constants @ system.table.loadings.T if system.fluxes else constants
+    return list(slots.T[..., None])
+
+
+def step_sizes(system: System, batch: Batch) -> np.ndarray:
+    """(draws, constants): the slope of each constant by the coordinate in which it moves.
+
+    That is its logarithm, or where its sign is free, the inverse sinh.
+    """
+    low, high = system.table.limits.T
+    return np.hypot(batch.constants, CROSSING * batch.origins * ((low < 0) & (high > 0)))
+
+
+def stepped(system: System, batch: Batch, step: np.ndarray) -> np.ndarray:
+    """The constants after a step in those coordinates."""
+    constants = batch.constants * np.cosh(step) + step_sizes(system, batch) * np.sinh(step)
+    furthest = FURTHEST * np.abs(batch.origins)
+    return np.clip(np.clip(constants, -furthest, furthest), *system.table.limits.T)
+
+
+def shortening(step: np.ndarray) -> np.ndarray:
+    """(draws, 1): the share of each step that may be taken."""
+    return 1 / np.maximum(np.abs(step).max(axis=1, initial=0, keepdims=True) / LONGEST_STEP, 1)
+
+
+def damped_solve(normal: np.ndarray, pull: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
+    """(draws, k), from normal equations with `damping` added to their diagonals."""
+    diagonal = np.einsum("bii->bi", normal)
+    scales = np.sqrt(diagonal + damping) + 1e-300
+    scaled = np.nan_to_num(normal / scales[..., None] / scales[:, None], posinf=0, neginf=0)
+    np.einsum("bii->bi", scaled)[:] = 1 + 1e-13
+    right = np.nan_to_num(pull / scales, posinf=0, neginf=0)
+    try:
+        return np.linalg.solve(scaled, right[..., None])[..., 0] / scales
+    except np.linalg.LinAlgError:
+        return np.zeros(pull.shape)

@@ -1,0 +1,165 @@
+"""Train small networks on one output, prune them, and read them as formulas."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.inference.clock import Clock
+from symanntex_keras.inference.networks.halving import Entry, train_shapes
+from symanntex_keras.inference.networks.reading import in_variables, read
+from symanntex_keras.inference.networks.shapes import Shapes
+from symanntex_keras.inference.networks.spellings import spellings
+from symanntex_keras.inference.networks.view import View
+from symanntex_keras.inference.search.pareto import Archive
+from symanntex_keras.inference.search.regression import EquationFit, Regression
+from symanntex_keras.inference.search.rewrites import simplifications
+from symanntex_keras.inference.search.vocabulary import Vocabulary
+from symanntex_keras.inference.terms.canonical import RECIPROCAL
+from symanntex_keras.inference.terms.derivatives import evaluate
+from symanntex_keras.inference.terms.forms import Sum, form, inner_constants, sites
+from symanntex_keras.operators import Operator
+from symanntex_keras.training.pruning import prune
+from symanntex_keras.training.wiring import Network
+
+# The best network gains a unit at most this often, and while that gains this much in score.
+GROWTHS, LEAST_GAIN = 2, 20.0
+# Errors that are not noise make every weight significant. So this many of the networks that leave
+# such errors are pruned as if they had fewer and fewer rows.
+OUTLINES, OUTLINE_COUNTS = 3, (120, 12)
+# No formula that needs a network is cheaper than this.
+LEAST_PRICE = 15.0
+# A formula this far behind the best is not worth respelling.
+FAR = 30.0
+
+
+class Proposals(NamedTuple):
+    """The formulas that were read, the best first, and whether that one leaves only noise."""
+
+    fits: list[EquationFit]
+    settled: bool
+
+
+class Reading(NamedTuple):
+    """The score of a pruned network's formula, and its terms in the network's own inputs."""
+
+    score: float
+    terms: Sum
+
+
+class Proposer:
+    """Finds formulas for one output.
+
+    Args:
+        views: What the networks train on, in turn. The last has all the variables as they are.
+        regression: Judges what is read.
+        rival: The best score that was reached without networks.
+        thorough: Also try the shapes that formulas of many variables need, and rates seldom do.
+    """
+
+    def __init__(
+        self,
+        views: Sequence[View],
+        regression: Regression,
+        rival: float,
+        *,
+        operators: tuple[Operator, ...],
+        thorough: bool,
+        seed: Sequence[int],
+        clock: Clock,
+    ) -> None:
+        self.views, self.regression, self.rival = views, regression, rival
+        self.operators, self.thorough, self.clock = operators, thorough, clock
+        self.random = np.random.default_rng(seed)
+        self.archive = Archive(regression)
+        self.archive.offer([()])
+
+    def propose(self) -> Proposals:
+        """Try the views in turn, until one gives a formula that leaves only noise."""
+        settled = any(map(self._explore, self.views))
+        return Proposals([fit for fit in self.archive.finalists() if fit.terms], settled)
+
+    def _explore(self, view: View) -> bool:
+        """Train tier after tier of shapes, and then grow the best network."""
+        shapes = Shapes(view, self.operators)
+        entries: list[Entry] = []
+        for tier in shapes.tiers(self.thorough):
+            entries += self._attempt(tier, view, entries)
+            # With a constant inside, a formula may be imitating a shape of a later tier.
+            rigid = not any(inner_constants(term.factors) for term in self.archive.best.terms)
+            if rigid and self._is_settled():
+                break
+        if self._is_settled():
+            return True
+        reached = self.rival
+        for growth in range(GROWTHS + 1):
+            best = min(self._outlines(entries, view), key=lambda each: each.score, default=None)
+            if self._is_settled():
+                return True
+            if growth == GROWTHS or best is None or best.score > reached - LEAST_GAIN:
+                break
+            reached, entries = best.score, self._attempt(shapes.grown(best.terms), view, entries)
+            if self._is_settled():
+                return True
+        return False
+
+    def _attempt(self, shapes: list[Sum], view: View, earlier: list[Entry]) -> list[Entry]:
+        """Train networks of these shapes, and read at once those that leave only noise."""
+        entries = (
+            train_shapes(shapes, view, earlier, self.random)
+            if shapes and not self.clock.expired
+            else []
+        )
+        for entry in entries:
+            fitted = view.values_of(entry.network)
+            if not self.clock.expired and self.views[-1].is_explained_by(fitted):
+                self._read(prune(entry.network, view.examples), view)
+        return entries
+
+    def _outlines(self, entries: list[Entry], view: View) -> Iterator[Reading]:
+        for network, *_ in sorted(entries, key=lambda entry: entry.score)[:OUTLINES]:
+            for count in OUTLINE_COUNTS:
+                if not self.clock.expired:
+                    network = prune(network, view.examples, count=min(count, len(view.values)))
+                    yield self._read(network, view)
+
+    def _read(self, network: Network, view: View) -> Reading:
+        terms = read(network, view)
+        fit = self.regression.fit(in_variables(terms, view), lambda price: math.inf)
+        if fit is None:
+            return Reading(math.inf, terms)
+        promising = fit.score - fit.price + LEAST_PRICE < self._score_to_beat
+        fits = self._respelled(fit) if promising else [fit]
+        self.archive.offer(each.terms for each in fits if self._is_allowed(each))
+        return Reading(fit.score, terms)
+
+    @property
+    def _score_to_beat(self) -> float:
+        return min(self.rival, self.archive.best.score) + FAR
+
+    def _respelled(self, fit: EquationFit) -> list[EquationFit]:
+        """Follow simplifications and other spellings for as long as they lower the score."""
+        vocabulary = Vocabulary(self.operators, [], [], [])
+        archive = Archive(self.regression)
+        archive.offer([(), fit.terms])
+        seen: set[str] = set()
+        while form((best := archive.best).terms) not in seen and not self.clock.expired:
+            seen.add(form(best.terms))
+            archive.offer(simplifications(best.terms, vocabulary))
+            archive.offer(spellings(best.terms, self.regression.inputs))
+            if archive.best.score > self._score_to_beat + FAR:
+                break
+        return archive.finalists()
+
+    def _is_allowed(self, fit: EquationFit) -> bool:
+        factors = [site.factor for term in fit.terms for site in sites(term)]
+        used = {factor.operator for factor in factors}
+        used |= {RECIPROCAL for f in factors if f.power.value < 0 and not isinstance(f.base, int)}
+        return used <= {None, *self.operators}
+
+    def _is_settled(self) -> bool:
+        """Whether the best formula leaves only noise. A fitted power may be an imitation."""
+        terms, view = self.archive.best.terms, self.views[-1]
+        plain = not any(site.factor.power.free for term in terms for site in sites(term))
+        return bool(terms) and plain and view.is_explained_by(evaluate(terms, view.variables))

@@ -1,0 +1,137 @@
+"""The variables as the networks see them: scaled to about 1, with a constant and their signs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from symanntex_keras.inference.numerics import inverse_root
+from symanntex_keras.inference.terms.derivatives import evaluate_products
+from symanntex_keras.inference.terms.forms import Product
+from symanntex_keras.training.marquardt import Examples
+from symanntex_keras.training.wiring import Network
+
+# Errors below this share of the values are rounding, and above this share of their variance they
+# may hide a wave too quick for any probe.
+EXACT, MUCH_LEFT = 1e-6, 0.25
+# Errors have a pattern when probes explain more of them than chance by this many deviations.
+DEVIATIONS = 4.5
+
+
+@dataclass(frozen=True)
+class View:
+    """The problem `values = prefactor * f(products)`, for networks that stand for f.
+
+    Without units the products are the variables and there is no prefactor. With units they are
+    dimensionless groups, and the prefactor has the dimension of the values.
+
+    Attributes:
+        variables: (variables, rows).
+        values: (rows,).
+    """
+
+    variables: np.ndarray
+    values: np.ndarray
+    products: Sequence[Product]
+    prefactor: Product = ()
+
+    @property
+    def width(self) -> int:
+        return len(self.products)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """(width, rows): the products, before scaling."""
+        return evaluate_products(self.products, self.variables)
+
+    @cached_property
+    def signed(self) -> list[int]:
+        """The products that take both signs, or reach zero."""
+        return [i for i, column in enumerate(self.columns) if column.min() <= 0 <= column.max()]
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """(width,): what each product is divided by, which makes it positive if any can."""
+        sizes = np.sqrt(np.mean(self.columns**2, axis=1)) + 1e-300
+        typical = np.sign(self.columns[:, 0]) * np.exp(np.log(np.abs(self.columns)).mean(axis=1))
+        typical[self.signed] = sizes[self.signed]
+        return typical
+
+    @cached_property
+    def size(self) -> float:
+        """What the values are divided by, after the prefactor."""
+        return float(np.linalg.norm(self.values) / np.linalg.norm(self._prefactor)) or 1.0
+
+    @cached_property
+    def examples(self) -> Examples:
+        """The inputs are the scaled products, then 1, then the sign of each signed product."""
+        scaled = self.columns / self.scales[:, None]
+        x = np.vstack([scaled, np.ones(len(self.values)), np.sign(scaled[self.signed])])
+        y = (self.values / self._prefactor / self.size)[None]
+        if not self.prefactor:
+            return Examples(x, y)
+        return Examples(x, y, np.abs(self._prefactor) / np.sqrt(np.mean(self._prefactor**2)))
+
+    def sample(self, rows: np.ndarray) -> Examples:
+        """Some of the examples, in float32, which is twice as fast and enough for a rough fit."""
+        x, y, precision = self.examples
+        few = None if precision is None else precision[rows].astype("float32")
+        return Examples(x[:, rows].astype("float32"), y[:, rows].astype("float32"), few)
+
+    def exponents(self, examples: Examples, factors: np.ndarray) -> np.ndarray:
+        """(members, width): the powers that best make up what factors (members, rows) lack.
+
+        They come from a regression of log |y / factor| on log |x|.
+        """
+        x, (y,), precision = examples
+        magnitudes = np.abs(x[: self.width])
+        logarithms = np.vstack([np.log(np.where(magnitudes > 0, magnitudes, 1)), np.ones(len(y))])
+        # Noise swamps the logarithm of a small value.
+        sizes = np.abs(y) * (1.0 if precision is None else precision)
+        weights = np.minimum(sizes, np.quantile(sizes, 0.7))
+        goals = np.nan_to_num(np.log(np.abs(y / factors)), posinf=0, neginf=0)
+        return ((goals * weights) @ np.linalg.pinv(logarithms * weights))[:, :-1]
+
+    def values_of(self, network: Network) -> np.ndarray:
+        """(rows,): what a network gives, in the units of the values."""
+        return network(self.examples.x)[0] * self._prefactor * self.size
+
+    def is_explained_by(self, fitted: np.ndarray) -> bool:
+        """Whether what is left of the values is small, and shows no smooth pattern."""
+        left = self.values - fitted
+        if not left.var() < MUCH_LEFT * self.values.var():
+            return False
+        if np.linalg.norm(left) < EXACT * np.linalg.norm(self.values):
+            return True
+        signs = np.sign(left)
+        # Most nearest neighbours are mutual, so each pair counts about twice.
+        if signs @ signs[self._neighbours] > DEVIATIONS * np.sqrt(1.6 * len(left)):
+            return False
+        x = np.vstack([self._coordinates, np.ones(len(left))])
+        pairs = np.array([x[i] * x[j] for i in range(len(x)) for j in range(i + 1)])
+        probes = np.vstack([pairs * fitted, x, x**3 * fitted])
+        basis = inverse_root(probes).T @ probes
+        # Each probe is judged by the errors where it lies, since noise may grow with the values.
+        chi_square = np.sum((basis @ left) ** 2 / (basis**2 @ left**2))
+        return bool(chi_square < len(basis) + DEVIATIONS * np.sqrt(2 * len(basis)))
+
+    @cached_property
+    def _coordinates(self) -> np.ndarray:
+        """(width, rows): the signed products and the logarithms of the others, standardized."""
+        x = self.examples.x[: self.width].copy()
+        positive = [index for index in range(self.width) if index not in self.signed]
+        x[positive] = np.log(x[positive])
+        return x / (x.std(axis=1, keepdims=True) + 1e-300)
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        """(rows,): the nearest other row."""
+        points = np.vstack([self._coordinates, np.zeros(len(self.values))]).T
+        first, second = KDTree(points).query(points, 2)[1].T
+        return np.where(first == np.arange(len(points)), second, first)
+
+    @cached_property
+    def _prefactor(self) -> np.ndarray:
+        return evaluate_products([self.prefactor], self.variables)[0]

@@ -1,0 +1,90 @@
+"""The proposers that change the base: other terms in its equations, and other shared rates."""
+
+from collections.abc import Iterator
+
+from symanntex_keras.inference.pipeline.projection import tempered
+from symanntex_keras.inference.pipeline.queue import Proposal
+from symanntex_keras.inference.pipeline.state import Regressions, State
+from symanntex_keras.inference.pipeline.variants import with_common_factors, with_fluxes
+from symanntex_keras.inference.search.vocabulary import restricted
+from symanntex_keras.inference.terms.forms import variables
+
+# How many forms the first search of a series may explore: in doubt, and beside a law that holds.
+FIRST_EFFORT, BRIEF_FIRST_EFFORT = 12, 4
+# Given derivatives soon show whether the vocabulary holds their law. If not, networks come next.
+PAIRS_EFFORT = 2
+# Once denoised: for an equation in doubt, and beside a law that holds, where it would find patches.
+DENOISED_EFFORT, BRIEF_EFFORT = 5, 2
+# Beyond this many equations, a search about the whole system is kept for those in doubt.
+MANY_EQUATIONS = 8
+# About a form that leaves more than noise, a search counts the data for at most this many values.
+INEXACT_VALUES = 100
+
+
+def shared_rates(state: State) -> Iterator[Proposal]:
+    """Several equations may share one rate, and a formula's terms one coefficient."""
+    base = state.base
+    misfit = state.searcher.scorer.misfit(base.fit.deviance + base.evidence.effects)
+    formula = bool(state.searcher.observations.targets)
+    for system in (with_common_factors if formula else with_fluxes)(base.fit.system):
+        yield Proposal(system, state.guess, misfit + state.queue.price(system))
+
+
+def first_search(state: State) -> Iterator[Proposal]:
+    """Search the whole vocabulary on the data as they are, unless nothing is left to explain."""
+    searcher, system = state.searcher.about(state.base.fit.system), state.base.fit.system
+    # Most rates are in the vocabulary and most formulas are not, so those go to the networks.
+    if searcher.observations.hidden or searcher.observations.targets:
+        return
+    regressions, vocabularies = state.first_regressions(), state.vocabulary()
+    doubtful, series = state.doubtful(), state.base.fit.problem.chained
+    held = [i for i in regressions if i not in doubtful and state.is_plain(i)]
+    efforts = {i: FIRST_EFFORT if series else PAIRS_EFFORT for i in regressions if i not in held}
+    efforts |= dict.fromkeys(held if series and not state.is_exact else (), BRIEF_FIRST_EFFORT)
+    searched = {output: vocabularies[output] for output in efforts}
+    if len(vocabularies) > MANY_EQUATIONS:
+        # No later search will find rivals for these.
+        others = (i for i in held if i not in efforts)
+        searched |= {i: restricted(vocabularies[i], variables(system.sums[i])) for i in others}
+    state.shortlists = searcher.search(regressions, searched, state.shortlists, efforts)
+    yield from state.proposals({i: state.shortlists[i] for i in searched}, state.initial.guess)
+
+
+def denoised_search(state: State) -> Iterator[Proposal]:
+    """Search about the base's denoised states, which judges other forms nearly as a refit would."""
+    fit, doubtful = state.base.fit, state.doubtful()
+    searcher, vocabularies = state.searcher.about(fit.system), state.vocabulary()
+    efforts = {
+        output: DENOISED_EFFORT
+        if output in doubtful or not state.is_plain(output)
+        else BRIEF_EFFORT
+        for output in vocabularies
+        if output in doubtful or len(vocabularies) <= MANY_EQUATIONS
+    }
+    searched = {output: vocabularies[output] for output in efforts}
+    regressions = state.regressions(state.solution, list(searched))
+    strays = state.solution is not fit.solution
+    regressions = (
+        _tempered(regressions) if fit.problem.chained and not state.is_exact else regressions
+    )
+    state.shortlists = searcher.search_about(
+        state.solution, regressions, searched, state.shortlists, efforts
+    )
+    yield from state.proposals({i: state.shortlists[i] for i in searched}, state.guess)
+    if strays:
+        # A small effect that adds up, such as a light damping, shows only in long simulations.
+        regressions = state.counted({i: state.foresight.regression(i) for i in searched})
+        brief = dict.fromkeys(searched, BRIEF_EFFORT)
+        found = searcher.search_about(
+            state.solution, regressions, searched, state.shortlists, brief
+        )
+        yield from state.proposals({i: found[i] for i in searched}, state.guess)
+    if not all(map(state.is_plain, searched)):
+        # A function that fits a little better can crowd the polynomial out of a shortlist.
+        regressions, plain = state.counted(regressions), searcher.polynomials(fit.inputs)
+        found = searcher.search(regressions, {i: plain[i] for i in searched}, {})
+        yield from state.proposals({i: found[i] for i in searched}, state.guess)
+
+
+def _tempered(regressions: Regressions) -> Regressions:
+    return {output: tempered(each, INEXACT_VALUES) for output, each in regressions.items()}

@@ -1,0 +1,152 @@
+"""The proposer that trains networks, for what no vocabulary holds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.inference.networks.proposals import Proposals, Proposer
+from symanntex_keras.inference.networks.view import View
+from symanntex_keras.inference.pipeline.queue import Proposal
+from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.pipeline.state import State
+from symanntex_keras.inference.refit.diagnostics import has_pattern
+from symanntex_keras.inference.search.pareto import Archive
+from symanntex_keras.inference.search.regression import EquationFit, Rates, Regression
+from symanntex_keras.inference.search.vocabulary import Vocabulary, extended
+from symanntex_keras.inference.terms.derivatives import evaluate
+from symanntex_keras.inference.terms.forms import (
+    Sum,
+    is_monomial,
+    monomial,
+    product_form,
+    sites,
+    variables,
+)
+
+# A network sees at most this many variables.
+MOST_INPUTS = 10
+# Denoised states are smooth, so this many of them say as much as all.
+SERIES_ROWS = 320
+# With fewer rows than this, a network has more weights than the data can judge.
+FEWEST_ROWS = 12
+# The functions of this many of the networks' formulas join the vocabulary.
+HARVESTED = 6
+# How many forms a search may explore where no formula of the networks leaves only noise.
+EFFORT = 12
+
+
+class Samples(NamedTuple):
+    """What one output's terms should give, (rows,), at variables of shape (variables, rows)."""
+
+    variables: np.ndarray
+    values: np.ndarray
+    series: bool
+
+
+def networks(state: State) -> Iterator[Proposal]:
+    """Train networks for each equation in doubt, and search on from their formulas."""
+    searcher, observations = (
+        state.searcher.about(state.base.fit.system),
+        state.searcher.observations,
+    )
+    outputs = searcher.known.searched if observations.targets else state.doubtful()
+    if observations.hidden or not observations.usable or not outputs or _is_named(state):
+        return
+    rates = state.initial.beside(state.base.fit.system)
+    regressions, vocabularies = {i: rates[i].regression for i in outputs}, state.vocabulary()
+    shortlists = state.shortlists
+    tasks = [
+        (searcher, i, _samples(state, rates[i], i), regressions[i], shortlists[i]) for i in outputs
+    ]
+    proposed = dict(zip(outputs, searcher.each(_propose, tasks), strict=True))
+    efforts = {i: EFFORT for i, each in proposed.items() if not each.settled}
+    if not state.base.fit.problem.chained:
+        # Pairs have had a brief search at most, and networks that failed would lead it astray.
+        shortlists = searcher.search(
+            regressions, {i: vocabularies[i] for i in efforts}, shortlists, efforts
+        )
+    for output, proposals in proposed.items():
+        vocabularies[output] = _with_functions(
+            vocabularies[output], proposals, searcher.usable(output)
+        )
+    shortlists = shortlists | {i: each.fits + shortlists[i] for i, each in proposed.items()}
+    state.shortlists = searcher.search(
+        regressions, {i: vocabularies[i] for i in outputs}, shortlists, efforts
+    )
+    yield from state.proposals({i: state.shortlists[i] for i in outputs}, state.initial.guess)
+
+
+def _is_named(state: State) -> bool:
+    """Whether a law of the library leads, and leaves only noise."""
+    best = state.queue.best
+    return bool(best and best.proposal.law and not has_pattern(best.fit.solution))
+
+
+def _samples(state: State, rates: Rates, output: int) -> Samples:
+    problem, linear = state.solution.problem, state.solution.linear
+    if not problem.chained:
+        return Samples(rates.regression.inputs, rates.values, series=False)
+    # The denoised states move by what the base predicts, and by what it misses.
+    missed = problem.goals(linear.states) - linear.prediction.ends
+    values = evaluate(linear.system.sums[output], linear.prediction.middles)
+    values = values + missed[:, output] / problem.mesh.spans
+    steps = np.flatnonzero(problem.mesh.durations)
+    rows = steps[np.unique(np.linspace(0, len(steps) - 1, SERIES_ROWS).astype(int))]
+    return Samples(linear.prediction.middles[:, rows], values[rows], series=True)
+
+
+def _propose(
+    searcher: Searcher,
+    output: int,
+    samples: Samples,
+    regression: Regression,
+    shortlist: list[EquationFit],
+) -> Proposals:
+    if regression.count < FEWEST_ROWS or not searcher.usable(output):
+        return Proposals([], settled=False)
+    regression = searcher.with_units(regression, output)
+    rivals = Archive(regression)
+    rivals.offer(
+        [
+            (),
+            *(
+                fit.terms
+                for fit in shortlist
+                if variables(fit.terms) <= set(range(len(regression.inputs)))
+            ),
+        ]
+    )
+    inputs = _likeliest(searcher.usable(output), [fit.terms for fit in shortlist])
+    plain = View(samples.variables, samples.values, [monomial([index]) for index in inputs])
+    views, signed = [plain], [inputs[index] for index in plain.signed]
+    if regression.dimensions and (groups := regression.dimensions.groups(inputs, signed)):
+        views.insert(0, replace(plain, products=groups.products, prefactor=groups.prefactor))
+    proposer = Proposer(
+        views,
+        regression,
+        rivals.best.score,
+        operators=searcher.operators,
+        thorough=not samples.series,
+        seed=[searcher.seed, output],
+        clock=searcher.clock,
+    )
+    return proposer.propose()
+
+
+def _likeliest(usable: Sequence[int], rivals: list[Sum]) -> list[int]:
+    """The variables that a network sees: first those that the best forms so far use."""
+    used = (site.factor.base for terms in rivals for term in terms for site in sites(term))
+    first = [base for base in used if isinstance(base, int) and base in usable]
+    return sorted(list(dict.fromkeys([*first, *usable]))[:MOST_INPUTS])
+
+
+def _with_functions(
+    vocabulary: Vocabulary, proposals: Proposals, usable: Sequence[int]
+) -> Vocabulary:
+    terms = [term.factors for fit in proposals.fits[:HARVESTED] for term in fit.terms]
+    functions = [(f,) for factors in terms for f in factors if not isinstance(f.base, int)]
+    distinct = {product_form(each): each for each in reversed(functions)}
+    vocabulary = extended(vocabulary, [t for t in terms if not is_monomial(t)], [])
+    return extended(vocabulary._replace(nesting=True), list(distinct.values()), usable)

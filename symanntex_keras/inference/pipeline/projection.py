@@ -1,0 +1,89 @@
+"""Turn a refitted system back into one regression for each equation.
+
+About the denoised states, the whole system's likelihood is quadratic in any one right-hand side.
+The search can then judge other forms nearly as a refit would, at a fraction of the cost.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from symanntex_keras.inference.numerics import inverse_root, whiten
+from symanntex_keras.inference.refit.likelihood import (
+    LEAST_VARIANCE,
+    LinearSolution,
+    whiten_defects,
+)
+from symanntex_keras.inference.refit.mixed import RandomEffects
+from symanntex_keras.inference.search.regression import Regression
+from symanntex_keras.inference.terms.derivatives import evaluate
+
+Whiten = Callable[[np.ndarray], np.ndarray]
+
+
+def regression_about(solution: LinearSolution, output: int) -> Regression:
+    """The regression for one equation, in which the other equations' constants may follow."""
+    linear, problem = solution.linear, solution.problem
+    system, prediction = linear.system, linear.prediction
+    influence = problem.influence(prediction, output)
+    if system.known.factors[output] != 1:
+        influence = influence * system.factor(output, prediction.middles)[:, None]
+    elsewhere = np.array([slot.output != output for slot in system.slots], bool)
+    free, defects = system.table.loadings[elsewhere].any(axis=0), solution.defects
+    if problem.chained or solution.random:
+        apply: Whiten = partial(_spread, solution.factor, solution.random, influence)
+        nuisance, count = (
+            solution.slopes[free],
+            problem.cells.count - problem.unknown_starts(system).sum(),
+        )
+    else:
+        # Rows of pairs are independent, so each reduces to its one direction that matters here.
+        directions = whiten(solution.factor, influence[None].copy()).reshape(influence.shape)
+        weights = np.linalg.norm(directions, axis=1)
+        stacked = np.vstack([solution.slopes[: len(system.named)], defects])
+        reduced = np.einsum("cko,ko->ck", stacked.reshape(-1, *influence.shape), directions)
+        reduced /= np.where(weights > 0, weights, np.inf)
+        nuisance, defects = reduced[:-1], reduced[-1]
+        apply, count = partial(np.multiply, weights), len(weights)
+    present = evaluate(system.free_terms(output), prediction.middles)
+    target = apply(present[None].copy())[0] + defects
+    regression = Regression(prediction.middles, target, apply, max(int(count), 1), LEAST_VARIANCE)
+    return with_nuisance(regression, nuisance)
+
+
+def tempered(regression: Regression, count: int) -> Regression:
+    """The regression with its values counting for at most so many."""
+    if count >= regression.count:
+        return regression
+    floor = regression.least_variance * regression.count / count
+    return replace(regression, count=count, noise_floor=floor)
+
+
+def with_nuisance(regression: Regression, nuisance: np.ndarray) -> Regression:
+    """The regression with whitened columns, (k, values), whose coefficients are always free."""
+    if not len(nuisance):
+        return regression
+    basis = inverse_root(nuisance).T @ nuisance
+    target = regression.target - (basis @ regression.target) @ basis
+    apply = partial(_outside, regression.whiten, basis)
+    count = max(regression.count - len(basis), 1)
+    return Regression(regression.inputs, target, apply, count, regression.least_variance)
+
+
+def _spread(
+    factor: np.ndarray, random: RandomEffects | None, influence: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    spread = np.repeat(columns, influence.shape[1], axis=1)
+    spread *= influence.ravel()
+    return whiten_defects(factor, random, spread)
+
+
+def _outside(apply: Whiten, basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    whitened = apply(columns)
+    before = np.einsum("ij,ij->i", whitened, whitened)
+    whitened -= (whitened @ basis.T) @ basis
+    # What rounding leaves of a nuisance column's twin must not pass for a new column.
+    whitened[np.einsum("ij,ij->i", whitened, whitened) < 1e-16 * before] = 0.0
+    return whitened

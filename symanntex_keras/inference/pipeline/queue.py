@@ -1,0 +1,195 @@
+"""One best-first queue of systems to fit, and the forms that have been scored."""
+
+import heapq
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.inference.library.shelf import Instance
+from symanntex_keras.inference.model.system import System
+from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.pipeline.variants import conserving
+from symanntex_keras.inference.refit.estimation import Guess
+from symanntex_keras.inference.refit.fitter import Fit
+from symanntex_keras.inference.scoring.belief import Description
+from symanntex_keras.inference.scoring.scorer import Evidence
+from symanntex_keras.inference.terms.degeneracy import is_degenerate, is_rounded_away
+
+# A form that will score this far behind the best has a chance of 1 in 1,000, and is not fitted.
+MARGIN = 14.0
+# The work that one proposer's systems may cost, in cells of the likelihood's band times columns.
+WORK = 12_000_000
+# Whatever they cost, at least and at most this many of them are fitted.
+FEWEST_FITS, MOST_FITS = 3, 16
+# Added to the scores of laws that are only in order, this puts them all within the queue's reach.
+AHEAD = -1e9
+
+
+class Proposal(NamedTuple):
+    """A system that is worth a fit.
+
+    Attributes:
+        score: What it is expected to score, or -inf if it must be fitted.
+        law: The law that it stands for as a given form. Searched terms are recognized anyway.
+    """
+
+    system: System
+    guess: Guess
+    score: float = -math.inf
+    law: Instance | None = None
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a law of the user's, which is fitted and listed however badly it does."""
+        return bool(self.law and self.law.law.own)
+
+
+class Entry(NamedTuple):
+    """A fitted form."""
+
+    fit: Fit
+    evidence: Evidence
+    score: float
+    proposal: Proposal
+
+
+@dataclass
+class Queue:
+    """Fits proposals in the order of their expected scores, and remembers each form's best fit."""
+
+    searcher: Searcher
+    entries: dict[tuple, Entry] = field(default_factory=dict)
+    _waiting: list[tuple[float, int, Proposal]] = field(default_factory=list)
+    _tickets: count = field(default_factory=count)
+    _attempts: dict[tuple, int] = field(default_factory=dict)
+
+    @property
+    def best(self) -> Entry | None:
+        return min(self.entries.values(), key=lambda entry: entry.score, default=None)
+
+    @property
+    def base(self) -> Entry | None:
+        """The best form whose terms the search can change."""
+        own = (entry for entry in self.entries.values() if not entry.proposal.law)
+        return min(own, key=lambda entry: entry.score, default=None)
+
+    def price(self, system: System, law: Instance | None = None) -> float:
+        """What a system would pay for its constants and prior, if it fitted as the best does."""
+        scorer, best = self.searcher.scorer, self.best
+        deviance = best.fit.deviance if best else scorer.baseline.deviance
+        return scorer.price(self._evidence(system, law)._replace(deviance=deviance))
+
+    def work_through(self, proposals: Iterable[Proposal]) -> None:
+        """Add proposals, and fit the most promising for as long as they could matter."""
+        for proposal in proposals:
+            for system in [proposal.system] if proposal.law else conserving(proposal.system):
+                own = proposal._replace(system=_without_idle_delays(system))
+                heapq.heappush(self._waiting, (own.score, next(self._tickets), own))
+        fits, work = 0, 0
+        while self._waiting and not (self.entries and self.searcher.clock.expired):
+            score, _, proposal = self._waiting[0]
+            spent = fits >= MOST_FITS or (fits >= FEWEST_FITS and work > WORK)
+            if score > self._reach(proposal) or (spent and score > -math.inf):
+                break
+            heapq.heappop(self._waiting)
+            if self._is_new(proposal) and (fit := self._fit(proposal)):
+                fits += 1
+                work += fit.solution.factor.size * (len(fit.system.constants) + 10)
+        # Laws that stayed ahead would use up the turns of all later proposers.
+        self._waiting = sorted((w[0] - AHEAD * (w[0] < AHEAD / 2), *w[1:]) for w in self._waiting)
+
+    def _reach(self, proposal: Proposal) -> float:
+        """The score beyond which a form is of no use. The search may go on from a poor one."""
+        best, base = self.best, self.base
+        if not best or proposal.is_own:
+            return math.inf
+        return max(
+            best.score + MARGIN, -math.inf if proposal.law else base.score if base else math.inf
+        )
+
+    def _is_new(self, proposal: Proposal) -> bool:
+        """A form is fitted again only if another start promises a better optimum, or it must be."""
+        key = proposal.system.structure
+        self._attempts[key] = attempts = self._attempts.get(key, 0) + 1
+        if key not in self.entries:
+            return attempts <= 3
+        promising = proposal.score < self.entries[key].score - MARGIN
+        return promising and (proposal.score == -math.inf or attempts <= 2)
+
+    def _fit(self, proposal: Proposal) -> Fit | None:
+        searcher, system, scorer = self.searcher, proposal.system, self.searcher.scorer
+        allowed = self._reach(proposal) - self.price(system, proposal.law)
+        fit = searcher.fitter.fit(
+            system, proposal.guess, lambda least: scorer.misfit(least) > allowed
+        )
+        if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):
+            return fit
+        evidence = self._evidence(fit.system, proposal.law, fit.inputs)._replace(
+            deviance=fit.deviance
+        )
+        entry, key = Entry(fit, evidence, scorer.score(evidence), proposal), system.structure
+        if key not in self.entries or _is_better(entry, self.entries[key]):
+            self.entries[key] = entry
+        return fit
+
+    def _evidence(
+        self, system: System, law: Instance | None, inputs: np.ndarray | None = None
+    ) -> Evidence:
+        searcher, fitter = self.searcher, self.searcher.fitter
+        description = (
+            Description((law,), {}, {}) if law else searcher.prior.describe(system, inputs)
+        )
+        effects = fitter.effect_price * len(system.effects)
+        if fitter.guess.problem.chained:
+            starts = fitter.guess.problem.unknown_starts(system)[searcher.observations.hidden]
+            effects += starts.sum() * math.log(searcher.scorer.baseline.count)
+        return Evidence(0.0, len(system.constants) + len(system.effects), effects, description)
+
+    def _is_sound(self, fit: Fit, proposal: Proposal) -> bool:
+        searcher, system = self.searcher, fit.system
+        if proposal.is_own or not searcher.prior.search:
+            return True
+        if fit.problem.cells.count <= fit.solution.freedom and system.constants.size:
+            return False
+        # A delay that runs down to its bound stands in for a derivative.
+        for lag in system.lags[len(searcher.known.lags) :]:
+            if lag.slot is not None and system.slot_values[lag.slot] <= searcher.shortest_delay(
+                lag.variable
+            ):
+                return False
+        if proposal.law:
+            # A law with a constant at zero or at infinity is a shorter law.
+            errors = np.linalg.norm(fit.solution.root, axis=1)
+            positive = system.table.limits[:, 0] == 0
+            loose = positive & ((system.constants == 0) | (errors > 100 * system.constants))
+            dependent = fit.solution.root.shape[1] < len(system.constants)
+            if loose.any() or (dependent and not searcher.observations.hidden):
+                return False
+            return not is_rounded_away(system.evaluate, fit.inputs)
+        if any(is_degenerate(terms, fit.inputs) for terms in system.sums):
+            return False
+        extremes = searcher.extremes
+        return bool(system.lags) or bool(np.isfinite(system.evaluate(extremes)).all())
+
+
+def _is_better(new: Entry, old: Entry) -> bool:
+    """Of optima that fit alike, the one with fewer negative constants or smaller hidden states."""
+    if abs(new.score - old.score) > 0.5:
+        return new.score < old.score
+
+    def oddness(fit: Fit) -> tuple[int, float]:
+        hidden = fit.states[:, ~fit.noise.observed] if fit.problem.chained else fit.states[:, :0]
+        size = np.log(np.abs(hidden).mean(axis=0) + 1e-300).sum()
+        return int(np.sum(np.array(fit.system.named) < 0)), round(float(size), 1)
+
+    return (*oddness(new.fit), new.score) < (*oddness(old.fit), old.score)
+
+
+def _without_idle_delays(system: System) -> System:
+    if len(system.delays) == len(system.active_delays):
+        return system
+    return replace(system, delays=tuple(system.active_delays.items()))

@@ -1,0 +1,244 @@
+"""The one fitter: from a system near its optimum to its best constants, noise and run effects."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symanntex_keras.inference.model.constants import Slot
+from symanntex_keras.inference.model.system import System
+from symanntex_keras.inference.refit.effects import could_vary, offers, with_effect
+from symanntex_keras.inference.refit.estimation import Guess, Hopeless, descend, restored, reweighed
+from symanntex_keras.inference.refit.likelihood import LinearSolution, solve
+from symanntex_keras.inference.refit.noise import Noise
+from symanntex_keras.inference.refit.refinement import refine
+from symanntex_keras.inference.refit.shooting import Problem
+
+# -2 log of the prior odds that a given constant differs by run, on top of its variance's price.
+VARYING = 6.0
+# At most this many constants are found to differ by run.
+MOST_EFFECTS = 3
+# A rough fit takes at most this many steps, and stops when they gain less than that.
+ROUGH_ITERATIONS, ROUGH_TOLERANCE = 7, 0.5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A whole system, fitted.
+
+    Attributes:
+        deviance: -2 log likelihood, with the prices of its kinds of noise.
+    """
+
+    solution: LinearSolution
+    deviance: float
+
+    @cached_property
+    def system(self) -> System:
+        return self.solution.moved(share=0)[0] if self.solution.random else self.solution.system
+
+    @property
+    def problem(self) -> Problem:
+        return self.solution.problem
+
+    @property
+    def noise(self) -> Noise:
+        return self.solution.noise
+
+    @property
+    def guess(self) -> Guess:
+        return Guess.of(self.solution)
+
+    @property
+    def states(self) -> np.ndarray:
+        """(nodes, states), denoised, on the mesh as it was before any step was split."""
+        return self.solution.linear.states[self.problem.original]
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """(inputs, steps): the denoised variables in the middle of each step that takes time."""
+        return self.solution.linear.prediction.middles[:, self.problem.mesh.durations > 0]
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Each measured column's RMS residual, as a share of its spread, without the outliers."""
+        problem, linear = self.problem, self.solution.linear
+        residuals = problem.cells.values - (linear.states if problem.chained else linear.targets)
+        counted = problem.cells.seen & ~self.solution.weights.outliers
+        if problem.cells.censored.size:
+            residuals = np.where(problem.cells.censored, np.minimum(residuals, 0), residuals)
+        squares = np.sum(residuals**2, axis=0, where=counted) / np.maximum(counted.sum(axis=0), 1)
+        varies = problem.cells.variances > 0
+        return np.sqrt(squares[varies] / problem.cells.variances[varies])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitter:
+    """Fits any system to one sample of the data.
+
+    Attributes:
+        guess: The sample, with states and noise from no model.
+        optional: Whether the optional noise is tried. It is kept only if it pays its price.
+        runs: How many runs the user gave.
+        paced: Whether a common factor on all rates may differ by run.
+    """
+
+    guess: Guess
+    optional: bool
+    runs: int
+    paced: bool
+
+    @property
+    def effect_price(self) -> float:
+        return VARYING + math.log(self.runs)
+
+    def near(self, fit: Fit) -> Guess:
+        """A warm start from another fit's states and noise."""
+        return Guess(self.guess.problem, fit.states, fit.noise)
+
+    def fit(self, system: System, guess: Guess, hopeless: Hopeless = lambda _: False) -> Fit | None:
+        """Fit a system and choose its run effects. Returns None if it is not finite at the guess.
+
+        `hopeless` is asked with the deviance plus the run effects' price, and may end a fit early.
+        """
+        try:
+            if self.runs == 1 or system.known.varying == []:
+                return self.refit(system, guess, hopeless)
+            # Until run effects have been tried, nothing says how far the deviance may fall.
+            fit = self.refit(system, guess, rough=True)
+        except FloatingPointError:
+            return None
+        with suppress(FloatingPointError):
+            fit = self._with_effects(fit, hopeless)
+            paid = self.effect_price * len(fit.system.effects)
+            if (
+                not hopeless(fit.deviance + paid - 2 * fit.solution.gain - 5)
+                or fit.solution.gaps > 1
+            ):
+                return self.refit(fit.system, fit.guess, lambda least: hopeless(least + paid))
+        return fit
+
+    def refit(
+        self,
+        system: System,
+        guess: Guess,
+        hopeless: Hopeless = lambda _: False,
+        rough: bool = False,
+    ) -> Fit:
+        """Fit a system with the run effects that it has. A rough fit takes only a few steps."""
+        if not self.optional:
+            strict = guess._replace(noise=guess.noise.strict())
+            fit = self._fit_of(converge(system, strict, hopeless, rough))
+            return fit if rough or system.frozen else self._with_likelier_kind(fit, hopeless)
+        if not (guess.problem.chained or guess.noise.is_relaxed):
+            guess = Guess.of(reweighed(guess.solve(system)))
+        relaxed = converge(system, guess.relaxed(), hopeless, rough)
+        best = self._fit_of(relaxed)
+        with suppress(FloatingPointError):
+            noise = relaxed.noise.strict()
+            linear = reweighed(solve(relaxed.linear, noise, relaxed.weights, relaxed.spreads))
+            least = self.deviance(linear) - linear.gain
+            if least < best.deviance and not hopeless(least):
+                other = self._fit_of(
+                    converge(linear.moved(share=0)[0], Guess.of(linear), hopeless, rough)
+                )
+                best = other if other.deviance < best.deviance else best
+        return best
+
+    def deviance(self, solution: LinearSolution) -> float:
+        """With the prices of the noise, as if the states followed the equations."""
+        noise = solution.noise
+        deviance = solution.marginal_deviance if self.optional else solution.deviance
+        if not noise.is_relaxed:
+            return deviance + noise.price
+        levels = np.count_nonzero(noise.scales) + np.count_nonzero(noise.free)
+        return deviance + levels * math.log(solution.problem.cells.count) / 2
+
+    def _with_likelier_kind(self, fit: Fit, hopeless: Hopeless) -> Fit:
+        """A fit under constant noise neglects the small values, and so hides relative noise."""
+        solution, noise, cells = fit.solution, fit.noise, fit.problem.cells
+        positive = [column.values.min(initial=1) > 0 for column in cells.columns]
+        changed = noise.free & positive & (np.array(noise.kinds) == "constant")
+        if not changed.any() or solution.gaps > 1:
+            return fit
+        kinds = tuple(np.where(changed, "lognormal", noise.kinds).tolist())
+        levels = noise.levels.copy()
+        levels[1, changed] = (noise.typical / noise.sizes**2)[changed]
+        held = replace(noise, kinds=kinds, levels=levels, free=noise.free & ~changed)
+        with suppress(FloatingPointError):
+            linear = solution.linear
+            trial = reweighed(solve(linear, held, linear.weigh(held), solution.spreads))
+            least = trial.deviance + cells.count * math.log(max(1 - trial.gain / cells.count, 0.01))
+            if least < fit.deviance and not hopeless(least):
+                trial = converge(fit.system, Guess.of(trial), hopeless, rough=True)
+                guess = Guess.of(trial)._replace(noise=replace(trial.noise, free=noise.free))
+                other = self._fit_of(converge(trial.moved(share=0)[0], guess, hopeless))
+                return other if other.deviance < fit.deviance else fit
+        return fit
+
+    def _fit_of(self, solution: LinearSolution) -> Fit:
+        count, gaps = (
+            solution.problem.cells.count,
+            0 if solution.noise.is_relaxed else solution.gaps,
+        )
+        # States that still break the equations would stray by about this much if they did not.
+        straying = count * math.log1p(gaps * len(solution.problem.mesh) / count)
+        return Fit(solution, self.deviance(solution) + straying)
+
+    def _with_effects(self, fit: Fit, hopeless: Hopeless) -> Fit:
+        """Add the effects that the user named, or else the best one for as long as it pays."""
+        if (names := fit.system.known.varying) is not None:
+            for name in names:
+                (offer,) = offers(fit.solution, [Slot(-1, name)], self.runs)
+                fit = self.refit(with_effect(fit.system, offer.effect), fit.guess, rough=True)
+            return fit
+        while (slots := could_vary(fit.system, self.paced)) and len(
+            fit.system.effects
+        ) < MOST_EFFECTS:
+            ranked = sorted(offers(fit.solution, slots, self.runs), key=lambda each: -each.gain)
+            promise = sum(max(offer.gain - self.effect_price, 0) for offer in ranked[:3])
+            paid = self.effect_price * len(fit.system.effects)
+            if not promise or hopeless(fit.deviance + paid - 2 * promise):
+                break
+            trial = self.refit(with_effect(fit.system, ranked[0].effect), fit.guess, rough=True)
+            if trial.deviance > fit.deviance - self.effect_price:
+                break
+            fit = trial
+        return self._without_idle_effect(fit)
+
+    def _without_idle_effect(self, fit: Fit) -> Fit:
+        """An effect that was best alone may have nothing left to do beside the later ones."""
+        solution, system = fit.solution, fit.system
+        for place in range(len(system.effects) - 1):
+            spreads = np.array([effect.variance for effect in system.effects])
+            spreads[place] *= 1e-12
+            without = solve(solution.linear, fit.noise, solution.weights, spreads)
+            if without.deviance - without.gain < solution.deviance + self.effect_price:
+                fewer = replace(
+                    system, effects=system.effects[:place] + system.effects[place + 1 :]
+                )
+                trial = self.refit(fewer, fit.guess, rough=True)
+                if trial.deviance < fit.deviance + self.effect_price:
+                    return trial
+        return fit
+
+
+def converge(
+    system: System, guess: Guess, hopeless: Hopeless = lambda _: False, rough: bool = False
+) -> LinearSolution:
+    """Descend on a mesh that suits the system, and again if its optimum needs a finer one."""
+    guess = refine(system, guess, converged=False)
+    if rough:
+        return descend(system, guess, hopeless, ROUGH_TOLERANCE, ROUGH_ITERATIONS)
+    solution = descend(system, guess, hopeless)
+    for _ in range(2):
+        system, reached = solution.moved(share=0)[0], Guess.of(solution)
+        converged = solution.noise.is_relaxed or solution.gaps < 1
+        # In a chaotic run, the integrator's error can be a good part of what a true law leaves.
+        least = solution.deviance - converged * solution.problem.cells.count / 2
+        if hopeless(least) or (finer := refine(system, reached, converged)) is reached:
+            break
+        solution = descend(system, finer, hopeless)
+    return solution if system.frozen or hopeless(solution.deviance) else restored(solution)

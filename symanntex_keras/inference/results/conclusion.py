@@ -1,0 +1,278 @@
+"""From scored forms to the findings."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from symanntex_keras.inference.findings import Candidate, Constant, Findings
+from symanntex_keras.inference.model.writing import Writer, Written
+from symanntex_keras.inference.observations import Kind, Observations
+from symanntex_keras.inference.pipeline.queue import Entry, Queue
+from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.pipeline.twins import distinct
+from symanntex_keras.inference.refit.diagnostics import has_pattern, is_forced, with_forcing
+from symanntex_keras.inference.refit.estimation import descend
+from symanntex_keras.inference.refit.fitter import Fit
+from symanntex_keras.inference.results.courses import Courses
+from symanntex_keras.inference.results.digits import digits_needed, rounded
+from symanntex_keras.inference.results.meaning import labels_of, reactions, run_differences
+from symanntex_keras.inference.results.naming import law_lines, matches, name_of
+from symanntex_keras.inference.results.notes import noise_of, notes_on, rejected_totals
+from symanntex_keras.inference.results.shortlist import agreement
+from symanntex_keras.inference.results.stored import Model
+from symanntex_keras.inference.results.trials import Prepare, advice
+from symanntex_keras.inference.results.uncertainty import (
+    Posterior,
+    on_all_rows,
+    on_sample,
+    polished,
+    unidentifiable,
+    unthinned,
+)
+from symanntex_keras.inference.results.validation import fitted_error, held_out_error
+from symanntex_keras.inference.results.verdict import BEATEN, Grounds, judge
+from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.symbolic.printing import format_expression
+
+MOST_CANDIDATES = 8
+# A candidate's customary constants are worked out if its probability is at least this.
+WORTH_QUOTING = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """All that a fit keeps.
+
+    Attributes:
+        states: For each run, (rows, states).
+        models: One for each candidate, or None where an older release kept none.
+        observations: None if release 0.1.0 made the fit.
+        temperature: That of the `Searcher` that scored the candidates.
+    """
+
+    findings: Findings
+    states: list[np.ndarray]
+    run_equations: list[Equations]
+    models: list[Model | None]
+    observations: Observations | None
+    temperature: float = 0.0
+
+
+class Account(NamedTuple):
+    """What is told of one form beside its fit: its constants' labels, and lines on its laws."""
+
+    labels: list[list]
+    meaning: Callable[[Posterior], list[str]]
+
+
+def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
+    """Write the likeliest forms down, and examine the first."""
+    searcher, writer = queue.searcher, Writer(queue.searcher.observations)
+    entries = distinct(list(queue.entries.values()), MOST_CANDIDATES)
+    shares = searcher.scorer.probabilities([entry.evidence for entry in entries]).tolist()
+    # A refit that was given up, or that diverged, has no constants to show.
+    shown = [not i or e.proposal.is_own or _is_converged(e.fit) for i, e in enumerate(entries)]
+    entries, shares = list(compress(entries, shown)), list(compress(shares, shown))
+    candidates, models = [], []
+    for entry, share in zip(entries, shares, strict=True):
+        fit, posterior = entry.fit, on_sample(entry.fit)
+        written = writer.write(
+            fit.system, rounded(posterior, fit.guess), digits=digits_needed(posterior)
+        )
+        equations, found = writer.equations(fit.system, written), matches(entry, searcher)
+        score, name = entry.score - entries[0].score, name_of(found, searcher)
+        candidates.append(
+            Candidate(equations, _size(equations), fitted_error(fit), score, share, name)
+        )
+        if entry is not entries[0]:
+            labels, meaning = _account(entry, searcher, writer, quoted=share >= WORTH_QUOTING)
+            models.append(Model.of(fit, posterior, writer, labels, meaning(posterior)))
+    lines = list(agreement(candidates, entries, searcher)) if finished else []
+    account = _account(entries[0], searcher, writer, quoted=True)
+    choice = Choice(entries[0].fit, account, searcher, finished)
+    return choice.result(candidates, [None, *models], 0, lines, prepare)
+
+
+class Choice:
+    """One fit, refitted on all rows and examined."""
+
+    def __init__(self, fit: Fit, account: Account, searcher: Searcher, finished: bool) -> None:
+        self.account, self.searcher, self.finished = account, searcher, finished
+        self.observations, self.writer = searcher.observations, Writer(searcher.observations)
+        self.deviance, self.exact = fit.deviance, not has_pattern(fit.solution)
+        if fit.problem.continuous and fit.noise.is_relaxed:
+            self.exact = self.exact and bool(fit.system.constants.size)
+        elif fit.problem.continuous and not self.exact and finished and fit.noise.robust:
+            relaxed = with_forcing(fit, searcher.fitter.guess)
+            if is_forced(fit.solution, relaxed):
+                fit, self.exact = replace(fit, solution=relaxed), True
+        self.fit = fit = unthinned(polished(fit), searcher.sample) if finished else fit
+        self.courses = Courses(self.observations)
+        self.courses.record(fit.problem, fit.solution.linear.states)
+        self.posterior = (
+            on_all_rows(fit, searcher.sample, self.courses) if finished else on_sample(fit)
+        )
+        self.blind = unidentifiable(fit.solution)
+
+    def result(
+        self,
+        candidates: list[Candidate],
+        models: list,
+        index: int,
+        lines: list[str],
+        prepare: Prepare | None,
+    ) -> Result:
+        fit, posterior, system = self.fit, self.posterior, self.posterior.system
+        observations, writer = self.observations, self.writer
+        numbers, digits = rounded(posterior, fit.guess), digits_needed(posterior)
+        written = writer.write(system, numbers, digits=digits)
+        equations = writer.equations(system, written)
+        candidates, models = candidates.copy(), models.copy()
+        candidates[index] = replace(candidates[index], equations=equations, size=_size(equations))
+        meaning = self.account.meaning(posterior)
+        models[index] = Model.of(fit, posterior, writer, self.account.labels, meaning)
+        errors = np.where(self.blind, np.inf, posterior.errors).tolist()
+        constants = [
+            Constant(equation, term, value, error, unit)
+            for (equation, term, unit), value, error in zip(
+                self.account.labels, system.constants.tolist(), errors, strict=True
+            )
+        ]
+        covariance = posterior.root @ posterior.root.T
+        covariance[self.blind, self.blind] = np.inf
+        grounds = self._grounds(candidates, index, prepare)
+        verdict, reason = judge(grounds)
+        states, starts = self._states(numbers)
+        noise, kinds, forcing = noise_of(fit, observations)
+        findings = Findings(
+            candidates=candidates,
+            chosen=index,
+            constants=constants,
+            covariance=covariance,
+            printed=list(map(format_expression, numbers)),
+            verdict=verdict,
+            reason=reason,
+            observed=[
+                f"{name} = {format_expression(each)}" for name, each in written.readouts.items()
+            ],
+            meaning=[*meaning, *run_differences(system, constants)],
+            agreement=lines,
+            notes=list(notes_on(fit, constants, self.searcher)),
+            held_out=grounds.held_out,
+            remainder=None
+            if self.exact
+            else math.sqrt(max(grounds.held_out**2 - grounds.noise**2, 0)),
+            noise=noise,
+            noise_kinds=kinds,
+            forcing=forcing,
+            starts=starts,
+            series=observations.kind is not Kind.PAIRS,
+            rows=sum(len(run.times) for run in observations.runs),
+            missing=observations.missing,
+            censored=sum(int(run.censored.sum()) for run in observations.runs),
+            outliers=self._outliers,
+        )
+        runs = range(observations.run_count)
+        own = [
+            writer.equations(system, self._of_run(numbers, run, digits))
+            for run in runs
+            if system.effects
+        ]
+        return Result(
+            findings=findings,
+            states=states,
+            run_equations=own or [equations for _ in runs],
+            models=models,
+            observations=observations,
+            temperature=self.searcher.temperature,
+        )
+
+    @property
+    def _outliers(self) -> int:
+        """How many of the search's cells were set aside."""
+        return self.searcher.sample.pieces.spikes + int(self.fit.solution.weights.outliers.sum())
+
+    def _grounds(self, candidates: list[Candidate], index: int, prepare: Prepare | None) -> Grounds:
+        fit, searcher = self.fit, self.searcher
+        baseline, series = searcher.scorer.baseline, fit.problem.chained
+        poor = series and not self.exact and self.finished
+        error = baseline.share(self.deviance)
+        error = 1.0 if fit.noise.is_relaxed else min(error, 1.0)
+        beaten = baseline.excess(self.deviance, searcher.tuning) > BEATEN * baseline.count
+        root = np.column_stack([self.posterior.root, np.where(self.blind, np.inf, 0.0)])
+        return Grounds(
+            probability=candidates[index].probability or 0.0,
+            alone=not searcher.searches and len(candidates) == 1,
+            table=self.posterior._replace(root=root).table,
+            series=series,
+            converged=_is_converged(fit),
+            exact=self.exact,
+            beaten=beaten and not (fit.noise.is_relaxed or fit.problem.cells.sigma.size),
+            held_out=held_out_error(fit),
+            noise=max(baseline.share(baseline.deviance), fitted_error(fit) * self.exact),
+            outliers=self._outliers / baseline.count,
+            advice=advice(error, searcher, prepare) if poor and prepare else None,
+            rejected=any(rejected_totals(fit, self.observations)),
+            finished=self.finished,
+        )
+
+    def _states(self, numbers: list[sp.Expr]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each run's states, and the starts, without the derived columns."""
+        observations, fit, pieces = self.observations, self.fit, self.searcher.sample.pieces
+        system, kept = self.posterior.system, observations.states
+        if observations.kind is Kind.PAIRS:
+            return self.courses.by_run(), np.empty((0, len(kept)))
+        if pieces.sample is pieces.everything:
+            # The states trade off against the constants, and so must follow their rounding.
+            with suppress(FloatingPointError):
+                frozen = replace(system.with_constants(np.array(numbers, float)), frozen=True)
+                solution = descend(frozen, fit.guess, tolerance=1e-3, iterations=5)
+                if solution.gaps <= max(fit.solution.gaps, 1) or fit.noise.is_relaxed:
+                    self.courses.record(solution.problem, solution.linear.states)
+        states = self.courses.by_run()
+        firsts = np.array([run[0] for run in states])
+        starts = np.where(np.isnan(self.courses.starts), firsts, self.courses.starts)
+        if system.known.starts:
+            drives = np.array([run.drives[0] for run in observations.given_runs])
+            exact = system.with_constants(np.array(numbers, float))
+            values = exact.numbers(np.arange(observations.run_count))
+            starts[:, list(system.known.starts)] = exact.programs.starts.values(
+                [*starts.T, *drives.T], values
+            )
+        return [run[:, kept] for run in states], starts[:, kept]
+
+    def _of_run(self, numbers: list[sp.Expr], run: int, digits: int) -> Written:
+        """Each varying constant has three digits of the runs' spread, and stays in its bounds."""
+        system, numbers, pace = self.posterior.system, numbers.copy(), sp.S.One
+        for index, (values, _, _) in system.by_run:
+            places = 2 - math.floor(math.log10(min(values.std(), abs(values[run])) or 1.0))
+            own = round(float(values[run]), places)
+            if index is None:
+                pace = sp.Float(own)
+            else:
+                numbers[index] = sp.Float(np.clip(own, *system.table.limits[index]))
+        return self.writer.write(system, numbers, pace, max(digits, 4))
+
+
+def _account(entry: Entry, searcher: Searcher, writer: Writer, quoted: bool) -> Account:
+    def meaning(posterior: Posterior) -> list[str]:
+        found = matches(entry, searcher) if quoted else []
+        laws = law_lines(found, posterior, entry.fit.inputs, searcher)
+        return [*laws, *reactions(posterior.system, searcher.observations.names)]
+
+    return Account(labels_of(entry.fit.system, writer), meaning)
+
+
+def _is_converged(fit: Fit) -> bool:
+    """Whether the states follow the equations, to within their noise."""
+    return fit.noise.is_relaxed or fit.solution.gaps < 1
+
+
+def _size(equations: Equations) -> int:
+    return sum(len(sp.Add.make_args(each)) for each in equations.sympy() if each != 0)

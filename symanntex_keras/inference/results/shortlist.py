@@ -1,0 +1,131 @@
+"""What the likeliest candidates agree on, and what would part them."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from symanntex_keras.inference.findings import Candidate
+from symanntex_keras.inference.library.catalogue import TOPICS
+from symanntex_keras.inference.observations import NOISE_DIP, Kind
+from symanntex_keras.inference.pipeline.queue import Entry
+from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.refit.fitter import Fit
+
+# The short list holds this share of the candidates' probability.
+CREDIBLE = 0.9
+# Values agree, and predictions have parted, at this share of their size.
+APART = 0.2
+# A run is followed for this many times its length, to see where it settles.
+ONWARD = 30
+# By these multiples the data's box is widened, in search of a point at which two forms differ.
+REACHES = (0, 0.25, 0.5, 1)
+
+
+def short_list(candidates: list[Candidate]) -> int:
+    """How many of the candidates it takes to hold most of their probability."""
+    shares = np.cumsum([each.probability or 0.0 for each in candidates])
+    return int(np.searchsorted(shares, CREDIBLE * shares[-1])) + 1
+
+
+def agreement(
+    candidates: list[Candidate], entries: list[Entry], searcher: Searcher
+) -> Iterator[str]:
+    count, observations = short_list(candidates), searcher.observations
+    if count > 1:
+        if observations.kind is Kind.FLOW and not (observations.inputs or observations.time):
+            yield from _settling(candidates[:count], entries[:count], searcher)
+        elif observations.targets:
+            yield from _curves([entry.fit for entry in entries[:count]])
+        first, second = (entry.fit for entry in entries[:2])
+        if not (observations.hidden or first.system.lags or second.system.lags):
+            point = _parting(first, second) + observations.origins
+            start = ", ".join(
+                f"{n} = {v:.4g}" for n, v in zip(observations.variables, point, strict=True)
+            )
+            action = "measure at" if observations.kind is Kind.PAIRS else "start a run from"
+            yield f"To tell the first two apart, {action} {start}."
+    if searcher.topic is None and searcher.searches:
+        yield from _by_topic(entries, searcher)
+
+
+def _settling(
+    candidates: list[Candidate], entries: list[Entry], searcher: Searcher
+) -> Iterator[str]:
+    """Where a typical run levels off under each form, and when it is halfway."""
+    observations, runs = searcher.observations, []
+    length = max(run.times[-1] for run in observations.runs)
+    times = np.append(np.linspace(0, 2 * length, 200), ONWARD * length * np.array([0.5, 1]))
+    for candidate, entry in zip(candidates, entries, strict=True):
+        mesh, states = entry.fit.problem.mesh, entry.fit.solution.linear.states
+        start = np.median(states[mesh.first[mesh.opens] + 1], axis=0)[observations.states]
+        # A form that has not slowed down by the end of the data is not worth following.
+        moves = np.abs(entry.fit.system.evaluate(entry.fit.inputs)).mean(axis=0) * length
+        if np.any(moves > 10 * np.ptp(states, axis=0)):
+            return
+        with warnings.catch_warnings(action="ignore"):
+            runs.append(candidate.equations.simulate(start, times))
+    for index, name in enumerate(candidates[0].equations.names):
+        courses = np.array(runs)[..., index]
+        levels, ways = courses[:, -1], np.abs(courses[:, -1] - courses[:, 0])
+        settled = np.all(np.abs(courses[:, -1] - courses[:, -2]) < 0.01 * ways)
+        if not observations.observed[observations.names.index(name)] or not settled:
+            continue
+        if np.ptp(levels) < APART * ways.min():
+            levels = np.where(np.abs(levels) < 1e-3 * ways, 0.0, levels)
+            line = f"The first {len(runs)} agree that {name} levels off at {_span(levels)}"
+            done = np.abs(courses - courses[:, :1]) / ways[:, None]
+            halves = np.array([np.interp(0.5, np.maximum.accumulate(each), times) for each in done])
+            agreed = np.ptp(halves) < APART * halves.min() and done.max() < 1.01
+            yield (
+                line
+                + f", and is halfway there after a time of {_span(halves)}" * bool(agreed)
+                + "."
+            )
+
+
+def _curves(fits: list[Fit]) -> Iterator[str]:
+    inputs = fits[0].inputs
+    values = np.array([fit.system.evaluate(inputs) for fit in fits])
+    if (gap := np.max(np.ptp(values, axis=0) / np.ptp(values[0], axis=0))) < APART:
+        yield f"Where there are data, the first {len(fits)} agree to {100 * gap:.2g}% of the range."
+
+
+def _by_topic(entries: list[Entry], searcher: Searcher) -> Iterator[str]:
+    """The topics that would put another candidate first."""
+    firsts: dict[int, list[str]] = {}
+    for topic in TOPICS:
+        scorer = replace(searcher.scorer, topic=topic)
+        first = int(np.argmin([scorer.score(entry.evidence) for entry in entries]))
+        firsts.setdefault(first, []).append(topic)
+    for place, topics in sorted(firsts.items()):
+        if place:
+            named = " or ".join(map(repr, topics))
+            yield f"With topic={named}, number {place + 1} would come first."
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = (f"{value:.3g}" for value in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
+def _parting(first: Fit, second: Fit) -> np.ndarray:
+    """Variables near the data at which two systems clearly differ, or else differ most."""
+    inputs = first.inputs
+    low, high = inputs.min(axis=1), inputs.max(axis=1)
+    typical = np.sqrt(np.mean(first.system.evaluate(inputs) ** 2, axis=0)) + 1e-300
+    for reach in REACHES:
+        margin = reach * (high - low)
+        positive = np.maximum(low - margin, np.maximum(low, 0) / (1 + 4 * reach))
+        floor = np.where(low > -NOISE_DIP * high, positive, low - margin)
+        points = np.random.default_rng(0).uniform(
+            floor, np.maximum(high + margin, floor), (200, len(inputs))
+        )
+        one, other = (each.system.evaluate(points.T) for each in (first, second))
+        gaps = np.nan_to_num(
+            np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0
+        ).max(axis=1)
+        if gaps.max() > APART:
+            break
+    return points[gaps.argmax()]

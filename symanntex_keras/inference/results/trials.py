@@ -1,0 +1,72 @@
+"""Brief trials of the options that add states or history, for a fit that is poor."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from symanntex_keras.inference.observations import Kind
+from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.pipeline.stages import select
+from symanntex_keras.inference.pipeline.state import CLOSELY
+from symanntex_keras.inference.results.validation import fitted_error
+
+# A fit is poor if it leaves a pattern, and its simulations miss by this share of the spread.
+POOR = 0.03
+# An option helps if it cuts that error by this factor, and to below that share of the spread.
+HELPS, GOOD = 2.0, 0.15
+# With more states, or fewer values, a trial of further states shows nothing in brief.
+MOST_STATES, FEWEST_VALUES = 3, 60
+
+# A hidden state that noise drives, or a delayed one, can take almost any course.
+UNRECORDED = " That may also stand for an input that was not recorded."
+
+# A searcher for the same data, with some of the estimator's options changed.
+Prepare = Callable[..., Searcher]
+
+
+def advice(error: float, searcher: Searcher, prepare: Prepare) -> str | None:
+    """For a series that is missed by this error: the first option that clearly helps, and how.
+
+    The text is empty if none does, and None if none was tried.
+    """
+    tried = None
+    for text, options in _options(error, searcher) if error > POOR else ():
+        if searcher.clock.expired:
+            break
+        with suppress(ValueError):
+            *_, last = select(replace(prepare(**options), laws=()), brief=True)
+            assert last.queue.best
+            trial, tried = fitted_error(last.queue.best.fit), ""
+            if trial < min(error / HELPS, GOOD):
+                # An error of 1 stands for any simulation that loses the data.
+                before = f" from {100 * error:.3g}%" * bool(error < 1)
+                late = "delays" in options and not searcher.observations.inputs
+                return (
+                    f"In a brief trial, {text} cut the error of long simulations{before} to "
+                    f"{100 * trial:.2g}%."
+                ) + UNRECORDED * ("hidden" in options or late)
+    return tried
+
+
+def _options(error: float, searcher: Searcher) -> Iterator[tuple[str, dict[str, Any]]]:
+    known, observations = searcher.known, searcher.observations
+    if observations.derived or not searcher.compares:
+        return
+    if len(known.searched) + observations.positions < len(observations.outputs) or known.totals:
+        dropped = dict.fromkeys(("known", "bounds", "varying", "conserved", "starts"))
+        yield "a search in place of what was given as known", dropped
+    roomy = (
+        len(observations.names) <= MOST_STATES and searcher.scorer.baseline.count >= FEWEST_VALUES
+    )
+    if observations.kind is not Kind.FLOW or not roomy or observations.hidden or searcher.delays:
+        return
+    if observations.inputs:
+        yield "delays=True", {"delays": True}
+    if error < CLOSELY:
+        return
+    if all(expression == 0 for expression in known.expressions) and len(observations.names) == 1:
+        yield "order=2", {"order": 2}
+    yield "hidden=1", {"hidden": 1}
+    if not observations.inputs:
+        yield "delays=True", {"delays": True}

@@ -1,0 +1,1 @@
+"""The evidence for a form, its prior, and the probabilities that follow."""

@@ -1,0 +1,116 @@
+"""One number for a form on the data, whether the form is exact or only nearly true.
+
+A likelihood assumes that some form is exactly true. None is, of a real instrument, and with enough
+rows any patch becomes significant. So what a form leaves beyond the noise is taken for a smooth
+discrepancy with only a few degrees of freedom. The noise is what a fixed, flexible model leaves,
+so a form's evidence depends on no other form. The idea is that of the coarsened posterior of Miller
+and Dunson (2019).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The numbers of the score, as `benchmarks/calibrate.py` fits them.
+
+    Attributes:
+        discrepancy: The degrees of freedom of a discrepancy, in each measured column.
+        gross: The further ones of a discrepancy that is larger than the tolerance.
+        tolerance: How far a true law may be from the data, as a share of their spread.
+        repeats: All runs share one discrepancy, so together they count for at most this many.
+        precision: What a constant costs for each unit of log(spread / noise) squared.
+        margin: The flexible model's deviance is raised by this many times the root of the number
+            of values, for its own error.
+        constant: What a constant costs beyond BIC's log(rows).
+        library: The share of the prior that the library's laws have.
+        rarity: A common law weighs this many usual ones, and a usual law this many rare ones.
+        topic: The factor on the weight of a law of the user's topic.
+        unseen: The log odds of a form that was not met, against the best that was.
+        unseen_by_constant: What each constant of that form beyond two a column adds to them.
+        unseen_by_size: What each factor of e in the size of the data takes from them.
+    """
+
+    discrepancy: float = 4.4
+    gross: float = 8.1
+    tolerance: float = 0.021
+    repeats: float = 2.5
+    precision: float = 0.52
+    margin: float = 1.8
+    constant: float = 0.9
+    library: float = 0.9
+    rarity: float = 7.5
+    topic: float = 28.0
+    unseen: float = -3.4
+    unseen_by_constant: float = 1.6
+    unseen_by_size: float = 0.31
+
+
+class Baseline(NamedTuple):
+    """What the data say before any form is fitted.
+
+    Attributes:
+        deviance: What the flexible model leaves.
+        null: What each column's mean leaves.
+        count: How many values there are.
+        columns: How many columns they are in.
+        places: How many different times, or values of the variables, the longest run has.
+        temperature: For a series that no law can follow for long, the factor by which the
+            deviance of its steps is divided; otherwise 0.
+    """
+
+    deviance: float
+    null: float
+    count: int  # type: ignore[assignment]
+    columns: int
+    places: int
+    temperature: float = 0.0
+
+    def misfit(self, deviance: float, tuning: Tuning) -> float:
+        """-2 log of the likelihood, with the discrepancy integrated out."""
+        # The logarithm of r, the ratio of the form's variance to the flexible model's.
+        logarithm, count = self.excess(deviance, tuning) / self.count, self.counted(tuning)
+        if self.temperature or logarithm <= 0:
+            return count * logarithm / (self.temperature or 1.0)
+        freedom = min(tuning.discrepancy * self.columns, count)
+        further = min(tuning.gross * self.columns, count - freedom)
+        # These are log(r - 1) and the logarithm of the discrepancy's variance over the tolerance's.
+        beyond = logarithm + math.log(-math.expm1(-logarithm))
+        size = beyond + (self.deviance - self.null) / self.count - 2 * math.log(tuning.tolerance)
+        # A discrepancy is never seen more sharply than the noise allows.
+        seen = beyond + math.log(count / freedom)
+        gross = min(size, beyond + math.log(count / (freedom + further)) - 1)
+        return float(freedom * np.logaddexp(0, seen) + further * np.logaddexp(0, gross))
+
+    def excess(self, deviance: float, tuning: Tuning) -> float:
+        return deviance - self.deviance - tuning.margin * math.sqrt(self.count)
+
+    def counted(self, tuning: Tuning) -> float:
+        """How many values the data count for at the most."""
+        return min(self.count, tuning.repeats * self.places * self.columns)
+
+    def effective_count(self, deviance: float, tuning: Tuning) -> float:
+        """How many values the data count for, between forms near this deviance."""
+        change = self.misfit(deviance + self.count / 2, tuning) - self.misfit(deviance, tuning)
+        exact = self.excess(deviance, tuning) <= 0 and not self.temperature
+        return self.counted(tuning) if exact else min(2 * change, self.count)
+
+    def constant(self, deviance: float, tuning: Tuning) -> float:
+        """The price of one constant: the more narrowly the data pin it, the higher."""
+        rows = self.counted(tuning) / self.columns
+        sharpness = max(self.null - deviance, 0.0)
+        return math.log(max(rows, 2)) + tuning.constant + tuning.precision * sharpness / self.count
+
+    def share(self, deviance: float) -> float:
+        """The size of the residuals that leave this deviance, as a share of the spread."""
+        return math.exp(min((deviance - self.null) / self.count / 2, 50.0))
+
+
+def probabilities(scores: np.ndarray, unseen: float) -> np.ndarray:
+    """The posterior, given the log odds of the forms that were not met against the best."""
+    odds = np.exp((scores.min() - scores) / 2)
+    return odds / (odds.sum() + math.exp(min(unseen, 50.0)))

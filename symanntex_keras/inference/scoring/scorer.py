@@ -1,0 +1,65 @@
+"""The score of a fitted form: its misfit, the price of its constants, and its prior."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.inference.scoring.belief import Description, Weighted
+from symanntex_keras.inference.scoring.evidence import Baseline, Tuning, probabilities
+
+# An equation with more constants than these is more often an imitation of a shorter law.
+USUAL_CONSTANTS = 2
+# The size of the data is measured against so many values.
+USUAL_VALUES = 100
+
+
+class Evidence(NamedTuple):
+    """All that the score needs of one form.
+
+    Attributes:
+        constants: How many numbers were fitted, with the spread of each run effect.
+        effects: The price of what differs by run: run effects, and the starts of hidden states.
+    """
+
+    deviance: float
+    constants: int
+    effects: float
+    description: Description
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Scores forms on one data set. Lower is better, and a difference of 2 is a factor of e."""
+
+    baseline: Baseline
+    laws: Weighted
+    topic: str | None
+    tuning: Tuning = Tuning()
+
+    def score(self, evidence: Evidence) -> float:
+        return self.misfit(evidence.deviance + evidence.effects) + self.price(evidence)
+
+    def misfit(self, deviance: float) -> float:
+        return self.baseline.misfit(deviance, self.tuning)
+
+    def price(self, evidence: Evidence) -> float:
+        constants = evidence.constants * self.baseline.constant(evidence.deviance, self.tuning)
+        return constants + self.laws.price(evidence.description, self.topic, self.tuning)
+
+    def probabilities(self, everyone: list[Evidence]) -> np.ndarray:
+        """The chance that each form is the best short law. What is left is that none of them is."""
+        scores = np.array(list(map(self.score, everyone)))
+        return probabilities(scores, self.unseen(everyone[int(np.argmin(scores))]))
+
+    def unseen(self, best: Evidence) -> float:
+        """The log odds that a form which the search did not meet is better than its best."""
+        if not self.laws.search:
+            return -np.inf
+        tuning = self.tuning
+        constants = max(best.constants / self.baseline.columns - USUAL_CONSTANTS, 0)
+        # Noisy values count for fewer. Beyond the tolerance, sharper ones rule out no more laws.
+        noise = max(self.baseline.share(best.deviance) / tuning.tolerance, 1.0)
+        size = math.log(self.baseline.counted(tuning) / USUAL_VALUES / noise**2)
+        return tuning.unseen + tuning.unseen_by_constant * constants - tuning.unseen_by_size * size

@@ -1,0 +1,86 @@
+"""Fitted forms that are no law: a limiting case of a simpler form, or a pole among the data."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from symanntex_keras.inference.terms.canonical import COS, SIN
+from symanntex_keras.inference.terms.derivatives import evaluate
+from symanntex_keras.inference.terms.forms import (
+    ONE,
+    Factor,
+    Sum,
+    Term,
+    is_monomial,
+    sites,
+)
+
+# A higher power than this has run off to imitate an exponential.
+HIGHEST_POWER = 14
+# A function that varies by less than this share over the data is a constant.
+FLATTEST = 0.03
+# A smooth function whose argument spreads wider than this is a jump.
+STEEPEST = 30.0
+# A kink with less than this share of the rows on one side is a line.
+FEWEST_BEYOND = 0.02
+# On fewer far-apart levels, such as a heater's settings, a wave can take any values at all.
+FEW_LEVELS = 12
+# Two terms cancel if this share of one is left.
+LEFT = 0.1
+
+
+def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
+    return any(
+        _is_degenerate_factor(site.factor, inputs)
+        for term in terms
+        if not is_monomial(term.factors)
+        for site in sites(term)
+    )
+
+
+def cancels(terms: Sum, inputs: np.ndarray) -> bool:
+    """Whether a function nearly cancels another term, as in x - sin(x) for a small x."""
+    if len(terms) < 2 or all(is_monomial(term.factors) for term in terms):
+        return False
+    values = [evaluate((term,), inputs) for term in terms]
+    return any(
+        not (is_monomial(terms[i].factors) and is_monomial(terms[j].factors))
+        and np.std(values[i] + values[j]) < LEFT * np.std(values[i]) > np.std(sum(values))
+        for i, j in combinations(range(len(terms)), 2)
+    )
+
+
+def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
+    if abs(factor.power.value) > HIGHEST_POWER:
+        return True
+    operator = factor.operator
+    if factor.power.value < 0:
+        # A pole between two rows is never a law, however well it fits them.
+        below = evaluate((Term((factor._replace(power=ONE),)),), inputs)
+        if below.min() < 0 < below.max():
+            return True
+    if operator is None or isinstance(factor.base, int):
+        return False
+    values = evaluate((Term((factor,)),), inputs)
+    if np.ptp(values) < FLATTEST * np.abs(values).max():
+        return True
+    if operator.positive:
+        return False
+    argument = evaluate(factor.base, inputs)
+    if (
+        operator in (SIN, COS)
+        and np.ptp(argument) > np.pi
+        and len(np.unique(argument)) < FEW_LEVELS
+    ):
+        return True
+    if operator.scale_free:
+        return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
+    return operator not in (SIN, COS) and bool(np.std(argument) > STEEPEST)
+
+
+def is_rounded_away(evaluate: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray) -> bool:
+    """Whether a function varies only in steps of rounding error, as 1 - exp(-1e-15 x) does."""
+    values = evaluate(inputs)
+    nudged = inputs * (1 + 1e-9 * np.arange(1, len(inputs) + 1))[:, None]
+    return bool(np.ptp(values) and np.array_equal(values, evaluate(nudged)))
