@@ -5,7 +5,6 @@ only score those candidates again. The real sets weigh as much as all the simula
 """
 
 import re
-from collections import defaultdict
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -34,7 +33,8 @@ SIGNED, SHARES = ("margin", "constant", "unseen"), ("library",)
 # The numbers are drawn towards these round values, so that 36 real sets cannot move them far.
 ROUND = Tuning(
     discrepancy=4, gross=6, tolerance=0.02, repeats=1.5, precision=0.5, margin=1.5, constant=1,
-    library=0.9, rarity=3, topic=20, unseen=-4, unseen_by_constant=0.5, unseen_by_size=0.5,
+    library=0.9, rarity=3, topic=20, unseen=-4,
+    unseen_by_constant=0.5, unseen_by_size=0.5,
 )  # fmt: skip
 RESTRAINT = 1.0
 
@@ -63,7 +63,7 @@ class Case(NamedTuple):
 
 
 def collect(name, seed, trial, topic=None):
-    """One case's candidates. The name and the seed are its key in the cache."""
+    """The fields of a `Case`, which a worker can store. The name and the seed are their key."""
     with (
         patch.object(conclusion, "MOST_CANDIDATES", CANDIDATES),
         patch.object(conclusion, "agreement", wraps=conclusion.agreement) as spy,
@@ -78,7 +78,7 @@ def collect(name, seed, trial, topic=None):
         if topic or (place < 8 and not right.any()):
             right[place] = bool(attempt(name, trial.is_right, candidate.equations.sympy()).result)
     print(name, f"{seconds:.1f}s", estimator.verdict_, np.flatnonzero(right), flush=True)
-    return Case(name, searcher.scorer, [entry.evidence for entry in entries], right, topic)
+    return name, searcher.scorer, [entry.evidence for entry in entries], right, topic
 
 
 def to_vector(tuning):
@@ -110,19 +110,20 @@ def calibrated(cases, start, steps):
     return to_tuning(least_squares(residuals, to_vector(start), max_nfev=steps).x)
 
 
-def report_real(cases, tuning):
-    """The real sets' figures, each under numbers that were fitted without it."""
-    totals = defaultdict(list)
-    for case in (case for case in cases if case.topic):
-        own = calibrated([other for other in cases if other is not case], tuning, steps=4)
-        for told in (False, True):
-            right, shares = case.ranked(own, told)
-            sure = shares[0] >= SURE and not right[0]
-            totals[told].append([*Marks.of(right, shares), shares[0], sure])
-    for told, rows in totals.items():
+def left_out(case, cases, tuning):
+    """A real set's marks, without its topic and with it, under numbers fitted to the others."""
+    own = calibrated([other for other in cases if other.name != case.name], tuning, steps=3)
+    ranked = (case.ranked(own, told) for told in (False, True))
+    return [[*Marks.of(right, p), p[0], p[0] >= SURE and not right[0]] for right, p in ranked]
+
+
+def report_real(cases, tuning, jobs):
+    tasks = ((case, cases, tuning) for case in cases if case.topic)
+    totals = np.sum(run_all(left_out, tasks, jobs), axis=0)
+    for told, total in enumerate(totals):
         print(
             "Each set left out{}: chosen {:.0f}, listed {:.0f}, credible {:.0f}; expected {:.1f};"
-            " wrong at 95% {:.0f}".format(", with topics" * told, *np.sum(rows, axis=0))
+            " wrong at 95% {:.0f}".format(", with topics" * told, *total)
         )
 
 
@@ -166,11 +167,11 @@ def main():
         tasks += [(each.name, seed, each) for each in trials(seed, args.odebench, args.feynman)]
     cached = Memory(args.cache, verbose=0).cache(collect, ignore=["trial"])
     tasks = [task for task in tasks if re.search(args.only, task[0])]
-    cases = list(filter(None, run_all(cached, tasks, args.jobs)))
+    cases = [Case(*fields) for fields in run_all(cached, tasks, args.jobs) if fields]
     tuning = calibrated(cases, Tuning(), steps=40)
     print(", ".join(f"{key} {value:.3g}" for key, value in asdict(tuning).items()))
     report_simulated(cases, tuning, args.picture)
-    report_real(cases, tuning)
+    report_real(cases, tuning, args.jobs)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     with Interrupts() as interrupts:
-        status = _run(argv)
+        status = _run(argv, interrupts)
     # A search that is interrupted still gives its best equations, and they have been written.
     if interrupts.count:
         print("Interrupted.", file=sys.stderr)
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str] | None, interrupts: Interrupts) -> int:
     # These take long enough to import that Ctrl-C may come in the meantime.
     from symanntex_cli import console
     from symanntex_cli.arguments import build_parser
@@ -36,7 +36,9 @@ def _run(argv: Sequence[str] | None) -> int:
     try:
         check_paths(options)
         with console.only_python_speaks(), console.plain_warnings():
-            import_module(f"symanntex_cli.{options.command}").run(options)
+            command = import_module(f"symanntex_cli.{options.command}")
+            interrupts.raise_if_waiting()
+            command.run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would complain again on its way out.

@@ -40,6 +40,12 @@ class Interrupts:
         self.count = self.count or int(isinstance(error, KeyboardInterrupt))
         return self.count > 0
 
+    def raise_if_waiting(self) -> None:
+        """Act now on a press that came during an import, before its next try is due."""
+        if self.count:
+            self._stop_waiting()
+            raise KeyboardInterrupt
+
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.count += not self._retrying
         self._retrying = False
