@@ -117,9 +117,8 @@ def left_out(case, cases, tuning):
     return [[*Marks.of(right, p), p[0], p[0] >= SURE and not right[0]] for right, p in ranked]
 
 
-def report_real(cases, tuning, jobs):
-    tasks = ((case, cases, tuning) for case in cases if case.topic)
-    totals = np.sum(run_all(left_out, tasks, jobs), axis=0)
+def report_real(cases, tuning):
+    totals = np.sum([left_out(case, cases, tuning) for case in cases if case.topic], axis=0)
     for told, total in enumerate(totals):
         print(
             "Each set left out{}: chosen {:.0f}, listed {:.0f}, credible {:.0f}; expected {:.1f};"
@@ -171,7 +170,7 @@ def main():
     tuning = calibrated(cases, Tuning(), steps=40)
     print(", ".join(f"{key} {value:.3g}" for key, value in asdict(tuning).items()))
     report_simulated(cases, tuning, args.picture)
-    report_real(cases, tuning, args.jobs)
+    report_real(cases, tuning)
 
 
 if __name__ == "__main__":
