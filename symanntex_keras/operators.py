@@ -3,7 +3,9 @@
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, replace
 from importlib import import_module
 from typing import Any
@@ -153,6 +155,28 @@ REPLACEABLE = _table(
     Operator("cosh", _keras("cosh"), np.cosh, np.sinh, sp.cosh),
 )
 OPERATORS = BUILT_IN | REPLACEABLE
+_BORROWED: ContextVar[tuple[Operator, ...]] = ContextVar("borrowed operators", default=())
+
+
+def readable() -> dict[str, Operator]:
+    """The operators that text may name here: the registered ones, and any that are borrowed."""
+    own = {each.name: each for each in _BORROWED.get() if each.name not in OPERATORS}
+    return OPERATORS | own if own else OPERATORS
+
+
+@contextmanager
+def borrowing(operators: Any) -> Iterator[None]:
+    """Let text name these operators' SymPy functions within a block, without registering them."""
+    probe, own = sp.Dummy(real=True), []
+    for operator in operators if isinstance(operators, Collection) else ():
+        call = operator.sympy(probe) if isinstance(operator, Operator) else probe
+        if call.args == (probe,) and all(each.sympy(probe) != call for each in OPERATORS.values()):
+            own.append(replace(operator, name=call.func.__name__))
+    token = _BORROWED.set(tuple(own))
+    try:
+        yield
+    finally:
+        _BORROWED.reset(token)
 
 
 def register_operator(operator: Operator) -> Operator:

@@ -30,7 +30,7 @@ PARTS = [
     {"pipeline"},
     {"results", "progress_bar"},
     {"record"},
-    {"keeping"},
+    {"keeping", "queries"},
     {"estimator"},
 ]
 # `Equations.to_keras` must build a model, and a fitted estimator must draw itself in a notebook.

@@ -5,40 +5,28 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from copy import copy
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
+from symanntex_keras.checks import as_frame
 from symanntex_keras.inference.clock import Clock
-from symanntex_keras.inference.data.arguments import observe_run, time_unit
 from symanntex_keras.inference.data.intake import is_list_of_runs
-from symanntex_keras.inference.findings import Forecast
-from symanntex_keras.inference.keeping import (
-    load_state,
-    make_readable,
-    restore,
-    save_state,
-    state_of,
-)
+from symanntex_keras.inference.keeping import load_state, restore, save_state, state_of
 from symanntex_keras.inference.model.known import Bounds
 from symanntex_keras.inference.numerics import single_threaded
 from symanntex_keras.inference.pipeline.options import prepare
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.stages import select, with_likeliest_kinds
 from symanntex_keras.inference.progress_bar import INTERRUPTED, follow
-from symanntex_keras.inference.results.choosing import with_choice
-from symanntex_keras.inference.results.conclusion import Result, conclude
-from symanntex_keras.inference.results.forecasting import forecast
-from symanntex_keras.inference.results.report import write_report
-from symanntex_keras.operators import Operator
+from symanntex_keras.inference.queries import Queries
+from symanntex_keras.inference.results.conclusion import conclude
+from symanntex_keras.operators import Operator, borrowing
 from symanntex_keras.symbolic.equations import Equations
 
 Form = Mapping[str, str] | Equations | str | os.PathLike
@@ -47,7 +35,7 @@ Form = Mapping[str, str] | Equations | str | os.PathLike
 SEARCH_SHARE = 0.92
 
 
-class SymANNTEx(RegressorMixin, BaseEstimator):
+class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
     """Find the equations behind a time series, or a formula for any targets, with no tuning.
 
     Args:
@@ -150,11 +138,13 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         self.verbose = verbose
 
     def __getstate__(self) -> dict[str, Any]:
-        return state_of(super().__getstate__())
+        with borrowing(self.operators):
+            return state_of(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        with borrowing(state.get("operators")):
+            state, result = restore(state)
         # An estimator that an earlier release pickled lacks the later options.
-        state, result = restore(state)
         super().__setstate__(vars(SymANNTEx()) | state)
         if result:
             self._adopt(result, state.get("equations_"))
@@ -189,13 +179,12 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
             raise ValueError("x and X are one argument. Give the states once.")
         x, y = as_frame(X if x is None else x), as_frame(y)
         self._check_options()
-        make_readable(self.operators)
         seed = int(check_random_state(self.random_state).randint(2**31))
         data = {"x": x, "y": y, "t": t, "u": u, "sigma": sigma, "censored": censored}
         data |= {"names": names, "targets": targets}
         clock = Clock.after(self.max_time and SEARCH_SHARE * self.max_time)
         prepared = partial(self._prepare, data, seed, clock)
-        with single_threaded():
+        with single_threaded(), borrowing(self.operators):
             searcher = prepared()
             several = is_list_of_runs(x, t)
             validate_data(self, x[0] if several else x, skip_check_array=True)
@@ -214,23 +203,6 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
             warnings.warn(f"The verdict is misfit. {result.findings.reason}", stacklevel=2)
         return self
 
-    def choose(self, candidate: int | str) -> "SymANNTEx":
-        """A fitted estimator whose choice is one of `candidates_`, by its index or its name.
-
-        Example:
-            >>> t = np.linspace(0, 5, 20)
-            >>> laws = {"first order": {"c": "-k*c"}, "second order": {"c": "-k*c^2"}}
-            >>> estimator = SymANNTEx(laws=laws, search=False, verbose=0)
-            >>> estimator = estimator.fit(np.exp(-t).round(3), t=t, names=["c"])
-            >>> estimator.choose("second order").verdict_
-            'misfit'
-        """
-        check_is_fitted(self)
-        chosen = copy(self)
-        with single_threaded():
-            chosen._adopt(with_choice(self._result, candidate, self.get_params()))
-        return chosen
-
     def save(self, path: str | os.PathLike) -> None:
         """Write the whole fit as JSON. `Equations.load` reads the choice from the same file."""
         check_is_fitted(self)
@@ -242,73 +214,6 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         estimator = cls()
         load_state(path, estimator.__setstate__, estimator.get_params())
         return estimator
-
-    def forecast(
-        self,
-        x: Any,
-        *,
-        t: Any = None,
-        u: Any = None,
-        sigma: Any = None,
-        censored: Any = None,
-        level: float = 0.95,
-    ) -> Forecast:
-        """Fit one run's start, hidden states and own constants to its first rows, and simulate on.
-
-        Args:
-            x: (rows, measured states), with numbers in its first rows and NaN in the rest.
-            t: A step, or the times (rows,).
-            u: The inputs (rows, inputs), in all rows.
-            sigma: Error bars of x, as in `fit`.
-            censored: Which cells of x are upper limits.
-            level: The chance that the band holds the true state in any one row.
-
-        Returns:
-            `mean`, `low` and `high`, each (rows, states), with velocities and hidden states, and
-            then any columns of `observed`. The band includes the doubt about the form.
-
-        Example:
-            >>> t = np.linspace(0, 5, 50)
-            >>> estimator = SymANNTEx(verbose=0).fit(np.exp(-t), t=t)
-            >>> estimator.forecast([2, np.nan, np.nan], t=np.log([1, 2, 4])).mean.round(3)
-            array([[2. ],
-                   [1. ],
-                   [0.5]])
-        """
-        check_is_fitted(self)
-        if not (observations := self._result.observations):
-            raise ValueError(
-                "This estimator was fitted by release 0.1.0, which kept too little to forecast. "
-                "Fit it again, or use equations_.simulate."
-            )
-        run, origin = observe_run(x, t, u, sigma, censored, observations, time_unit(self.units))
-        with single_threaded():
-            return forecast(self._result, run, origin, level)
-
-    def score(
-        self, X: Any, y: Any, sample_weight: Any = None, *, u: Any = None, t: Any = None
-    ) -> float:
-        """R² of the right-hand sides at states (rows, states), against y (rows, outputs)."""
-        check_is_fitted(self)
-        y = outputs_by_name(y, self.equations_.names, self.equations_.targets)
-        return r2_score(y, self.predict(X, u=u, t=t), sample_weight=sample_weight)
-
-    def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
-        """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
-        check_is_fitted(self)
-        x, observations = as_frame(x), self._result.observations
-        t = as_elapsed(t, time_unit(self.units), observations.first_date if observations else None)
-        if self.n_features_in_ == 1 and np.asarray(x).ndim == 1:
-            x = np.asarray(x)[:, None]
-        if not set(self.equations_.names) <= set(getattr(x, "columns", ())):
-            x = validate_data(self, x, reset=False, dtype=np.float64)
-        values = self.equations_(x, u=u, t=t)
-        return values[:, 0] if self._flat else values
-
-    def report(self) -> str:
-        """The equations, the verdict, the likeliest laws, the constants' errors and the noise."""
-        check_is_fitted(self)
-        return write_report(self._result.findings, self.laws)
 
     def _repr_html_inner(self) -> str:
         return self._repr_mimebundle_()["text/html"]
@@ -346,12 +251,3 @@ class SymANNTEx(RegressorMixin, BaseEstimator):
         """Check the data and the options, some of which a trial may change."""
         with warnings.catch_warnings(action="ignore") if changes else nullcontext():
             return prepare(self.get_params(deep=False) | changes, data, seed, clock)
-
-    def _adopt(self, result: Result, equations: Equations | None = None) -> None:
-        findings, self._result = result.findings, result
-        self.equations_ = equations or findings.candidates[findings.chosen].equations
-        self.candidates_, self.verdict_ = findings.candidates, findings.verdict
-        self.constants_, self.covariance_ = findings.constants, findings.covariance
-        self.noise_, self.forcing_, self.starts_ = findings.noise, findings.forcing, findings.starts
-        if result.observations:
-            self.states_, self.run_equations_ = result.states, result.run_equations

@@ -1,13 +1,11 @@
 """An estimator's state, as pickles and files hold it: its options, and a record of its fit."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from symanntex_keras.inference.record import (
     equations_of,
@@ -18,7 +16,7 @@ from symanntex_keras.inference.record import (
     to_record,
 )
 from symanntex_keras.inference.results.conclusion import Result
-from symanntex_keras.operators import OPERATORS, Operator
+from symanntex_keras.operators import Operator
 from symanntex_keras.symbolic import storage
 from symanntex_keras.symbolic.equations import Equations
 
@@ -38,15 +36,6 @@ _DERIVED = (
 _KEPT = ("_record", "_flat", "n_features_in_", "feature_names_in_")
 
 
-def make_readable(operators: Any) -> None:
-    """Let the parser read the functions of the user's operators, since a fit is kept as text."""
-    probe = sp.Dummy(real=True)
-    for operator in operators if isinstance(operators, Collection) else ():
-        call = operator.sympy(probe) if isinstance(operator, Operator) else probe
-        if call.args == (probe,) and all(each.sympy(probe) != call for each in OPERATORS.values()):
-            OPERATORS.setdefault(name := call.func.__name__, replace(operator, name=name))
-
-
 def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
     state = {key: value for key, value in attributes.items() if key not in _DERIVED}
     if result := state.pop("_result", None):
@@ -56,7 +45,6 @@ def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def restore(state: dict[str, Any]) -> tuple[dict[str, Any], Result | None]:
     """The attributes in a state, and its fit."""
-    make_readable(state.get("operators"))
     if "_findings" in state:
         # Reading such a pickle has imported that module, which itself needs the estimator.
         state = import_module("symanntex_keras.discovery").upgraded(state)

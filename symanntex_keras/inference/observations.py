@@ -91,6 +91,14 @@ class Observations:
         return self.targets or self.names
 
     @property
+    def cell_names(self) -> tuple[str, ...]:
+        """What each column of the runs' cells is called."""
+        if self.kind is not Kind.PAIRS:
+            return self.names
+        pattern = "{}[k+1]" if self.discrete else "d{}/dt"
+        return self.targets or tuple(map(pattern.format, self.names))
+
+    @property
     def states(self) -> list[int]:
         """The states proper, without the derived columns."""
         return [index for index in range(len(self.names)) if index not in self.derived]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from symanntex_keras.operators import OPERATORS
+from symanntex_keras.operators import readable
 from symanntex_keras.symbolic import tree
 
 # An unrounded network of ten layers prints in a few thousand characters.
@@ -52,7 +52,7 @@ def parse(text: str, names: Iterable[str] = (), *, delays_in: str | None = None)
 
 def spelling(name: str) -> str:
     """A name as it stands in a formula: in square brackets, unless it is like `word` or `[A]`."""
-    if re.fullmatch(rf"{_WORD}|\[{_WORD}\]", name) and name.strip("[]") not in OPERATORS:
+    if re.fullmatch(rf"{_WORD}|\[{_WORD}\]", name) and name.strip("[]") not in readable():
         return name
     return f"[{''.join(c if c.isprintable() else repr(c)[1:-1] for c in name)}]"
 
@@ -82,13 +82,13 @@ def _tokens(text: str, names: set[str]) -> Iterator[_Token]:
             found = spellings[found]
         elif kind == "sign":
             kind = _SPELLINGS.get(found, found)
-        elif found in OPERATORS and (called or found not in names):
+        elif found in readable() and (called or found not in names):
             kind = "function"
         elif kind == "word" and found in names:
             kind = "name"
         elif kind == "word" and called:
             raise ValueError(
-                f"Unknown function {found!r}. Choose from {', '.join(OPERATORS)}, add your own "
+                f"Unknown function {found!r}. Choose from {', '.join(readable())}, add your own "
                 f"with `register_operator`, or write {found}*(...) for a product."
             )
         elif kind == "other" or found in _NOT_CONSTANTS or found.startswith("__"):
@@ -113,7 +113,7 @@ def _reads_as_arithmetic(name: str, names: set[str]) -> bool:
     """Whether the name has a meaning already, as `2` has, or `x y` beside `x` and `y`."""
     words = re.findall(_WORD, re.sub(rf"(?<!\w){_NUMBER}", " ", name))
     rest = re.sub(rf"{_WORD}|{_NUMBER}|{_SIGN}|\s", "", name)
-    return not rest and all(word in names or word in OPERATORS or word == "pi" for word in words)
+    return not rest and all(word in names or word in readable() or word == "pi" for word in words)
 
 
 class _Parser:
@@ -170,7 +170,7 @@ class _Parser:
         if self.take("word"):
             return sp.pi if text in ("pi", "π") else tree.symbol(text)
         if self.take("function"):
-            return tree.call(OPERATORS[text], self.bracket(f"'(' after {text}"))
+            return tree.call(readable()[text], self.bracket(f"'(' after {text}"))
         return self.bracket("a number, a name or '('")
 
     def bracket(self, wanted: str) -> sp.Expr:

@@ -11,7 +11,7 @@ from functools import cmp_to_key, lru_cache
 
 import sympy as sp
 
-from symanntex_keras.operators import OPERATORS, Operator
+from symanntex_keras.operators import OPERATORS, Operator, readable
 
 # Whole numbers and fractions stay exact up to here; beyond it a float is as good, and bounded.
 LARGEST_EXACT = 10**18
@@ -82,7 +82,7 @@ def as_call(expr: sp.Expr) -> tuple[Operator, sp.Expr] | None:
     """The operator and argument of a function that the table of operators knows."""
     if expr.func is sp.Max and len(expr.args) == 2 and sp.S.Zero in expr.args:
         return OPERATORS["relu"], expr.args[expr.args[0] == 0]
-    for operator in OPERATORS.values():
+    for operator in readable().values():
         template = _template(operator)
         if template.func == expr.func and template.args == (_PLACEHOLDER,):
             return operator, expr.args[0]

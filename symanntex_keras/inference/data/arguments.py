@@ -15,7 +15,6 @@ from symanntex_keras.checks import (
     as_frame,
     as_names,
     by_name,
-    check_array,
     check_names,
     first_date,
     outputs_by_name,
@@ -32,7 +31,7 @@ from symanntex_keras.inference.data.measurement import (
     limits,
     noise_kinds,
 )
-from symanntex_keras.inference.data.readings import as_recorded, unwrapped
+from symanntex_keras.inference.data.readings import as_recorded
 from symanntex_keras.inference.observations import Kind, Observations, Run, stacked
 
 # Two constants and two values to judge them by.
@@ -144,32 +143,6 @@ def observe(
         first_date=date,
     )
     return as_recorded(observations, layout.input_kinds)
-
-
-def observe_run(
-    x: Any, t: Any, u: Any, sigma: Any, censored: Any, fitted: Observations, unit: str | None
-) -> tuple[Run, float]:
-    """One new run with the columns of fitted observations, and the time of its first row."""
-    if fitted.kind is Kind.PAIRS:
-        raise ValueError("A forecast needs a fit to a series, without y. Use predict instead.")
-    if t is None and fitted.kind is Kind.FLOW:
-        raise ValueError("A forecast needs the time of each row, or their step. Pass t.")
-    if (u is None) == bool(fitted.inputs):
-        raise ValueError(f"u must be given if and only if there are inputs, here {fitted.inputs}.")
-    columns = fitted.names[: fitted.columns]
-    states = check_array(by_name(x, columns, "x"), "x", columns=len(columns), allow_nan=True)
-    (times,) = times_of_runs(as_elapsed(t, unit, fitted.first_date), [len(states)], False, 1.0)
-    (inputs,) = tables_beside(by_name(u, fitted.inputs, "u"), "u", [len(states)], False)
-    if inputs.shape[1] != len(fitted.inputs):
-        raise ValueError(f"u must have a column for each of the inputs {fitted.inputs}.")
-    (bars,), (below,) = (
-        error_bars(sigma, [states], columns, False),
-        limits(censored, [states], columns, False),
-    )
-    noise_kinds(dict(zip(columns, fitted.noise_kinds, strict=False)), [states], [below], columns)
-    origin = fitted.time_origin if fitted.time else None
-    run = make_run(0, times, states, inputs, states[:, :0], bars, below, len(fitted.names), origin)
-    return unwrapped(run, fitted.names, fitted.turns), float(times[0])
 
 
 def make_run(

@@ -1,17 +1,13 @@
 """Continue a new run from its first rows, with a band."""
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from scipy.special import ndtr, ndtri
 
-from symanntex_keras.inference.findings import Forecast
 from symanntex_keras.inference.history import History
 from symanntex_keras.inference.model.system import Lag, System
 from symanntex_keras.inference.model.writing import Writer
@@ -20,17 +16,15 @@ from symanntex_keras.inference.observations import Observations, Run
 from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.refit.fitter import converge
 from symanntex_keras.inference.refit.likelihood import LinearSolution
-from symanntex_keras.inference.refit.noise import Noise
 from symanntex_keras.inference.refit.refinement import refine
 from symanntex_keras.inference.refit.shooting import Prediction, Problem
-from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.courses import filled, opened
 from symanntex_keras.inference.results.stored import Model
 
 # The band is estimated from this many draws of the errors.
 DRAWS = 400
-# A form widens the band if it is at least this likely beside the choice.
-LIKELY = 0.03
+# The draws are carried through this many steps at a time, which bounds their memory.
+BLOCK = 2_000
 
 
 class Course(NamedTuple):
@@ -60,68 +54,37 @@ class Head(NamedTuple):
     constants: np.ndarray
 
 
-def forecast(result: Result, run: Run, origin: float, level: float) -> Forecast:
-    """The choice's run. If it is also the likeliest, its band takes in the other likely forms."""
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise ValueError(f"level must be a share between 0 and 1, such as 0.95, not {level!r}.")
-    findings, models, observations = result.findings, result.models, result.observations
-    choice = models[findings.chosen]
-    assert choice and observations
-    courses = [Forecaster(choice, observations, run, origin).course()]
-    shares = [findings.candidates[0].probability or 1.0]
-    for candidate, model in zip(findings.candidates[1:], models[1:], strict=True):
-        if not findings.chosen and model and (candidate.probability or 0) > LIKELY * shares[0]:
-            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                courses.append(Forecaster(model, observations, run, origin).course())
-                shares.append(candidate.probability or 0)
-    # Each form has hidden states of its own.
-    shared = ~np.isin(range(len(observations.names)), observations.hidden)
-    order = [*observations.states, *observations.derived]
-    return Forecast(*(each[:, order] for each in _band(courses, shares, shared, level)))
-
-
-def _band(courses: list[Course], shares: list[float], shared: np.ndarray, level: float) -> Forecast:
-    """The first course, with a band over all by their shares, in the states that are `shared`."""
-    mean, spread = courses[0]
-    edges = [mean + sign * ndtri((1 + level) / 2) * spread for sign in (-1, 1)]
-    if len(courses) == 1:
-        return Forecast(mean, *edges)
-    means, spreads = np.array(courses).swapaxes(0, 1)
-    weights = np.isfinite(means + spreads) * np.array(shares)[:, None, None]
-    means, spreads = np.nan_to_num(means), np.nan_to_num(spreads) + 1e-300
-    for place, quantile in enumerate(((1 - level) / 2, (1 + level) / 2)):
-        low, high = np.min(means - 9 * spreads, axis=0), np.max(means + 9 * spreads, axis=0)
-        for _ in range(60):
-            middle = (low + high) / 2
-            mass = np.sum(weights * ndtr((middle - means) / spreads), axis=0)
-            below = mass < quantile * weights.sum(axis=0)
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        # Doubt about the form never narrows the band.
-        widest = (np.minimum, np.maximum)[place]
-        edges[place] = np.where(shared, widest(edges[place], low), edges[place])
-    return Forecast(mean, *edges)
-
-
 @dataclass(frozen=True)
 class Forecaster:
-    """One model on one new run, whose first row is at the time `origin`."""
+    """One model on one new run, whose clock starts at the time `origin`.
+
+    Attributes:
+        draws: How many estimate the spread. With none it is NaN.
+        whole: The run that this one is a piece of, which has its past.
+    """
 
     model: Model
     observations: Observations
     run: Run
     origin: float
+    draws: int = DRAWS
+    whole: Run | None = None
 
     def course(self) -> Course:
-        run, noise = self.run, self.model.as_noise()
-        given = int(np.flatnonzero(~np.isnan(run.states).all(axis=1)).max(initial=0))
-        given = int(np.searchsorted(run.times, run.times[given], side="right"))
-        head = self._fit_head(run.rows(slice(given)), noise)
+        """Fit all the rows that have numbers, and go on from them."""
+        last = np.flatnonzero(~np.isnan(self.run.states).all(axis=1)).max(initial=0)
+        return self.course_from(self.head_solution(int(last) + 1))
+
+    def course_from(self, solution: LinearSolution) -> Course:
+        run, noise, head = self.run, solution.noise, self._head(solution)
+        given = len(head.rows)
         mean = self._continued(head)
         spread = np.full(mean.shape, np.nan)
-        spread[:given] = head.errors[head.rows].std(axis=2)
+        if self.draws:
+            spread[:given] = head.errors[head.rows].std(axis=2)
         # After a blow-up, the rows are NaN.
         rows = slice(given - 1, int(np.isfinite(mean).all(axis=1).sum()))
-        if len(mean[rows]) > 1:
+        if len(mean[rows]) > 1 and (self.draws or head.system.lags):
             rest = run.rows(rows)
             problem = Problem.of([rest._replace(places=rest.places + 1)], self.observations)
             histories = self._histories(head.system, run.rows(slice(rows.stop)), mean[: rows.stop])
@@ -131,12 +94,14 @@ class Forecaster:
             if head.system.lags:
                 guess = self._by_steps(head, guess)
                 mean[rows] = guess.states[at_rows]
-            spread[rows] = self._carried(head, guess)[at_rows].std(axis=2)
+            if self.draws:
+                spread[rows] = self._carried(head, guess)[at_rows]
         return Course(mean, spread)
 
-    def head_solution(self, run: Run, noise: Noise) -> LinearSolution:
-        """The run's states and its own offsets, with the constants held."""
-        model, observations = self.model, self.observations
+    def head_solution(self, rows: int) -> LinearSolution:
+        """The states and the run's own offsets from its first rows, with the constants held."""
+        model, observations, times = self.model, self.observations, self.run.times
+        run = self.run.rows(slice(np.searchsorted(times, times[rows - 1], side="right")))
         # A measured start says more of this run than one that was known of the fitted runs.
         measured = [n for n, v in zip(observations.names, run.states[0], strict=True) if v == v]
         starts = {name: text for name, text in model.starts.items() if name not in measured}
@@ -151,10 +116,12 @@ class Forecaster:
         )
         states = filled(run, observations, model.typical[0])
         problem = Problem.of([run], observations)
-        guess = Guess(
-            replace(problem, histories=self._histories(system, run, states)), opened(states), noise
-        )
-        if problem.continuous and run.times[-1]:
+        if system.lags:
+            past = self.whole if self.whole and run.places[0] else run
+            histories = self._histories(system, past, filled(past, observations, model.typical[0]))
+            problem = replace(problem, histories=histories)
+        guess = Guess(problem, opened(states), model.as_noise())
+        if problem.continuous and run.times[-1] > run.times[0]:
             unseen = np.isnan(run.states).all(axis=0)
             unseen[: 2 * observations.positions] = False
             guess = guess._replace(states=np.where(unseen, np.nan, guess.states))
@@ -163,23 +130,26 @@ class Forecaster:
             return converge(system, guess)
         raise ValueError("The equations are not finite on the given rows. Check their units.")
 
-    def _fit_head(self, run: Run, noise: Noise) -> Head:
-        """Fit the given rows, and draw the fit's errors."""
-        solution, model = self.head_solution(run, noise), self.model
+    def _head(self, solution: LinearSolution) -> Head:
+        """Draw the errors of the fit to the given rows."""
+        model, draws = self.model, self.draws
         system = replace(solution.moved(share=0)[0], frozen=False)
         problem, states, random = solution.problem, solution.linear.states, np.random.default_rng(0)
-        offsets = [math.sqrt(e.variance) * _normal(random, (DRAWS,)) for e in system.effects]
+        rows = _row_nodes(problem)
+        times = np.append(problem.mesh.times, self.run.times[len(rows) - 1])
+        if not draws:
+            return Head(system, times, rows, states, np.empty(0), np.empty(0))
+        offsets = [math.sqrt(e.variance) * _normal(random, (draws,)) for e in system.effects]
         constants = np.vstack(
-            [model.root @ _normal(random, (model.root.shape[1], DRAWS)), *offsets]
+            [model.root @ _normal(random, (model.root.shape[1], draws)), *offsets]
         )
         sizes = np.sqrt(solution.variances * np.where(problem.cells.seen, model.persistence, 1))
         errors, found = solution.estimation_errors(
             _defects(Guess.of(solution), solution.linear.prediction, constants),
-            sizes[..., None] * _normal(random, (*states.shape, DRAWS)),
+            sizes[..., None] * _normal(random, (*states.shape, draws)),
         )
         constants[len(model.root) :] -= found
-        times = np.append(problem.mesh.times, run.times[-1])
-        return Head(system, times, _row_nodes(problem), states, errors, constants)
+        return Head(system, times, rows, states, errors, constants)
 
     def _continued(self, head: Head) -> np.ndarray:
         """The given rows' states, and a simulation from the last of them."""
@@ -219,12 +189,9 @@ class Forecaster:
         return Guess(problem, states, guess.noise)
 
     def _carried(self, head: Head, guess: Guess) -> np.ndarray:
-        """(nodes, states, draws): the head's errors, carried along the linearized simulation."""
+        """(nodes, states): the spread of the head's errors, carried along the linearized run."""
         system, problem, mesh = head.system, guess.problem, guess.problem.mesh
         prediction = problem.predict(system, guess.states)
-        defects = _defects(guess, prediction, head.constants)
-        errors = np.concatenate([head.errors, np.zeros(defects.shape)])
-        last = len(head.times) - 1
         nodes = np.concatenate([head.times, mesh.times + mesh.durations])
         feedback = []
         for lag in (lag for lag in system.lags if lag.variable < len(system.sums)):
@@ -238,13 +205,20 @@ class Forecaster:
             feedback.append(
                 (lag.variable, (above - below) / shift * mesh.durations[:, None], places)
             )
-        for step, by_state in enumerate(prediction.by_state):
-            errors[last + step + 1] = by_state @ errors[last + step] - defects[step]
-            for state, slopes, places in feedback:
-                node, share = int(places[step]), places[step] % 1
-                late = (1 - share) * errors[node, state] + share * errors[node + 1, state]
-                errors[last + step + 1] += np.outer(slopes[step], late)
-        return errors[last:]
+        # A delayed state needs all of its past errors.
+        block, errors = len(mesh) if feedback else BLOCK, head.errors
+        spreads = [errors[-1:].std(axis=2)]
+        for first in range(0, len(mesh), block):
+            defects = _defects(guess, prediction, head.constants, slice(first, first + block))
+            errors = np.concatenate([errors if feedback else errors[-1:], -defects])
+            for step, node in enumerate(range(len(errors) - len(defects), len(errors)), first):
+                errors[node] += prediction.by_state[step] @ errors[node - 1]
+                for state, slopes, places in feedback:
+                    past, share = int(places[step]), places[step] % 1
+                    late = (1 - share) * errors[past, state] + share * errors[past + 1, state]
+                    errors[node] += np.outer(slopes[step], late)
+            spreads.append(errors[-len(defects) :].std(axis=2))
+        return np.vstack(spreads)
 
     def _histories(self, system: System, run: Run, states: np.ndarray) -> dict[int, History]:
         """The past that these states and the run's inputs give."""
@@ -277,13 +251,15 @@ def _normal(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return draws / draws.std(axis=-1, keepdims=True)
 
 
-def _defects(guess: Guess, prediction: Prediction, constants: np.ndarray) -> np.ndarray:
+def _defects(
+    guess: Guess, prediction: Prediction, constants: np.ndarray, steps: slice = slice(0, None)
+) -> np.ndarray:
     """(steps, outputs, draws): what wrong constants and random forcing add to each step."""
     problem, states, noise = guess
-    defects = prediction.by_constant @ constants
+    defects = prediction.by_constant[steps] @ constants
     if not noise.is_relaxed:
         return defects
-    forcing = np.sqrt(noise.of_states(problem.starts(states)) * problem.mesh.durations[:, None])
-    return defects + forcing[..., None] * _normal(
-        np.random.default_rng(len(defects)), defects.shape
-    )
+    starts, durations = states[problem.mesh.first[steps]], problem.mesh.durations[steps, None]
+    random = np.random.default_rng(steps.start + len(defects))
+    forcing = np.sqrt(noise.of_states(starts) * durations)
+    return defects + forcing[..., None] * _normal(random, defects.shape)

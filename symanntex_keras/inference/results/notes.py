@@ -35,10 +35,8 @@ def noise_of(
     """By column, the noise's RMS standard deviation and its kind, and by state, the forcing's."""
     noise, cells, states = fit.noise, fit.problem.cells, fit.solution.linear.states
     optional = np.sqrt(noise.of_states(states).mean(axis=0)).tolist()
-    names, sizes, kinds = observations.names, {}, {}
+    names, sizes, kinds = observations.cell_names, {}, {}
     if observations.kind is Kind.PAIRS:
-        pattern = "{}[k+1]" if observations.discrete else "d{}/dt"
-        names = observations.targets or tuple(map(pattern.format, observations.names))
         sizes = dict(zip(observations.names, optional or [0.0] * observations.columns, strict=True))
     for index, (name, column) in enumerate(zip(names, cells.columns, strict=True)):
         if noise.observed[index] and (

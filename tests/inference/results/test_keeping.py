@@ -165,6 +165,15 @@ def test_a_forecast_follows_the_true_run(kind, fitted):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+def test_the_true_values_validate_every_kind_of_fit(kind, fitted):
+    x, y, options = KINDS[kind]
+    data = {key: options[key] for key in ("t", "u", "censored") if key in options}
+    errors = fitted(kind).validate(x[1] if kind == "varying" else x, y, **data)
+    expected = {"formula": ["y"], "pairs": ["dx/dt", "dv/dt"]}.get(kind, ["x"])
+    assert list(errors) == expected and max(errors.values()) < 0.03
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_pickle_names_no_class_but_the_estimators_and_numpys(kind, fitted):
     named = set()
 
@@ -225,7 +234,7 @@ def test_an_operator_that_was_never_registered_forecasts_and_pickles(fit, solve)
     operator = sx.Operator("error_function", erf, erf, erf_slope, sp.erf)
     x = solve(lambda _, s: -erf(s), [3], T)[:, 0]
     stored = pickle.dumps(fit(x + 0.001 * np.cos(np.arange(40) ** 2), t=T, operators=[operator]))
-    del OPERATORS["erf"]
+    assert "erf" not in OPERATORS
     kept = pickle.loads(stored)
     assert str(kept.equations_) == "dx0/dt = -erf(x0)"
     np.testing.assert_allclose(kept.forecast([3] + [np.nan] * 39, t=T).mean[:, 0], x, atol=0.01)

@@ -1,0 +1,160 @@
+"""What can be asked of an estimator once it is fitted."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
+from symanntex_keras.inference.data.arguments import time_unit
+from symanntex_keras.inference.data.later import observe_run, observe_runs
+from symanntex_keras.inference.findings import Forecast
+from symanntex_keras.inference.numerics import single_threaded
+from symanntex_keras.inference.observations import Observations
+from symanntex_keras.inference.results.bands import forecast
+from symanntex_keras.inference.results.checking import validate
+from symanntex_keras.inference.results.choosing import with_choice
+from symanntex_keras.inference.results.conclusion import Result
+from symanntex_keras.inference.results.report import write_report
+from symanntex_keras.operators import borrowing
+from symanntex_keras.symbolic.equations import Equations
+
+
+class Queries:
+    """The methods of `SymANNTEx` that read its `Result`."""
+
+    laws: Any
+    operators: Any
+    units: Any
+    get_params: Callable[..., dict[str, Any]]
+    n_features_in_: int
+    _flat: bool
+
+    def choose(self, candidate: int | str) -> Self:
+        """A fitted estimator whose choice is one of `candidates_`, by its index or its name.
+
+        Example:
+            >>> t = np.linspace(0, 5, 20)
+            >>> laws = {"first order": {"c": "-k*c"}, "second order": {"c": "-k*c^2"}}
+            >>> estimator = sx.SymANNTEx(laws=laws, search=False, verbose=0)
+            >>> estimator = estimator.fit(np.exp(-t).round(3), t=t, names=["c"])
+            >>> estimator.choose("second order").verdict_
+            'misfit'
+        """
+        chosen = copy(self)
+        with self._reading():
+            chosen._adopt(with_choice(self._result, candidate, self.get_params()))
+        return chosen
+
+    def forecast(
+        self,
+        x: Any,
+        *,
+        t: Any = None,
+        u: Any = None,
+        sigma: Any = None,
+        censored: Any = None,
+        level: float = 0.95,
+    ) -> Forecast:
+        """Fit one run's start, hidden states and own constants to its first rows, and simulate on.
+
+        Args:
+            x: (rows, measured states), with numbers in its first rows and NaN in the rest.
+            t: A step, or the times (rows,).
+            u: The inputs (rows, inputs), in all rows.
+            sigma: Error bars of x, as in `fit`.
+            censored: Which cells of x are upper limits.
+            level: The chance that the band holds the true state in any one row.
+
+        Returns:
+            `mean`, `low` and `high`, each (rows, states), with velocities and hidden states, and
+            then any columns of `observed`. The band includes the doubt about the form.
+
+        Example:
+            >>> t = np.linspace(0, 5, 50)
+            >>> estimator = sx.SymANNTEx(verbose=0).fit(np.exp(-t), t=t)
+            >>> estimator.forecast([2, np.nan, np.nan], t=np.log([1, 2, 4])).mean.round(3)
+            array([[2. ],
+                   [1. ],
+                   [0.5]])
+        """
+        with self._reading():
+            fitted = self._observations("forecast")
+            run, origin = observe_run(x, t, u, sigma, censored, fitted, time_unit(self.units))
+            return forecast(self._result, run, origin, level)
+
+    def validate(
+        self, x: Any, y: Any = None, *, t: Any = None, u: Any = None, censored: Any = None
+    ) -> dict[str, float]:
+        """Simulate new data with the constants held, and say how far each column is missed.
+
+        Only each run's start is fitted. The arguments are those of `fit`.
+
+        Returns:
+            By column, the RMS error as a share of the column's standard deviation in these data.
+            It includes their noise. At 1 the equations do no better than the column's mean.
+
+        Example:
+            >>> t = np.linspace(0, 5, 50)
+            >>> estimator = sx.SymANNTEx(verbose=0).fit(np.exp(-t), t=t, names=["c"])
+            >>> round(estimator.validate(3 * np.exp(-t), t=t)["c"], 2)
+            0.0
+            >>> round(estimator.validate(3 * np.exp(-2 * t), t=t)["c"], 2)
+            0.37
+        """
+        with self._reading():
+            fitted = self._observations("validate")
+            runs = observe_runs(x, y, t, u, censored, fitted, time_unit(self.units))
+            return validate(self._result, runs)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, u: Any = None, t: Any = None
+    ) -> float:
+        """R² of the right-hand sides at states (rows, states), against y (rows, outputs)."""
+        check_is_fitted(self)
+        y = outputs_by_name(y, self.equations_.names, self.equations_.targets)
+        return r2_score(y, self.predict(X, u=u, t=t), sample_weight=sample_weight)
+
+    def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
+        """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
+        check_is_fitted(self)
+        x, observations = as_frame(x), self._result.observations
+        t = as_elapsed(t, time_unit(self.units), observations.first_date if observations else None)
+        if self.n_features_in_ == 1 and np.asarray(x).ndim == 1:
+            x = np.asarray(x)[:, None]
+        if not set(self.equations_.names) <= set(getattr(x, "columns", ())):
+            x = validate_data(self, x, reset=False, dtype=np.float64)
+        values = self.equations_(x, u=u, t=t)
+        return values[:, 0] if self._flat else values
+
+    def report(self) -> str:
+        """The equations, the verdict, the likeliest laws, the constants' errors and the noise."""
+        with self._reading():
+            return write_report(self._result.findings, self.laws)
+
+    def _adopt(self, result: Result, equations: Equations | None = None) -> None:
+        findings, self._result = result.findings, result
+        self.equations_ = equations or findings.candidates[findings.chosen].equations
+        self.candidates_, self.verdict_ = findings.candidates, findings.verdict
+        self.constants_, self.covariance_ = findings.constants, findings.covariance
+        self.noise_, self.forcing_, self.starts_ = findings.noise, findings.forcing, findings.starts
+        if result.observations:
+            self.states_, self.run_equations_ = result.states, result.run_equations
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        check_is_fitted(self)
+        with single_threaded(), borrowing(self.operators):
+            yield
+
+    def _observations(self, task: str) -> Observations:
+        if not self._result.observations:
+            raise ValueError(
+                f"This estimator was fitted by release 0.1.0, which kept too little to {task}. "
+                "Fit it again, or use equations_.simulate."
+            )
+        return self._result.observations

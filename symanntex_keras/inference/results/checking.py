@@ -1,0 +1,76 @@
+"""How far the choice misses new data, with its constants held."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from symanntex_keras.inference.observations import Kind, Run
+from symanntex_keras.inference.results.conclusion import Result
+from symanntex_keras.inference.results.forecasting import Forecaster
+from symanntex_keras.inference.results.stored import Model
+from symanntex_keras.inference.results.uncertainty import CHUNK_CELLS
+
+# If no start lets the equations follow a run, one is fitted to this share of its rows, and so on.
+SHORTER = 0.25
+
+
+def validate(result: Result, runs: list[tuple[Run, float]]) -> dict[str, float]:
+    """By column that has values, the RMS error as a share of its spread."""
+    observations = result.observations
+    assert observations
+    measured = np.vstack([_cells(run) for run, _ in runs])
+    if np.isnan(measured).all():
+        raise ValueError("x has only NaN, so there is nothing to compare the equations with.")
+    misses = measured - np.vstack([simulated(result, *run) for run in runs])
+    misses = np.where(np.isnan(misses), np.inf, misses)
+    if (below := np.vstack([run.censored for run, _ in runs])).size:
+        misses = np.where(below & np.isfinite(misses), np.minimum(misses, 0), misses)
+    fitted, shares = np.vstack(list(map(_cells, observations.runs))), {}
+    for column, name in enumerate(observations.cell_names):
+        if (seen := ~np.isnan(measured[:, column])).any() and name in result.findings.noise:
+            # A column that stands still has no spread of its own.
+            spread = measured[seen, column].std() * (np.ptp(measured[seen, column]) > 0)
+            spread = spread or np.nanstd(fitted[:, column])
+            shares[name] = float(np.sqrt(np.mean(misses[seen, column] ** 2)) / spread)
+    return shares
+
+
+def simulated(result: Result, run: Run, origin: float) -> np.ndarray:
+    """What the typical constants give for a run's cells, from the start that suits it best."""
+    findings, observations = result.findings, result.observations
+    assert observations
+    if observations.kind is Kind.PAIRS:
+        inputs = run.drives[:, : len(observations.inputs)]
+        return findings.candidates[findings.chosen].equations(
+            run.states, inputs, origin + run.times
+        )
+    model = result.models[findings.chosen]
+    assert model
+    forecaster = Forecaster(_plain(model), observations, run, origin, draws=0)
+    rows = min(len(run.times), CHUNK_CELLS // len(observations.names))
+    fewest = int(np.isnan(run.states).all(axis=1).argmin()) + 1
+    with warnings.catch_warnings(action="ignore"):
+        while rows > fewest:
+            with suppress(ValueError):
+                if (solution := forecaster.head_solution(rows)).gaps < 1:
+                    return forecaster.course_from(solution).mean
+            rows = int(SHORTER * rows)
+        return forecaster.course_from(forecaster.head_solution(fewest)).mean
+
+
+def _plain(model: Model) -> Model:
+    """With nothing that could bend to new data: no run effects, no forcing and no outliers."""
+    noise = model.as_noise()
+    plain = {
+        "kinds": [kind and "constant" for kind in noise.kinds],
+        "levels": np.array([noise.typical, 0 * noise.typical, np.ones(len(noise.typical))]),
+        "optional": 0 * noise.optional,
+        "robust": False,
+    }
+    return replace(model, effects=[], noise=model.noise | plain)
+
+
+def _cells(run: Run) -> np.ndarray:
+    return run.targets if run.targets.size else run.states
