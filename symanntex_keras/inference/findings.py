@@ -1,11 +1,13 @@
 """What comes out of a fit, as plain values."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.symbolic.numerals import numeral
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,28 @@ class Constant:
     value: float
     error: float
     unit: str | None = None
+
+
+class Interval(NamedTuple):
+    """An estimate, and the ends of its confidence interval. An end may be infinite.
+
+    Example:
+        >>> print(Interval(2.31049, 2.1872, 2.4484))
+        2.31 (2.19 to 2.45)
+    """
+
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        sharpness = abs(self.value) / ((self.high - self.low) or math.inf)
+        digits = math.ceil(math.log10(sharpness)) + 1 if 100 < sharpness < math.inf else 3
+        value, low, high = (numeral(each, min(digits, 12)) for each in self)
+        # A number that is short as it stands, such as a printed constant, keeps all its digits.
+        if math.isclose(self.value, float(short := numeral(self.value, 6)), rel_tol=1e-9):
+            value = short
+        return value if math.isnan(self.low) else f"{value} ({low} to {high})"
 
 
 class Forecast(NamedTuple):

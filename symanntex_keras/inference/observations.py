@@ -29,6 +29,10 @@ class Run(NamedTuple):
     sigma: np.ndarray  # the cells' error bars, NaN where there is none; or (rows, 0)
     censored: np.ndarray  # which cells hold an upper limit; or (rows, 0)
 
+    @property
+    def cells(self) -> np.ndarray:
+        return self.targets if self.targets.size else self.states
+
     def rows(self, chosen: np.ndarray | slice) -> "Run":
         return Run(*(column[chosen] for column in self))
 

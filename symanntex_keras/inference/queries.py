@@ -12,13 +12,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
 from symanntex_keras.inference.data.arguments import time_unit
 from symanntex_keras.inference.data.later import observe_run, observe_runs
-from symanntex_keras.inference.findings import Forecast
+from symanntex_keras.inference.findings import Findings, Forecast, Interval
 from symanntex_keras.inference.numerics import single_threaded
 from symanntex_keras.inference.observations import Observations
-from symanntex_keras.inference.results.bands import forecast
+from symanntex_keras.inference.results.bands import check_level, forecast
 from symanntex_keras.inference.results.checking import validate
 from symanntex_keras.inference.results.choosing import with_choice
 from symanntex_keras.inference.results.conclusion import Result
+from symanntex_keras.inference.results.explaining import explained
+from symanntex_keras.inference.results.intervals import Intervals
+from symanntex_keras.inference.results.quantities import quantity_of
 from symanntex_keras.inference.results.report import write_report
 from symanntex_keras.operators import borrowing
 from symanntex_keras.symbolic.equations import Equations
@@ -111,6 +114,33 @@ class Queries:
             runs = observe_runs(x, y, t, u, censored, fitted, time_unit(self.units))
             return validate(self._result, runs)
 
+    def interval(self, expression: str, level: float = 0.95) -> Interval:
+        """The estimate of an expression in the constants, with its confidence interval.
+
+        Where the linear error is poor, the ends come from the profile likelihood. They take the
+        form as right, and are infinite if the data set no limit.
+
+        Args:
+            expression: Text in the names from `known`, or in those that the report gives for a law
+                of the library. `c1`, `c2` and so on are `constants_`, in their order.
+            level: The chance that such an interval holds the true value.
+
+        Returns:
+            `value`, `low` and `high`.
+
+        Example:
+            >>> c = [8.1, 5.8, 4.5, 3.2, 2.5, 1.7, 1.4, 1.0]
+            >>> estimator = sx.SymANNTEx(known={"c": "-k*c"}, verbose=0).fit(c, t=1, names=["c"])
+            >>> print(estimator.interval("log(2)/k"))
+            2.32 (2.22 to 2.42)
+        """
+        with self._reading():
+            check_level(level)
+            fitted, model = self._observations("give intervals"), self._result.model
+            if not model:
+                raise ValueError("Release 0.2.0 kept too little of a formula for this. Fit again.")
+            return Intervals(self._result).of(quantity_of(expression, model, fitted), level)
+
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, u: Any = None, t: Any = None
     ) -> float:
@@ -133,8 +163,11 @@ class Queries:
 
     def report(self) -> str:
         """The equations, the verdict, the likeliest laws, the constants' errors and the noise."""
+        return write_report(self._explained(), self.laws)
+
+    def _explained(self) -> Findings:
         with self._reading():
-            return write_report(self._result.findings, self.laws)
+            return explained(self._result)
 
     def _adopt(self, result: Result, equations: Equations | None = None) -> None:
         findings, self._result = result.findings, result

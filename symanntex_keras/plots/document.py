@@ -91,7 +91,7 @@ def _article(parts: Iterable[str]) -> str:
 def _sections(
     estimator: Any, data: tuple | None, table: Any, command: str | None, wording: Callable
 ) -> Iterator[str]:
-    equations, findings = estimator.equations_, estimator._result.findings
+    equations, findings = estimator.equations_, estimator._explained()
     yield _typeset(equations, range(len(equations.sympy())))
     yield from (_tag("p", f"Observed: {line}") for line in findings.observed)
     yield (

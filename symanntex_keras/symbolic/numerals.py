@@ -46,6 +46,12 @@ def short_decimal(value: float, error: float) -> sp.Expr:
     return sp.Float(short)
 
 
+def numeral(value: float, digits: int = 3) -> str:
+    """A value to so many significant digits, written as the equations write their numbers."""
+    short = float(f"{value:.{digits}g}") + 0.0
+    return tree.digits(short) if math.isfinite(short) else str(short)
+
+
 def _candidates(value: float) -> Iterator[tuple[float, float, Callable[[], sp.Expr]]]:
     """The nearest value of each family, how far apart such values lie, and how to write it."""
     if abs(value) < 1000:

@@ -40,7 +40,7 @@ class Curves:
 
     def evaluate(self, batch: Batch) -> Batch:
         constants, linear = batch.constants.copy(), self.linear
-        residuals, slopes = self._linearized(constants)
+        residuals, slopes = self.linearized(constants)
         if linear.any():
             own = slopes[..., linear]
             step = damped_solve(_gram(own, own), _gram(own, residuals[..., None])[..., 0], 0.0)
@@ -50,7 +50,7 @@ class Curves:
             constants[:, linear] = np.where(
                 nearest == before + step, nearest, (before + 9 * nearest) / 10
             )
-            residuals, slopes = self._linearized(constants)
+            residuals, slopes = self.linearized(constants)
         costs = np.nan_to_num(
             np.einsum("bi,bi->b", residuals, residuals), nan=np.inf, posinf=np.inf
         )
@@ -70,7 +70,7 @@ class Curves:
         trial = Batch(moved, batch.origins.copy(), batch.states, batch.costs)
         return batch, self.evaluate(trial)
 
-    def _linearized(self, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearized(self, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted residuals (draws, cells), and their slopes (draws, cells, constants)."""
         system = self.system
         values, slopes = system.programs.rates.slopes(self.inputs, numbers_of(system, constants))

@@ -20,14 +20,14 @@ def validate(result: Result, runs: list[tuple[Run, float]]) -> dict[str, float]:
     """By column that has values, the RMS error as a share of its spread."""
     observations = result.observations
     assert observations
-    measured = np.vstack([_cells(run) for run, _ in runs])
+    measured = np.vstack([run.cells for run, _ in runs])
     if np.isnan(measured).all():
         raise ValueError("x has only NaN, so there is nothing to compare the equations with.")
     misses = measured - np.vstack([simulated(result, *run) for run in runs])
     misses = np.where(np.isnan(misses), np.inf, misses)
     if (below := np.vstack([run.censored for run, _ in runs])).size:
         misses = np.where(below & np.isfinite(misses), np.minimum(misses, 0), misses)
-    fitted, shares = np.vstack(list(map(_cells, observations.runs))), {}
+    fitted, shares = np.vstack([run.cells for run in observations.runs]), {}
     for column, name in enumerate(observations.cell_names):
         if (seen := ~np.isnan(measured[:, column])).any() and name in result.findings.noise:
             # A column that stands still has no spread of its own.
@@ -46,7 +46,7 @@ def simulated(result: Result, run: Run, origin: float) -> np.ndarray:
         return findings.candidates[findings.chosen].equations(
             run.states, inputs, origin + run.times
         )
-    model = result.models[findings.chosen]
+    model = result.model
     assert model
     forecaster = Forecaster(_plain(model), observations, run, origin, draws=0)
     rows = min(len(run.times), CHUNK_CELLS // len(observations.names))
@@ -70,7 +70,3 @@ def _plain(model: Model) -> Model:
         "robust": False,
     }
     return replace(model, effects=[], noise=model.noise | plain)
-
-
-def _cells(run: Run) -> np.ndarray:
-    return run.targets if run.targets.size else run.states

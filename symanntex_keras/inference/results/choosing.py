@@ -8,7 +8,8 @@ from symanntex_keras.inference.clock import Clock
 from symanntex_keras.inference.findings import Candidate
 from symanntex_keras.inference.multistart.optima import with_hidden_states
 from symanntex_keras.inference.pipeline.options import Options, searcher_for
-from symanntex_keras.inference.results.conclusion import Account, Choice, Result
+from symanntex_keras.inference.results.conclusion import Choice, Result
+from symanntex_keras.inference.results.stored import Account
 
 
 def with_choice(result: Result, candidate: int | str, options: Options) -> Result:
@@ -32,7 +33,7 @@ def with_choice(result: Result, candidate: int | str, options: Options) -> Resul
             fit = searcher.fitter.refit(system, guess)
         except FloatingPointError:
             raise ValueError("That candidate is not finite on the data. Choose another.") from None
-        account = Account(model.labels, lambda _: model.meaning)
+        account = Account(model.labels, lambda _: model.meaning, model.named, model.laws)
         choice = Choice(fit, account, searcher, finished=True)
         return choice.result(findings.candidates, result.models, index, findings.agreement, None)
 

@@ -1,11 +1,10 @@
 """From scored forms to the findings."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -22,13 +21,12 @@ from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.inference.results.courses import Courses
 from symanntex_keras.inference.results.digits import digits_needed, rounded
 from symanntex_keras.inference.results.meaning import labels_of, reactions, run_differences
-from symanntex_keras.inference.results.naming import law_lines, matches, name_of
+from symanntex_keras.inference.results.naming import law_records, matches, name_of
 from symanntex_keras.inference.results.notes import noise_of, notes_on, rejected_totals
 from symanntex_keras.inference.results.shortlist import agreement
-from symanntex_keras.inference.results.stored import Model
+from symanntex_keras.inference.results.stored import Account, Model
 from symanntex_keras.inference.results.trials import Prepare, advice
 from symanntex_keras.inference.results.uncertainty import (
-    Posterior,
     on_all_rows,
     on_sample,
     polished,
@@ -41,8 +39,6 @@ from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import format_expression
 
 MOST_CANDIDATES = 8
-# A candidate's customary constants are worked out if its probability is at least this.
-WORTH_QUOTING = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,12 +59,10 @@ class Result:
     observations: Observations | None
     temperature: float = 0.0
 
-
-class Account(NamedTuple):
-    """What is told of one form beside its fit: its constants' labels, and lines on its laws."""
-
-    labels: list[list]
-    meaning: Callable[[Posterior], list[str]]
+    @property
+    def model(self) -> Model | None:
+        """The choice's."""
+        return self.models[self.findings.chosen]
 
 
 def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
@@ -82,19 +76,18 @@ def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
     candidates, models = [], []
     for entry, share in zip(entries, shares, strict=True):
         fit, posterior = entry.fit, on_sample(entry.fit)
-        written = writer.write(
-            fit.system, rounded(posterior, fit.guess), digits=digits_needed(posterior)
-        )
+        numbers = rounded(posterior, fit.guess)
+        written = writer.write(fit.system, numbers, digits=digits_needed(posterior))
         equations, found = writer.equations(fit.system, written), matches(entry, searcher)
         score, name = entry.score - entries[0].score, name_of(found, searcher)
         candidates.append(
             Candidate(equations, _size(equations), fitted_error(fit), score, share, name)
         )
         if entry is not entries[0]:
-            labels, meaning = _account(entry, searcher, writer, quoted=share >= WORTH_QUOTING)
-            models.append(Model.of(fit, posterior, writer, labels, meaning(posterior)))
+            account = _account(entry, searcher, writer)
+            models.append(Model.of(fit, posterior, writer, account, numbers))
     lines = list(agreement(candidates, entries, searcher)) if finished else []
-    account = _account(entries[0], searcher, writer, quoted=True)
+    account = _account(entries[0], searcher, writer)
     choice = Choice(entries[0].fit, account, searcher, finished)
     return choice.result(candidates, [None, *models], 0, lines, prepare)
 
@@ -135,8 +128,7 @@ class Choice:
         equations = writer.equations(system, written)
         candidates, models = candidates.copy(), models.copy()
         candidates[index] = replace(candidates[index], equations=equations, size=_size(equations))
-        meaning = self.account.meaning(posterior)
-        models[index] = Model.of(fit, posterior, writer, self.account.labels, meaning)
+        models[index] = model = Model.of(fit, posterior, writer, self.account, numbers)
         errors = np.where(self.blind, np.inf, posterior.errors).tolist()
         constants = [
             Constant(equation, term, value, error, unit)
@@ -161,7 +153,7 @@ class Choice:
             observed=[
                 f"{name} = {format_expression(each)}" for name, each in written.readouts.items()
             ],
-            meaning=[*meaning, *run_differences(system, constants)],
+            meaning=[*model.meaning, *run_differences(system, constants)],
             agreement=lines,
             notes=list(notes_on(fit, constants, self.searcher)),
             held_out=grounds.held_out,
@@ -260,13 +252,14 @@ class Choice:
         return self.writer.write(system, numbers, pace, max(digits, 4))
 
 
-def _account(entry: Entry, searcher: Searcher, writer: Writer, quoted: bool) -> Account:
-    def meaning(posterior: Posterior) -> list[str]:
-        found = matches(entry, searcher) if quoted else []
-        laws = law_lines(found, posterior, entry.fit.inputs, searcher)
-        return [*laws, *reactions(posterior.system, searcher.observations.names)]
-
-    return Account(labels_of(entry.fit.system, writer), meaning)
+def _account(entry: Entry, searcher: Searcher, writer: Writer) -> Account:
+    system = entry.fit.system
+    return Account(
+        labels_of(system, writer),
+        partial(reactions, names=searcher.observations.names),
+        len(system.named),
+        list(law_records(matches(entry, searcher), system, searcher, writer)),
+    )
 
 
 def _is_converged(fit: Fit) -> bool:

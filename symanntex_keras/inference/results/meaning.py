@@ -11,6 +11,7 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.model.writing import Writer
 from symanntex_keras.inference.terms.forms import Term, constants, form, is_monomial, variables
 from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.numerals import numeral
 from symanntex_keras.symbolic.printing import format_expression
 
 
@@ -103,7 +104,7 @@ def reactions(system: System, names: tuple[str, ...]) -> list[str]:
         if np.any(reactants + change < 0):
             return []
         sides = (_side(counts, names) for counts in (reactants, reactants + change))
-        lines.append(f"  {' -> '.join(sides)}   (rate {abs(rate):.3g})")
+        lines.append(f"  {' -> '.join(sides)}   (rate {numeral(abs(rate), 6)})")
     return lines
 
 

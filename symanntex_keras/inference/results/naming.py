@@ -1,26 +1,16 @@
-"""The laws that a fitted form is, with the constants that their fields quote."""
+"""The laws that a fitted form is."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import NamedTuple
-
-import numpy as np
-import sympy as sp
+from typing import Any, NamedTuple
 
 from symanntex_keras.inference.library.shelf import Instance
 from symanntex_keras.inference.model.system import System
-from symanntex_keras.inference.multistart.batch import Batch, minimize
-from symanntex_keras.inference.multistart.curves import Curves
-from symanntex_keras.inference.multistart.draws import Scales, draw
+from symanntex_keras.inference.model.writing import Writer
 from symanntex_keras.inference.pipeline.queue import Entry
 from symanntex_keras.inference.pipeline.searching import Searcher
-from symanntex_keras.inference.results.uncertainty import Posterior
 from symanntex_keras.inference.scoring.belief import weight
-from symanntex_keras.symbolic.evaluation import to_function
-from symanntex_keras.symbolic.parser import parse
-
-# A law's own constants are sought from this many draws, and must give its terms to this share.
-DRAWS, MISMATCH = 16, 1e-8
+from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.printing import Printer
 
 
 class Match(NamedTuple):
@@ -51,68 +41,27 @@ def name_of(found: list[Match], searcher: Searcher) -> str | None:
     return names.pop() if whole and len(names) == 1 else None
 
 
-def law_lines(
-    found: list[Match], posterior: Posterior, inputs: np.ndarray, searcher: Searcher
-) -> Iterator[str]:
-    """For each law, its name with its own and its customary constants."""
-    outputs = searcher.observations.outputs
-    for match in (match for match in found if match.instance.law.equations):
-        values = _quantities(match, posterior, inputs, searcher)
-        listed = "".join(f", {name} = {value:.3g}" for name, value in values.items())
-        subject = ", ".join(outputs[output] for output in match.outputs)
-        yield f"{subject}: {_name(match.instance, searcher)}{listed}"
+def law_records(
+    found: list[Match], system: System, searcher: Searcher, writer: Writer
+) -> Iterator[dict[str, Any]]:
+    """Each law of a library among these, as `Model.laws` holds it."""
+    observations = searcher.observations
+    for instance, outputs in (match for match in found if match.instance.law.equations):
+        known, names = searcher.prior.shelf.as_given(instance)
+        equations = {}
+        if system.known.searched:
+            rates = writer.write(System.blank(known), list(map(tree.symbol, known.names))).rates
+            text = Printer([*known.names, *observations.variables]).sum
+            equations = {observations.outputs[output]: text(rates[output]) for output in outputs}
+        yield {
+            "name": _name(instance, searcher),
+            "outputs": [observations.outputs[output] for output in outputs],
+            "constants": names,
+            "customary": dict(instance.law.customary),
+            "equations": equations,
+            "bounds": {n: [0, None] for old, n in names.items() if old not in instance.law.signed},
+        }
 
 
 def _name(instance: Instance, searcher: Searcher) -> str:
     return instance.law.topics.get(searcher.topic or "", instance.law.name)
-
-
-def _quantities(
-    match: Match, posterior: Posterior, inputs: np.ndarray, searcher: Searcher
-) -> dict[str, float]:
-    law, system = match.instance.law, posterior.system
-    known, names = searcher.prior.shelf.as_given(match.instance)
-    given = (
-        system
-        if not system.known.searched
-        else _matched(System.blank(known), match, system, inputs, searcher)
-    )
-    if given is None:
-        return {}
-    values = {old: given.named[given.known.names.index(new)] for old, new in names.items()}
-    customary = {}
-    for name, text in law.customary.items():
-        expression: sp.Expr = parse(text, law.constants)
-        if {symbol.name for symbol in expression.free_symbols} <= set(values):
-            customary[name] = float(
-                to_function(expression, list(values))(np.array([*values.values()]))
-            )
-    own = values if system.known.searched else {}
-    return {name: value for name, value in (own | customary).items() if np.isfinite(value)}
-
-
-def _matched(
-    blank: System, match: Match, system: System, inputs: np.ndarray, searcher: Searcher
-) -> System | None:
-    """The law's given form, with the constants at which it is the searched terms."""
-    law, binding, _ = match.instance
-    sums = map(searcher.prior.shelf.undriven, system.sums) if law.driven else system.sums
-    inputs = inputs[:, :: max(inputs.shape[1] // 40, 1)]
-    values = system.with_sums(sums, []).evaluate(inputs)
-    late = [inputs[system.known.width + variable] for variable, _ in blank.known.lags]
-    inputs = np.vstack([inputs[: len(blank.known.variables)], *late])
-    weights = np.zeros(values.shape)
-    weights[:, match.outputs] = 1 / (np.linalg.norm(values[:, match.outputs], axis=0) + 1e-300)
-    # A velocity's coefficient is no constant of the law.
-    weights *= [not each.is_Symbol for each in blank.known.expressions]
-    with suppress(FloatingPointError):
-        constants, _ = draw(blank, Scales(inputs, values.T), DRAWS, np.random.default_rng(0))
-        best = minimize(
-            Curves(blank, inputs, values, weights), Batch.of(constants), [(DRAWS, 6), (3, 30)]
-        )
-        if len(best.costs) and best.costs[0] < MISMATCH:
-            constants = best.constants[0]
-            for lag in (lag for lag in blank.lags if lag.slot is not None):
-                constants[lag.slot] = system.active_delays[lag.variable]
-            return blank.with_constants(constants)
-    return None

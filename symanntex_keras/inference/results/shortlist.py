@@ -1,4 +1,4 @@
-"""What the likeliest candidates agree on, and what would part them."""
+"""What the likeliest candidates agree on."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,19 +8,17 @@ import numpy as np
 
 from symanntex_keras.inference.findings import Candidate
 from symanntex_keras.inference.library.catalogue import TOPICS
-from symanntex_keras.inference.observations import NOISE_DIP, Kind
+from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.pipeline.queue import Entry
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.refit.fitter import Fit
 
 # The short list holds this share of the candidates' probability.
 CREDIBLE = 0.9
-# Values agree, and predictions have parted, at this share of their size.
+# Values agree within this share of their size.
 APART = 0.2
 # A run is followed for this many times its length, to see where it settles.
 ONWARD = 30
-# By these multiples the data's box is widened, in search of a point at which two forms differ.
-REACHES = (0, 0.25, 0.5, 1)
 
 
 def short_list(candidates: list[Candidate]) -> int:
@@ -38,14 +36,6 @@ def agreement(
             yield from _settling(candidates[:count], entries[:count], searcher)
         elif observations.targets:
             yield from _curves([entry.fit for entry in entries[:count]])
-        first, second = (entry.fit for entry in entries[:2])
-        if not (observations.hidden or first.system.lags or second.system.lags):
-            point = _parting(first, second) + observations.origins
-            start = ", ".join(
-                f"{n} = {v:.4g}" for n, v in zip(observations.variables, point, strict=True)
-            )
-            action = "measure at" if observations.kind is Kind.PAIRS else "start a run from"
-            yield f"To tell the first two apart, {action} {start}."
     if searcher.topic is None and searcher.searches:
         yield from _by_topic(entries, searcher)
 
@@ -108,24 +98,3 @@ def _by_topic(entries: list[Entry], searcher: Searcher) -> Iterator[str]:
 def _span(values: np.ndarray) -> str:
     low, high = (f"{value:.3g}" for value in (values.min(), values.max()))
     return low if low == high else f"{low} to {high}"
-
-
-def _parting(first: Fit, second: Fit) -> np.ndarray:
-    """Variables near the data at which two systems clearly differ, or else differ most."""
-    inputs = first.inputs
-    low, high = inputs.min(axis=1), inputs.max(axis=1)
-    typical = np.sqrt(np.mean(first.system.evaluate(inputs) ** 2, axis=0)) + 1e-300
-    for reach in REACHES:
-        margin = reach * (high - low)
-        positive = np.maximum(low - margin, np.maximum(low, 0) / (1 + 4 * reach))
-        floor = np.where(low > -NOISE_DIP * high, positive, low - margin)
-        points = np.random.default_rng(0).uniform(
-            floor, np.maximum(high + margin, floor), (200, len(inputs))
-        )
-        one, other = (each.system.evaluate(points.T) for each in (first, second))
-        gaps = np.nan_to_num(
-            np.abs(one - other) / np.maximum(np.abs(one), typical), posinf=0.0
-        ).max(axis=1)
-        if gaps.max() > APART:
-            break
-    return points[gaps.argmax()]

@@ -1,7 +1,8 @@
 """One candidate as text and arrays: all that it takes to forecast with it, or to fit it again."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from symanntex_keras.inference.refit.noise import Noise
 from symanntex_keras.inference.results.uncertainty import Posterior
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.printing import Printer
+
+
+class Account(NamedTuple):
+    """What is told of one form beside its fit. These become the fields of its `Model`."""
+
+    labels: list[list]
+    meaning: Callable[[System], list[str]]
+    named: int
+    laws: list[dict[str, Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +43,11 @@ class Model:
         noise: The fields of `Noise`.
         persistence: How many rows of noise are worth one independent value.
         typical: (guesses, states), values from which to start fitting what is not measured.
-        meaning: Lines on the laws and reactions that it is.
+        meaning: Lines on the reactions that it is.
+        named: How many of the constants, which come first, were given with their names.
+        laws: For each law of a library that it is: its `name`, its `outputs`, the name here of each
+            of its `constants`, and its `customary` ones as text. If it was found as searched terms,
+            its `equations` and `bounds` say what it is in its own constants.
     """
 
     equations: dict[str, str]
@@ -48,11 +62,14 @@ class Model:
     persistence: float
     typical: np.ndarray
     meaning: list[str]
+    named: int = 0
+    laws: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def of(
-        cls, fit: Fit, posterior: Posterior, writer: Writer, labels: list, meaning: list[str]
+        cls, fit: Fit, posterior: Posterior, writer: Writer, account: Account, printed: list
     ) -> "Model":
+        """`printed` has the constants as the equations have them."""
         system, observations = posterior.system, writer.observations
         names = constant_names(len(system.constants), observations)
         written = writer.write(system, list(map(tree.symbol, names)))
@@ -75,14 +92,16 @@ class Model:
             bounds={name: pair.tolist() for name, pair in limits if np.isfinite(pair).any()},
             values=system.constants,
             root=posterior.root,
-            labels=labels,
+            labels=account.labels,
             effects=[
                 [index, float(e.variance), e.offsets, e.relative] for (index, _), e in effects
             ],
             noise={name: getattr(fit.noise, name) for name in Noise.__dataclass_fields__},
             persistence=float(autocorrelation_time(fit.solution)),
             typical=np.quantile(fit.states, [0.5, 0.1, 0.9], axis=0),
-            meaning=meaning,
+            meaning=account.meaning(system.with_constants(np.array(printed, float))),
+            named=account.named,
+            laws=account.laws,
         )
 
     def system(self, observations: Observations, units: dict[str, str] | None = None) -> System:

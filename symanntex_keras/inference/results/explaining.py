@@ -1,0 +1,55 @@
+"""The lines of the report that are worked out only when it is asked for, since they take time."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from symanntex_keras.inference.findings import Findings, Interval
+from symanntex_keras.inference.results.conclusion import Result
+from symanntex_keras.inference.results.heading import heading
+from symanntex_keras.inference.results.intervals import Intervals
+from symanntex_keras.inference.results.planning import next_measurement
+from symanntex_keras.inference.results.quantities import NamedLaw
+from symanntex_keras.symbolic.parser import parse
+
+LEVEL = 0.95
+# With more states, following the run and planning another would take seconds.
+MOST_STATES = 10
+
+
+def explained(result: Result) -> Findings:
+    """The findings, with the laws' own constants, the run's fate and what to measure next."""
+    findings, observations = result.findings, result.observations
+    if not (observations and result.model):
+        return findings
+    meaning, plan = [*_laws(result), *findings.meaning], None
+    small = not findings.series or len(observations.names) <= MOST_STATES
+    if small and findings.verdict != "misfit":
+        meaning += heading(result)
+        with suppress(ValueError):  # A rival may not be finite on the first run.
+            plan = next_measurement(result) if findings.verdict == "ambiguous" else None
+    return replace(
+        findings, meaning=meaning, agreement=[*findings.agreement, *filter(None, [plan])]
+    )
+
+
+def _laws(result: Result) -> Iterator[str]:
+    """The values follow from the constants as they are printed, and so agree with the equations."""
+    findings, intervals = result.findings, Intervals(result)
+    model = intervals.model
+    printed = np.array([float(parse(text)) for text in findings.printed])
+    for law in model.laws:
+        named, lines = NamedLaw(law, model, intervals.observations), []
+        for name, quantity in (named.own | named.customary).items():
+            if math.isfinite(value := quantity(printed)):
+                unknown = Interval(value, math.nan, math.nan)
+                found = unknown if findings.verdict == "misfit" else intervals.of(quantity, LEVEL)
+                lines.append(f"  {name} = {found._replace(value=value)}")
+        ranged = any(line.endswith(")") for line in lines)
+        yield (
+            f"{', '.join(law['outputs'])}: {law['name']}" + f", with {LEVEL:.0%} intervals" * ranged
+        )
+        yield from lines

@@ -1,0 +1,139 @@
+"""Where a run goes after its last row, if the equations hold."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from symanntex_keras.inference.observations import Kind
+from symanntex_keras.inference.results.conclusion import Result
+from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.symbolic.numerals import numeral
+
+# A line has room for this many states.
+NAMED = 4
+# The run is first followed for this many sweeps of its range, which is a dozen cycles.
+SWEEPS = 24
+# While its fate is open it is followed four times as far, at most this often.
+ROUNDS = 5
+ROWS = 2_000
+# A state has settled if it moves by less than this share of its range in the data.
+STILL = 1e-3
+# It has run away beyond this many times that range.
+FAR = 1e6
+# Swings are judged once there are this many. They are steady if they agree to that share.
+SWINGS, STEADY = 5, 0.02
+
+
+def sweep_time(result: Result) -> float:
+    """How long the quickest state of the first run takes to cross its range."""
+    assert result.observations
+    states, length = result.states[0], result.observations.given_runs[0].times[-1]
+    sweeps = np.nansum(np.abs(np.diff(states, axis=0)), axis=0) / np.ptp(states, axis=0)
+    return float(length / np.fmax.reduce(sweeps, initial=1.0))
+
+
+def heading(result: Result) -> Iterator[str]:
+    """One line on the first run, with its inputs kept as they end."""
+    observations, equations = result.observations, result.run_equations[0]
+    assert observations
+    start, last = result.states[0][-1], observations.given_runs[0].drives[-1]
+    if observations.kind is Kind.PAIRS or equations.time or not np.isfinite(start).all():
+        return
+    inputs = last * (np.array(observations.input_kinds, str) != "impulse")
+    sizes = np.max([np.ptp(run, axis=0) for run in result.states], axis=0) + STILL * np.abs(start)
+    shown = np.flatnonzero(observations.observed[observations.states]).tolist()
+    shown = (shown or list(range(len(start))))[:NAMED]
+    span = SWEEPS * sweep_time(result)
+    for turn in range(1, ROUNDS + 1):
+        times = np.arange(ROWS) * (1 if equations.discrete else span / ROWS)
+        with warnings.catch_warnings(action="ignore"):
+            course = equations.simulate(start, times, np.tile(inputs, (ROWS, 1)))
+        final = turn == ROUNDS or equations.discrete
+        if fate := _fate(equations, times, course, inputs, sizes, shown, final):
+            break
+        span *= 4
+    kept = [
+        f"no more {name}" if kind == "impulse" else f"{name} kept at {numeral(value)}"
+        for name, kind, value in zip(
+            equations.inputs, observations.input_kinds, inputs, strict=True
+        )
+    ]
+    given = f", with {_joined(kept[:NAMED])}" if kept else ""
+    yield f"Where the {'first ' * (observations.run_count > 1)}run is heading{given}: {fate}."
+
+
+def _fate(
+    equations: Equations,
+    times: np.ndarray,
+    course: np.ndarray,
+    inputs: np.ndarray,
+    sizes: np.ndarray,
+    shown: list[int],
+    final: bool,
+) -> str | None:
+    """What becomes of the shown states, or None if a longer run should decide."""
+    names, late = equations.names, course[ROWS // 2 :]
+    if (far := np.abs(course - course[0]) > FAR * sizes).any():
+        row, state = np.argwhere(far)[0]
+        return f"{names[state]} {'grows' if course[row, state] > 0 else 'falls'} without limit"
+    if not (real := np.isfinite(course).all(axis=1)).all():
+        when = numeral(times[real.argmin()], 2)
+        return f"within a time of {when} it blows up, or leaves the range of the equations"
+    low, high = late.min(axis=0), late.max(axis=0)
+    moves = (high - low) / (sizes + 1e-300)
+    cycles = max(
+        (_cycles(times[ROWS // 2 :], each) for each in late.T[moves > STILL]), key=len, default=()
+    )
+    period = ""
+    if len(cycles) >= SWINGS:
+        lengths, heights = np.transpose(cycles)
+        changes = np.diff(heights)
+        if (
+            np.all(changes < 0)
+            and (rest := _stable_state(equations, low, high, inputs)) is not None
+        ):
+            late, moves = rest[None], 0 * moves
+            period = f", after swings with a period of {numeral(lengths[-1])}"
+        elif np.ptp(heights) < STEADY * heights.mean():
+            period = f", with a period of {numeral(lengths.mean())}"
+        elif np.any(changes > 0) and np.any(changes < 0):
+            period = ", with no simple period"
+        elif final or len(cycles) >= 4 * SWINGS:
+            return f"its swings keep {'growing' if changes.sum() > 0 else 'shrinking'}"
+    if not (period or final or np.all(moves < STILL)):
+        return None
+    parts = []
+    for state in shown:
+        first, last = late[[0, -1], state]
+        if moves[state] < STILL:
+            parts.append(f"settles at {numeral(last * (abs(last) > 3 * STILL * sizes[state]))}")
+        elif len(_cycles(times[ROWS // 2 :], late[:, state])) < 2:
+            parts.append("keeps rising" if last > first else "keeps falling")
+        else:
+            parts.append(f"swings from {numeral(low[state])} to {numeral(high[state])}")
+    return _joined([f"{names[i]} {part}" for i, part in zip(shown, parts, strict=True)]) + period
+
+
+def _cycles(times: np.ndarray, values: np.ndarray) -> list[tuple[float, float]]:
+    """The length and the height of each swing, from one rise through the mean to the next."""
+    values = values - values.mean()
+    rises = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
+    shares = values[rises] / (values[rises] - values[rises + 1])
+    lengths = np.diff(times[rises] + shares * (times[1] - times[0]))
+    return list(zip(lengths, map(np.ptp, np.split(values, rises + 1)[1:-1]), strict=True))
+
+
+def _stable_state(
+    equations: Equations, low: np.ndarray, high: np.ndarray, inputs: np.ndarray
+) -> np.ndarray | None:
+    margin = high - low + STILL * np.abs(high) + 1e-300
+    with warnings.catch_warnings(action="ignore"):
+        found = equations.equilibria(
+            low - margin / 10, high + margin / 10, inputs if inputs.size else None
+        )
+    return found[0].state if len(found) == 1 and found[0].stable else None
+
+
+def _joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
