@@ -10,10 +10,21 @@ from typing import Any, NoReturn
 EXAMPLES = """\
 examples:
   symanntex fit examples/pond.csv --report pond.html --save pond.json
+  symanntex validate pond.json another-pond.csv
+  symanntex forecast pond.json examples/pond.csv --ahead 20 --output future.csv
   symanntex simulate pond.json --start 20 5 --until 60 --output run.csv
   symanntex export pond.json --to latex
 """
 EXPORTS = ("text", "latex", "python", "c", "matlab", "sbml", "keras", "savedmodel")
+_TEXTS: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_NAMES: dict[str, Any] = _TEXTS | {"metavar": "NAME"}
+_NAMES_OR_NONE: dict[str, Any] = _NAMES | {"nargs": "*"}
+_ROLES = {
+    "states": "the states (default: every other column that varies)",
+    "inputs": "columns that drive the system, or none (default: auto, which takes those that sit "
+    "at levels or are constant within each run)",
+    "targets": "columns to explain by the states, in place of derivatives",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,6 +49,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, add_options in (
         ("fit", "find the equations behind a table", _fit_options),
+        ("validate", "say how far a saved fit misses another table", _validate_options),
+        ("forecast", "continue a table's runs under a saved fit, as CSV", _forecast_options),
         ("simulate", "run saved equations, and write the run as CSV", _simulate_options),
         ("export", "write saved equations in another form", _export_options),
     ):
@@ -45,30 +58,26 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fit_options(parser: argparse.ArgumentParser) -> None:
+def _table_options(parser: argparse.ArgumentParser, *, saved: bool) -> None:
+    """For a saved fit, its own columns are looked for."""
+    if saved:
+        parser.add_argument("equations", metavar="FIT", help="a file from fit --save")
     parser.add_argument(
         "files", nargs="+", metavar="FILE", help="text, .xlsx, .mat, .npy, .npz or Parquet"
     )
-    texts: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    several: dict[str, Any] = texts | {"metavar": "NAME"}
-    any_number: dict[str, Any] = several | {"nargs": "*"}
 
     add = parser.add_argument_group("columns, by name or by position from 1").add_argument
     add("--time", metavar="NAME", help="the time column (default: find it)")
     add("--step", type=_positive, help="the time between rows, if there is no time column")
-    add("--states", **several, help="the states (default: every other column that varies)")
-    add(
-        "--inputs",
-        **any_number,
-        help="columns that drive the system, or none (default: auto, which takes those that sit "
-        "at levels or are constant within each run)",
-    )
+    for role, meaning in _ROLES.items():
+        own = f"the columns that are the fit's {role}, in its order (default: by their names)"
+        count = _NAMES_OR_NONE if role == "inputs" else _NAMES
+        add(f"--{role}", **count, help=own if saved else meaning)
     add("--run", action="append", metavar="NAME", help="the runs' labels, or several: site,plot")
     add("--long", metavar="NAME", help="the column that names each row's state in a long table")
-    add("--targets", **several, help="columns to explain by the states, in place of derivatives")
     add(
         "--replicates",
-        **any_number,
+        **_NAMES_OR_NONE,
         help="columns that are runs of one state, or none (default: find them)",
     )
     add(
@@ -90,17 +99,24 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="since", metavar="TIME", help="the first time to keep: a number or a date")
     add("--until", metavar="TIME", help="the last time to keep")
 
+
+def _fit_options(parser: argparse.ArgumentParser) -> None:
+    _table_options(parser, saved=False)
     add = parser.add_argument_group("the model").add_argument
     add("--order", type=int, choices=(1, 2), default=1, help="2 finds x'' from positions alone")
     add("--discrete", action="store_true", help="find a map, x[k+1] = F(x[k])")
     add("--time-dependent", action="store_true", help="let t appear on the right")
     add("--input-kinds", **_pairs("INPUT=KIND"), help="held, impulse or smooth (default: find out)")
-    add("--hidden", **several, help="states that were not measured: their names, or how many")
+    add("--hidden", **_NAMES, help="states that were not measured: their names, or how many")
     add("--delays", action="store_true", help="let a state or an input act after a fitted time")
-    add("--varying", **any_number, help="constants that differ by run, or none (default: find out)")
+    add(
+        "--varying",
+        **_NAMES_OR_NONE,
+        help="constants that differ by run, or none (default: find out)",
+    )
     add(
         "--known",
-        **texts,
+        **_TEXTS,
         metavar="EQUATION",
         type=_equation_or_file,
         help='such as "v = -c*v + ...": other symbols are fitted, and ... searches for more; '
@@ -108,7 +124,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--observed",
-        **texts,
+        **_TEXTS,
         metavar="EQUATION",
         type=_equation,
         help='columns that are functions of the states, such as "y = a + b"',
@@ -120,7 +136,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--noise",
-        **texts,
+        **_TEXTS,
         metavar="[COLUMN=]KIND",
         help="constant, proportional, lognormal or counts (default: find out, but never counts)",
     )
@@ -131,7 +147,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         **_pairs("NAME=UNIT", count="*"),
         help="make the search use the file's units, and these",
     )
-    add("--operators", **any_number, help="the functions to allow, such as sin exp, or none")
+    add("--operators", **_NAMES_OR_NONE, help="the functions to allow, such as sin exp, or none")
     add("--max-time", type=_positive, metavar="SECONDS", help="then give the best so far")
     add("--seed", type=_seed, default=0, help="seeds the search (default: 0)")
 
@@ -139,7 +155,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--topic", help="the field whose laws are likelier, such as growth, chemistry or mechanics")
     add(
         "--laws",
-        **texts,
+        **_TEXTS,
         metavar="LAW",
         help='your own, such as "mine: x = v; v = -k*x" or "mine: saved.json"; or a library file',
     )
@@ -151,9 +167,39 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="draw a summary as .png, .pdf or .svg")
     add("--report", metavar="FILE", help="write one HTML page with everything, to send to others")
     add("--denoised", metavar="FILE", help="write the states without noise as CSV, hidden ones too")
-    add("--forecast", metavar="FILE", help="write each run's future as CSV, with a 95%% band")
+    add("--forecast", metavar="FILE", help="write each run's future as CSV, with a band")
     add("--ahead", type=_positive, metavar="TIME", help="how far (default: half the run's length)")
+    add("--interval", **_TEXTS, metavar="EXPRESSION", help='in the constants, such as "log(2)/k"')
+    add(
+        "--level",
+        type=_share,
+        default=0.95,
+        help="that of --interval and of --forecast's band (default: 0.95)",
+    )
     add("--json", action="store_true", help="print JSON in place of the report")
+    _reading_options(parser)
+
+
+def _validate_options(parser: argparse.ArgumentParser) -> None:
+    _table_options(parser, saved=True)
+    add = parser.add_argument_group("results").add_argument
+    add("--plot", metavar="FILE", help="draw the data and the simulation as .png, .pdf or .svg")
+    add("--json", action="store_true", help="print each column's error as JSON")
+    _reading_options(parser)
+
+
+def _forecast_options(parser: argparse.ArgumentParser) -> None:
+    _table_options(parser, saved=True)
+    add = parser.add_argument_group("results").add_argument
+    add("--ahead", type=_positive, metavar="TIME", help="how far (default: half the run's length)")
+    add(
+        "--level",
+        type=_share,
+        default=0.95,
+        help="the chance that the band holds the truth (default: 0.95)",
+    )
+    add("--output", metavar="FILE", help="the CSV to write (default: standard output)")
+    add("--plot", metavar="FILE", help="draw one run's forecast as .png, .pdf or .svg")
     _reading_options(parser)
 
 
@@ -242,6 +288,12 @@ def _finite(text: str) -> float:
 def _positive(text: str) -> float:
     if (value := _finite(text)) <= 0:
         raise argparse.ArgumentTypeError(f"expected a number above 0, not {text}")
+    return value
+
+
+def _share(text: str) -> float:
+    if not 0 < (value := _finite(text)) < 1:
+        raise argparse.ArgumentTypeError(f"expected a share such as 0.95, not {text}")
     return value
 
 

@@ -1,4 +1,6 @@
-"""What `fit` knows of each run's course, as CSV: the denoised states, and a forecast."""
+"""What a fit knows of each run's course, as CSV: the denoised states, and a forecast."""
+
+from typing import Any
 
 import numpy as np
 
@@ -16,47 +18,61 @@ def write_denoised(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:
     _write(table, list(estimator.equations_.names), runs, path)
 
 
-def write_forecast(
-    estimator: sx.SymANNTEx, table: sx.Table, path: str, ahead: float | None
-) -> None:
+def continued(
+    estimator: sx.SymANNTEx, table: sx.Table, data: dict[str, Any], ahead: float | None
+) -> list[dict[str, Any]]:
+    """For each run of `data`, the arguments of a forecast, with empty rows for its future."""
     equations, runs = estimator.equations_, []
-    for number, (x, t) in enumerate(zip(table.x, _times(table), strict=True)):
+    for number, t in enumerate(_times(table)):
         # Rows at the end that give only inputs already say how far to go.
-        span = ahead or AHEAD * (t[-1] - t[0]) * (not np.isnan(x[-1]).all())
-        step = float(np.median(np.diff(np.unique(t))))
+        planned = np.isnan(table.x[number][-1]).all()
+        if not (ahead or t[-1] > t[0]):
+            raise ValueError("A run has only one time. Say how far to go with --ahead.")
+        span = ahead or AHEAD * (t[-1] - t[0]) * (not planned)
+        step = (
+            float(np.median(np.diff(np.unique(t)))) if t[-1] > t[0] else float(equations.discrete)
+        )
         step = step if equations.discrete else min(max(step, span / DEFAULT_STEPS), span or step)
-        later, u = even_times(t[-1], t[-1] + span, step)[1:], None
+        later = even_times(t[-1], t[-1] + span, step)[1:]
+        run = {"t": np.append(t, later)}
         if table.u:
             kinds = list(equations.input_kinds.values())
-            u = with_more_rows(t, table.u[number], kinds, later)[1]
-        t = np.append(t, later)
-        more = [(0, len(later)), (0, 0)]
-        forecast = estimator.forecast(
-            np.pad(x, more, constant_values=np.nan),
-            t=t,
-            u=u,
-            sigma=table.sigma and np.pad(table.sigma[number], more, constant_values=np.nan),
-            censored=table.censored and np.pad(table.censored[number], more),
-        )
-        band = np.stack([forecast.mean, forecast.low, forecast.high], axis=2)
-        runs.append(np.column_stack([t, band.reshape(len(t), -1)]))
+            run["u"] = with_more_rows(t, table.u[number], kinds, later)[1]
+        for key, empty in (("x", np.nan), ("sigma", np.nan), ("censored", False)):
+            if data[key]:
+                run[key] = data[key][number].reindex(range(len(run["t"])), fill_value=empty)
+        runs.append(run)
     if set(table.inputs) - set(table.covariates):
         console.say(
             "Past the table's last row, inputs keep their last value. Impulses do not recur."
         )
-    names = [*equations.names, *(n for n in table.states if n in (estimator.observed or ()))]
-    header = [name + edge for name in names for edge in ("", " low", " high")]
-    _write(table, header, runs, path)
+    return runs
+
+
+def write_forecast(
+    estimator: sx.SymANNTEx, table: sx.Table, runs: list[dict], path: str | None, level: float
+) -> None:
+    bands = (np.stack(estimator.forecast(**run, level=level), axis=2) for run in runs)
+    rows = [
+        np.column_stack([run["t"], band.reshape(len(band), -1)])
+        for run, band in zip(runs, bands, strict=True)
+    ]
+    names = [
+        *estimator.equations_.names,
+        *(n for n in estimator.noise_ if n in (estimator.observed or ())),
+    ]
+    _write(table, [name + edge for name in names for edge in ("", " low", " high")], rows, path)
 
 
 def _times(table: sx.Table) -> list[np.ndarray]:
     return table.t or [np.arange(len(x), dtype=float) for x in table.x]
 
 
-def _write(table: sx.Table, names: list[str], runs: list[np.ndarray], path: str) -> None:
+def _write(table: sx.Table, names: list[str], runs: list[np.ndarray], path: str | None) -> None:
     several = len(runs) > 1
     header = ["run"] * several + [table.time or "t" + "_" * ("t" in names), *names]
     labelled = zip(table.runs, runs, strict=True)
     rows = ([label] * several + row for label, run in labelled for row in run.tolist())
     write_csv(header, rows, path)
-    console.say(f"Wrote {path}.")
+    if path:
+        console.say(f"Wrote {path}.")

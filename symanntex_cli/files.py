@@ -21,8 +21,8 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def check_paths(options: Namespace) -> None:
     """Refuse a file that cannot be read, and one that cannot or should not be written."""
     given = vars(options)
-    tables = filter(None, map(given.get, ("inputs", "field")))
-    sources = given.get("files") or [options.equations, *tables]
+    tables = given.get("files") or map(given.get, ("inputs", "field"))
+    sources = list(filter(None, [given.get("equations"), *tables]))
     for source in sources:
         if Path(source).is_dir():
             raise ValueError(f"{source} is a folder. Name the files in it.")

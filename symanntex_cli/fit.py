@@ -1,7 +1,6 @@
 """`symanntex fit`: from tables to a report, a saved file and a figure."""
 
 import json
-import logging
 import math
 import shlex
 from argparse import Namespace
@@ -11,14 +10,13 @@ from typing import Any
 
 import symanntex_keras as sx
 from symanntex_cli import console
-from symanntex_cli.courses import write_denoised, write_forecast
-from symanntex_cli.files import replacing, write_each, write_text
+from symanntex_cli.courses import continued, write_denoised, write_forecast
+from symanntex_cli.files import write_each, write_text
+from symanntex_cli.pictures import write_picture
+from symanntex_cli.reading import arguments, read
 from symanntex_cli.settings import build_estimator, read_saved_form, unit_labels
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC
-
-# Sharp in print at the figure's full width.
-DOTS_PER_INCH = 200
 
 
 def run(options: Namespace) -> None:
@@ -39,17 +37,24 @@ def run(options: Namespace) -> None:
     labels = unit_labels(table) | estimator.equations_.units
     estimator.equations_ = estimator.equations_.with_units(labels)
     # The report comes first, so that a full disk cannot cost the result.
+    intervals: dict[str, Any] = {}
     try:
-        text = _as_json(estimator, table, chosen) if options.json else _report(estimator, table)
-        print(text, flush=True)
+        try:
+            for text in options.interval or ():
+                intervals[text] = estimator.interval(text, options.level)
+        finally:  # A slip in an expression must not cost it either.
+            print(_printed(estimator, table, chosen, intervals, options), flush=True)
     finally:
         write_each(
             [
                 (options.save, lambda path: _save(estimator, path)),
-                (options.plot, lambda path: _plot(estimator, table, path)),
+                (
+                    options.plot,
+                    lambda path: write_picture(lambda: _summary(estimator, table), path),
+                ),
                 (options.report, lambda _: _write_page(estimator, table, options)),
                 (options.denoised, lambda path: write_denoised(estimator, table, path)),
-                (options.forecast, lambda p: write_forecast(estimator, table, p, options.ahead)),
+                (options.forecast, lambda _: _forecast(estimator, table, options)),
             ]
         )
 
@@ -63,22 +68,8 @@ def _read(options: Namespace) -> sx.Table:
         raise ValueError("--forecast and --denoised are for a time series, not for --targets.")
     if options.ahead and not options.forecast:
         raise ValueError("--ahead says how far --forecast goes. Give that a file to write.")
-    keys = ["time", "step", "states", "targets", "run", "long", "since", "until"]
-    keys += ["decimal", "dates", "encoding", "sheet", "replicates"]
-    where: dict[str, list[str]] = {}
-    for column, value in options.where or ():
-        where.setdefault(column, []).append(value)
-    limits = dict(options.limit or ())
-    if "" in limits and len(options.limit) > 1:
-        raise ValueError("--limit takes one number for all columns, or STATE=VALUE for each.")
-    table = sx.read_table(
-        options.files,
-        inputs=AUTOMATIC if options.inputs is None else options.inputs,
-        where=where,
-        sigma=None if options.sigma is None else dict(options.sigma),
-        limit=limits.get("", limits),
-        **{key: getattr(options, key) for key in keys},
-    )
+    inputs = AUTOMATIC if options.inputs is None else options.inputs
+    table = read(options, states=options.states, inputs=inputs, targets=options.targets)
     if table.t is None and not (options.discrete or options.targets):
         columns = [name for name, role in table.roles.items() if "(row n" not in role]
         raise ValueError(
@@ -99,7 +90,7 @@ def _place(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) -> int:
     if wanted.isdecimal() and 0 < int(wanted) <= len(names):
         return int(wanted) - 1
     # The search took long, and its list is what the user needs to choose again.
-    print(_as_json(estimator, table, 0) if options.json else _report(estimator, table))
+    print(_printed(estimator, table, 0, {}, options))
     raise ValueError(
         f"--choose takes a number from 1 to {len(names)}"
         + "".join(f" or {name!r}" for name in names if name)
@@ -107,14 +98,20 @@ def _place(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) -> int:
     )
 
 
-def _report(estimator: sx.SymANNTEx, table: sx.Table) -> str:
+def _printed(
+    estimator: sx.SymANNTEx, table: sx.Table, chosen: int, intervals: dict, options: Namespace
+) -> str:
+    if options.json:
+        return _as_json(estimator, table, chosen, intervals)
+    lines = "".join(f"\n  {text} = {interval}" for text, interval in intervals.items())
+    asked = f"\n\nWith {100 * options.level:g}% intervals:{lines}" if lines else ""
     # A unit in a heading is part of the name, and so stands in the equations already.
     units = [f"{n} in {unit}" for n, unit in table.units.items() if not split_unit(n)[1]]
     labels = f"\n\nUnits: {', '.join(units)}" if units else ""
-    return console.in_command_terms(estimator.report()) + labels
+    return console.in_command_terms(estimator.report()) + labels + asked
 
 
-def _as_json(estimator: sx.SymANNTEx, table: sx.Table, chosen: int) -> str:
+def _as_json(estimator: sx.SymANNTEx, table: sx.Table, chosen: int, intervals: dict) -> str:
     equations = estimator.equations_
     document = {
         "equations": str(equations).splitlines(),
@@ -131,6 +128,7 @@ def _as_json(estimator: sx.SymANNTEx, table: sx.Table, chosen: int) -> str:
         "input_kinds": equations.input_kinds,
         "run_equations": [str(each).splitlines() for each in estimator.run_equations_],
         "constants": [asdict(constant) for constant in estimator.constants_],
+        "intervals": {text: interval._asdict() for text, interval in intervals.items()},
         "noise": estimator.noise_,
         "forcing": estimator.forcing_,
         "starts": estimator.starts_.tolist(),
@@ -158,16 +156,21 @@ def _save(estimator: sx.SymANNTEx, path: str) -> None:
     console.say(f"Saved the fit, with its data, to {path}.")
 
 
-def _plot(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:
-    import matplotlib.pyplot as plt  # Most fits draw nothing, and it is slow to import.
-
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # It also warns of a missing glyph.
+def _summary(estimator: sx.SymANNTEx, table: sx.Table) -> Any:
     time = f"{table.time} ({table.time_unit} from the first row)" if table.time_unit else table.time
-    figure = sx.plots.summary(estimator, table.x, table.y, t=table.t, u=table.u, time_label=time)
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=DOTS_PER_INCH)
-    plt.close(figure)
-    console.say(f"Drew {path}.")
+    data: dict[str, Any] = {
+        "t": table.t,
+        "u": table.u,
+        "time_label": time,
+        "run_labels": table.runs,
+    }
+    return sx.plots.summary(estimator, table.x, table.y, **data)
+
+
+def _forecast(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:
+    data = arguments(table, estimator, list(table.states))
+    runs = continued(estimator, table, data, options.ahead)
+    write_forecast(estimator, table, runs, options.forecast, options.level)
 
 
 def _write_page(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:

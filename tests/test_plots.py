@@ -1,3 +1,4 @@
+import re
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -144,7 +145,7 @@ def test_the_summary_follows_each_run_with_its_own_equations():
     estimator = fitted(Equations("-1.5 x", "x"), [[1], [1]])
     estimator.run_equations_ = [Equations("-x", "x"), Equations("-2 x", "x")]
     figure = plots.summary(estimator, [np.exp(-T), np.exp(-2 * T)], t=[T, T])
-    np.testing.assert_allclose(points(figure.axes[3].lines[1])[1], 0, atol=1e-5)
+    np.testing.assert_allclose(points(figure.axes[-2].lines[1])[1], 0, atol=1e-5)
     figure = plots.summary(estimator, [T[:, None]] * 2, [-T[:, None], -2 * T[:, None]])
     np.testing.assert_allclose(*points(figure.axes[1].lines[1]))
 
@@ -178,7 +179,7 @@ def test_observed_columns_follow_each_runs_own_constants():
     assert [ax.get_ylabel() for ax in figure.axes[1:3]] == ["y", "x (hidden)"]
     t, curve = points(figure.axes[1].lines[1])
     np.testing.assert_allclose(curve[t == 0], [2, 3, 5], atol=0.02)
-    assert np.abs(points(figure.axes[4].lines[1])[1]).max() < 2
+    assert np.abs(points(figure.axes[-2].lines[1])[1]).max() < 2
     column, _ = plots.forecast(estimator, np.where(T < 2, y[2], np.nan), t=T)
     np.testing.assert_allclose(points(column.lines[1])[1], 5 * np.exp(-T / 2), atol=0.02)
 
@@ -206,6 +207,80 @@ def test_runs_with_dates_are_drawn_on_the_fits_own_clock():
     t, curve = points(figure.axes[1].lines[1])
     np.testing.assert_allclose(curve, 3 * np.sin(0.4 * t), atol=0.01)
     assert t.max() == 31
+
+
+@pytest.mark.parametrize("kind", ["held", "impulse", "smooth"])
+def test_an_input_is_drawn_as_it_acts_below_what_it_drives(kind):
+    equations, u = Equations("d - x", "x", inputs="d", input_kinds={"d": kind}), 2.0 * (T == 3)
+    x = equations.simulate([1], T, u)
+    summary = plots.summary(fitted(equations, [[1]]), x, t=T, u=u).axes[1:3]
+    for state, below in (summary, plots.simulation(equations, x, T, u)[0].figure.axes):
+        assert below.get_ylabel() == "d" and below.get_shared_x_axes().joined(below, state)
+        if kind == "impulse":
+            np.testing.assert_array_equal(below.collections[0].get_segments(), [[[3, 0], [3, 2]]])
+        else:
+            np.testing.assert_array_equal(points(below.lines[0]), [T, u])
+            assert (below.lines[0].get_drawstyle() == "steps-post") == (kind == "held")
+
+
+@pytest.fixture(scope="module")
+def subjects():
+    """Three decays at their own rates, with relative noise."""
+    x = list(np.random.default_rng(0).lognormal(-np.outer([0.5, 0.8, 1.1], T), 0.03))
+    estimator = SymANNTEx(known={"x": "-k*x"}, noise="lognormal", varying=["k"], verbose=0)
+    return estimator.fit(x, t=T, names=["x"]), x
+
+
+def test_each_run_has_a_panel_and_relative_noise_a_logarithmic_axis(subjects):
+    estimator, x = subjects
+    axes = plots.summary(estimator, x, t=T, run_labels=["a", "$b", "c"]).axes
+    assert [ax.get_title() for ax in axes[2:5]] == ["a", "$b", "c"]
+    for ax, run in zip(axes[2:5], x, strict=True):
+        np.testing.assert_array_equal(points(ax.lines[0])[1], run)
+    assert {ax.get_yscale() for ax in axes[1:5]} == {"log"}
+    assert np.std(points(axes[-2].lines[1])[1]) == pytest.approx(3, rel=0.2)
+
+
+def test_the_page_has_a_row_for_each_run(subjects):
+    estimator, x = subjects
+    page = plots.page(estimator, x, t=T)
+    assert "<th>Run</th><th>Values</th><th>k</th>" in page
+    rates = re.findall(r"<tr><td>\d</td><td>25</td><td>(.*?)</td>", page)
+    assert list(map(float, rates)) == pytest.approx([0.5, 0.8, 1.1], abs=0.015)
+
+
+def test_new_data_are_drawn_as_they_are_validated(subjects):
+    estimator, x = subjects[0], 7 * np.exp(-0.6 * T)
+    t, curve = points(plots.summary(estimator, x, t=T).axes[1].lines[1])
+    error = np.sqrt(np.mean((curve[np.isin(t, T)] - x) ** 2)) / x.std()
+    assert error == pytest.approx(estimator.validate(x, t=T)["x"], rel=0.1)
+
+
+def test_likely_rivals_have_their_own_forecasts():
+    t, laws = T / 30, {"first": {"x": "-k*x"}, "second": {"x": "-k*x^2"}}
+    x = np.random.default_rng(0).normal((np.exp(-t) + 1 / (1 + t)) / 2, 0.01)
+    estimator = SymANNTEx(laws=laws, search=False, verbose=0).fit(x, t=t, names=["x"])
+    later = {"x": np.append(x, np.nan), "t": np.append(t, 3)}
+    (ax,) = plots.forecast(estimator, **later)
+    rival = estimator.choose(1).forecast(**later).mean[:, 0]
+    np.testing.assert_allclose(points(ax.lines[-1])[1], rival, rtol=0.01)
+    assert (
+        ax.get_legend().get_texts()[-1].get_text().startswith(f"2. {estimator.candidates_[1].name}")
+    )
+    assert points(plots.summary(estimator, x, t=t).axes[2].lines[-1])[0].max() == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(("noise", "legend"), [(0, ["slope between rows"]), (0.2, [])])
+def test_slopes_are_labelled_and_left_out_if_they_are_mostly_noise(noise, legend):
+    x = np.random.default_rng(0).normal(np.exp(-T), noise)
+    texts = plots.phase_portrait(Equations("-x", "x"), x, T, starts=[[1]]).get_legend().get_texts()
+    assert [text.get_text() for text in texts] == [*legend, "equation"]
+
+
+def test_the_page_does_not_say_that_a_failed_fit_fits():
+    estimator = SymANNTEx(known={"x": "-k*x"}, max_time=1e-9, verbose=0)
+    page = plots.page(estimator.fit(np.sin(3 * T), t=T, names=["x"]), np.sin(3 * T), t=T)
+    assert "Verdict: ambiguous" in page and "equations fit" not in page
 
 
 def test_the_bars_of_probability_sum_to_one():

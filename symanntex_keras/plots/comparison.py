@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,10 @@ class Comparison:
     differ: bool  # whether each run has equations of its own
     measured: int  # how many states have a column of data
     observed: tuple[str, ...]  # the columns that are no states
+    relative: set[str]  # the columns whose noise grows in proportion to them
+    start: np.ndarray  # (states,), that of the first run
     t: np.ndarray  # (rows,)
+    u: np.ndarray  # (rows, inputs)
     x: np.ndarray  # (rows, columns), NaN where not measured
     sigma: np.ndarray  # (rows, columns), the error bars, or NaN
     limits: np.ndarray  # (rows, columns), the limits that values are below, or NaN
@@ -42,6 +45,7 @@ class Comparison:
     curve_t: np.ndarray  # (points,)
     curve: np.ndarray  # (points, columns), the simulation at curve_t
     band: np.ndarray  # (points, 2, columns), its lower and upper edge, or NaN
+    parts: Sequence["Comparison"] = ()  # each run alone
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -50,6 +54,12 @@ class Comparison:
     @property
     def with_data(self) -> list[int]:
         return [*range(self.measured), *range(len(self.equations.names), len(self.names))]
+
+    @cached_property
+    def driving(self) -> list[int]:
+        """The inputs that change within a run. The others are covariates."""
+        changes = [np.ptp(run.u, axis=0) > 0 for run in self.parts]
+        return np.flatnonzero(np.any(changes, axis=0)).tolist()
 
     @property
     def shown(self) -> list[int]:
@@ -75,13 +85,26 @@ def compare(
 ) -> Comparison:
     """Simulate each run from its row of `starts`, or else from its first measurement."""
     runs = _split(equations, x, t, u, starts)
-    return _join(runs[0].equations, runs, runs[0].equations.names, ())
+    return _join(runs[0].equations, runs, runs[0].equations.names, (), set())
 
 
-def compare_fit(estimator: Any, x: Any, t: Any, u: Any) -> Comparison:
-    """Simulate the runs of a fit with all that it knows of each, and with their bands."""
-    names, observed = fitted.column_names(estimator)
-    runs = _split(own_equations(estimator), x, elapsed(estimator, t), u, estimator.starts_, names)
+def compare_fit(estimator: Any, x: Any, t: Any, u: Any, censored: Any = None) -> Comparison:
+    """Simulate the runs of a fit with all that it knows of each, or new ones as `validate` does."""
+    (names, observed), t = fitted.column_names(estimator), elapsed(estimator, t)
+    runs = _split(estimator.equations_, x, t, u, None, names)
+    if fitted.is_fitted_to(estimator, [run.x for run in runs]):
+        runs = _as_fitted(
+            estimator, _split(own_equations(estimator), x, t, u, estimator.starts_, names)
+        )
+    else:
+        each = (
+            censored if censored is not None and is_list_of_runs(x, t) else [censored] * len(runs)
+        )
+        runs = [_as_new(estimator, *pair, names) for pair in zip(runs, each, strict=True)]
+    return _join(estimator.equations_, runs, names, observed, fitted.relative_columns(estimator))
+
+
+def _as_fitted(estimator: Any, runs: list[_Run]) -> list[_Run]:
     runs = [
         replace(run, cells=cells, readout=fitted.readout_of(estimator, number))
         for number, (run, cells) in enumerate(
@@ -94,7 +117,13 @@ def compare_fit(estimator: Any, x: Any, t: Any, u: Any) -> Comparison:
         few = len(runs) <= MAX_BANDS and sum(map(len, states)) <= MAX_BAND_ROWS
         if few and not estimator.equations_.discrete:
             runs = [replace(run, band=_band(estimator, run)) for run in runs]
-    return _join(estimator.equations_, runs, names, observed)
+    return runs
+
+
+def _as_new(estimator: Any, run: _Run, censored: Any, names: Sequence[str]) -> _Run:
+    cells = fitted.Cells(np.full(run.x.shape, np.nan), fitted.limits_of(censored, run.x, names))
+    start = fitted.new_start(estimator, run.x, run.t, run.u, cells.censored)
+    return replace(run, start=start, cells=cells, readout=fitted.readout_of(estimator, None))
 
 
 def elapsed(estimator: Any, t: Any) -> Any:
@@ -188,16 +217,27 @@ def _band(estimator: Any, run: _Run) -> np.ndarray | None:
 
 
 def _join(
-    equations: Equations, runs: list[_Run], names: Sequence[str], observed: tuple[str, ...]
+    equations: Equations,
+    runs: list[_Run],
+    names: Sequence[str],
+    observed: tuple[str, ...],
+    relative: set[str],
 ) -> Comparison:
     def with_gap(array: np.ndarray) -> np.ndarray:
         return np.concatenate([array, np.full((1, *array.shape[1:]), np.nan)])
 
     spread = partial(spread_out, names=names, wanted=(*equations.names, *observed))
-    parts = [_simulate(run, spread) for run in runs]
-    joined = {key: np.concatenate([with_gap(part[key]) for part in parts]) for key in parts[0]}
+    parts: list[dict[str, Any]] = [_simulate(run, spread) for run in runs]
+    joined: dict[str, Any] = {
+        key: np.concatenate([with_gap(part[key]) for part in parts]) for key in parts[0]
+    }
     differ, measured = len({run.equations for run in runs}) > 1, runs[0].x.shape[1] - len(observed)
-    return Comparison(equations, differ, measured, observed, **joined)
+    shared = partial(Comparison, equations, differ, measured, observed, relative)
+    firsts = zip(runs, parts, strict=True)
+    each = [
+        shared(part["curve"][0] if run.start is None else run.start, **part) for run, part in firsts
+    ]
+    return shared(each[0].start, **joined, parts=each)
 
 
 def _simulate(run: _Run, spread: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
@@ -217,7 +257,7 @@ def _simulate(run: _Run, spread: Callable[[np.ndarray], np.ndarray]) -> dict[str
     impulses &= not equations.discrete
     dosed = (u[:, impulses] != 0).any(axis=1)
 
-    curve_t, curve_u, rows = _refine(equations, t, u, dosed)
+    curve_t, curve_u, rows = with_more_times(equations, t, u, dosed)
     if run.start is None:
         curve_u[: rows[0] + 1, impulses] = 0  # The first row was read after its dose.
     curve = equations.simulate(x[0] if run.start is None else run.start, curve_t, curve_u)
@@ -233,12 +273,12 @@ def _simulate(run: _Run, spread: Callable[[np.ndarray], np.ndarray]) -> dict[str
     estimates = simulated[:, :count] if run.denoised is None else run.denoised
     states = np.where(np.isnan(x[:, :count]), estimates, x[:, :count])
     slopes = equations(np.where(np.isfinite(states), states, np.nan), np.where(impulses, 0, u), t)
-    data = {"t": t, "x": x, "sigma": spread(sigma), "limits": limits, "dosed": dosed}
+    data = {"t": t, "u": u, "x": x, "sigma": spread(sigma), "limits": limits, "dosed": dosed}
     at_rows = {"states": states, "slopes": slopes, "fitted": simulated}
     return data | at_rows | {"curve_t": curve_t, "curve": curve, "band": band}
 
 
-def _refine(
+def with_more_times(
     equations: Equations, t: np.ndarray, u: np.ndarray, dosed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """More times, the inputs at them, and the places of the original rows among them."""

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
-from itertools import groupby, zip_longest
+from itertools import groupby, product, zip_longest
 from textwrap import dedent
 from typing import Any
 
@@ -16,21 +16,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from symanntex_keras.inference.findings import Findings
 from symanntex_keras.inference.results import report
-from symanntex_keras.plots import fitted, phase, series, style
-from symanntex_keras.plots.comparison import compare_fit
-from symanntex_keras.plots.figure import draw_targets
+from symanntex_keras.plots import fitted, outlook, phase, series, style, subjects
+from symanntex_keras.plots.comparison import Comparison, compare_fit
+from symanntex_keras.plots.targets import draw_targets
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.mathml import MathMLPrinter
 
 # A picture in inches. Its lettering is legible on a phone, and two fit side by side on a desktop.
 PICTURE = (4.8, 2.9)
 DOTS_PER_INCH = 170
+# The rows and the columns of runs in one picture.
+SUBJECTS = (2, 3)
 # On a phone, a name longer than this puts the right-hand side on a line of its own.
 SHORT_NAME = 6
 
 _MEANINGS = {
     "determined": "The evidence supports these equations.",
-    "ambiguous": "These equations fit, but the data do not single them out.",
+    "ambiguous": "The data do not establish these equations.",
     "misfit": "Do not rely on these equations: they do not explain the data.",
 }
 _HEAD = """<!doctype html>
@@ -104,7 +106,7 @@ def _sections(
     yield from _lines(map(wording, findings.agreement))
     if data is not None:
         yield _tag("h2", "The data and the model")
-        yield f'<div class="pictures">{"".join(_pictures(estimator, table, *data))}</div>'
+        yield from _on_data(estimator, table, *data)
     if findings.constants:
         yield _tag("h2", "Constants")
         yield _constants(findings)
@@ -139,28 +141,68 @@ def _formula(mathml: str) -> str:
     return f'<math displaystyle="true"><mrow></mrow>{mathml}</math>'
 
 
-def _pictures(estimator: Any, table: Any, x: Any, y: Any, t: Any, u: Any) -> list[str]:
-    equations = estimator.equations_
-    panels: dict[str, Any] = {}
-
-    def panel(caption: str) -> Any:
-        panels[caption] = Figure(PICTURE, layout="constrained").add_subplot()
-        return style.new_axes(panels[caption])
-
+def _on_data(estimator: Any, table: Any, x: Any, y: Any, t: Any, u: Any) -> Iterator[str]:
+    equations, gallery = estimator.equations_, _Gallery()
     if y is not None:
         names = equations.targets or equations.names
-        each = [panel(f"Measured against predicted, for {name}") for name in names]
-        draw_targets(each, panel("Residuals"), estimator, x, y, t, u)
-    else:
-        runs, time = compare_fit(estimator, x, t, u), series.time_name(equations)
-        if table is not None and table.time:
-            time = style.with_unit(table.time, table.units.get(table.time))
-        for state in runs.shown:
-            ax = panel(f"Data and simulation of {runs.names[state]}")
-            series.draw_simulation([ax], runs, [state], time)
-        phase.draw_phase(panel("Phase portrait"), runs)
-        series.draw_residuals(panel("Residuals"), runs, time)
-    return [_image(ax.figure, caption) for caption, ax in panels.items()]
+        each = [gallery.panel(f"Measured and predicted {name}") for name in names]
+        draw_targets(each, gallery.panel("Residuals"), estimator, x, y, t, u)
+        yield gallery.html()
+        return
+    runs, time = compare_fit(estimator, x, t, u), series.time_name(equations)
+    if table is not None and table.time:
+        time = style.with_unit(table.time, table.units.get(table.time))
+    for state in runs.shown:
+        # The inputs stand right below what they drive, so that a dead time shows.
+        inputs = min(len(runs.driving), series.MAX_INPUTS) * (state in runs.with_data)
+        figure = gallery.figure(f"Data and simulation of {runs.names[state]}", 1 + inputs / 5)
+        heights = [1] + [series.INPUT_HEIGHT / 1.5] * inputs
+        ax, *below = figure.subplots(
+            1 + inputs, sharex=True, squeeze=False, height_ratios=heights
+        ).flat
+        series.draw_simulation([ax], runs, [state], "" if below else time)
+        series.draw_inputs(below, runs, time)
+    phase.draw_phase(gallery.panel("Phase portrait"), runs)
+    series.draw_residuals(gallery.panel("Residuals"), runs, time)
+    if forecasts := outlook.of_rivals(estimator, runs):
+        for column in forecasts.with_data:
+            ax = gallery.figure(
+                f"The rivals' forecasts of {runs.names[column]}", 1.15
+            ).add_subplot()
+            forecasts.draw(ax, column, time)
+    yield gallery.html()
+    if len(runs.parts) > 1:
+        yield from _each_run(estimator, runs, subjects.labels_of(runs, table and table.runs), time)
+
+
+def _each_run(estimator: Any, runs: Comparison, labels: list[str], time: str) -> Iterator[str]:
+    gallery, count, (rows, across) = _Gallery(), subjects.shown(runs), SUBJECTS
+    for column, first in product(runs.with_data, range(0, count, rows * across)):
+        own = dict(list(enumerate(labels[:count]))[first : first + rows * across])
+        figure = gallery.figure(f"{runs.names[column]} in the runs from {labels[first]}")
+        shape = -(-len(own) // across), min(len(own), across)
+        grid = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
+        subjects.draw_subjects(grid, runs, column, own, time)
+    yield _tag("h2", "Each run")
+    yield gallery.html()
+    if count < len(labels):
+        yield _tag("p", f"{count} of the {len(labels)} runs are drawn.", "aside")
+    yield _table(*subjects.table(estimator, runs, labels))
+
+
+class _Gallery(dict[str, Figure]):
+    """Pictures by their captions."""
+
+    def figure(self, caption: str, taller: float = 1.0) -> Figure:
+        self[caption] = Figure((PICTURE[0], taller * PICTURE[1]), layout="constrained")
+        return self[caption]
+
+    def panel(self, caption: str) -> Any:
+        return style.new_axes(self.figure(caption).add_subplot())
+
+    def html(self) -> str:
+        images = "".join(_image(figure, caption) for caption, figure in self.items())
+        return f'<div class="pictures">{images}</div>'
 
 
 def _image(figure: Figure, caption: str) -> str:

@@ -1,31 +1,38 @@
 """One figure that sums up a fit."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
-import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from sklearn.utils.validation import check_is_fitted
 
-from symanntex_keras.checks import by_name, check_array, outputs_by_name
-from symanntex_keras.inference.data.intake import is_list_of_runs
-from symanntex_keras.plots import fitted, phase, progress, series, style, typeset
+from symanntex_keras.plots import fitted, outlook, phase, progress, series, style, subjects, typeset
 from symanntex_keras.plots.comparison import (
+    Comparison,
     compare_fit,
-    elapsed,
-    for_each_run,
-    own_equations,
-    times_of,
 )
-from symanntex_keras.symbolic.printing import Printer
+from symanntex_keras.plots.targets import draw_targets
 
 # In inches: a full page's width, and the height of a row of panels.
 WIDTH = 9.0
 SERIES_HEIGHT = 1.5
 PANEL_HEIGHT = 2.9
+SUBJECT_HEIGHT = 1.3
 # Up to this many states, each has the full width.
 STACKED = 3
+# So many runs' panels stand side by side.
+ACROSS = 6
+
+
+class Band(NamedTuple):
+    """A strip across the figure."""
+
+    height: float
+    draw: Callable[[SubFigure], None]
 
 
 def summary(
@@ -35,16 +42,22 @@ def summary(
     *,
     t: Any = None,
     u: Any = None,
+    censored: Any = None,
     time_label: str | None = None,
+    run_labels: Sequence[str] | None = None,
 ) -> Figure:
     """Draw the equations, the data against the model, the residuals and the candidates.
 
     Each run is simulated with its own constants, within its 95% band, hidden states included.
+    Several runs also get a small panel each. Other data than the fit's are simulated as `validate`
+    does it.
 
     Args:
         estimator: A fitted `SymANNTEx`.
         x: The data as it was given to `fit`; `y`, `t` and `u` likewise.
+        censored: In a new series, which cells are upper limits.
         time_label: The label of the time axis.
+        run_labels: The name of each run.
 
     Example:
         >>> t = np.linspace(0, 4, 40)
@@ -54,70 +67,78 @@ def summary(
     """
     check_is_fitted(estimator)
     equations = estimator.equations_
-    runs = compare_fit(estimator, x, t, u) if y is None else None
-    shown = runs.shown if runs else []
-    outputs = len(shown or equations.sympy())
-    columns = (1 if outputs <= STACKED else 2) if runs else min(outputs, STACKED)
-    rows = math.ceil(outputs / columns)
+    runs = compare_fit(estimator, x, t, u, censored) if y is None else None
+    time = time_label or series.time_name(equations)
     lines = typeset.break_lines(equations, WIDTH - 1.2)
-    middle_height = SERIES_HEIGHT * rows + 0.7 if runs else PANEL_HEIGHT * rows
-    heights = [typeset.LINE_HEIGHT * len(lines), middle_height, PANEL_HEIGHT]
-    figure = plt.figure(figsize=(WIDTH, sum(heights) + 0.4), layout="constrained")
-    bands = figure.add_gridspec(3, height_ratios=[heights[0] + 0.4, *heights[1:]])
-    top, middle, bottom = (figure.add_subfigure(bands[band]) for band in range(3))
+    outputs = len(equations.sympy())
+    bands = _bands(estimator, runs, time, run_labels) if runs else []
+    heights = [band.height for band in bands] or [PANEL_HEIGHT * math.ceil(outputs / STACKED)]
+    heights = [typeset.LINE_HEIGHT * len(lines) + 0.4, *heights, PANEL_HEIGHT]
+    figure = plt.figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    top, *middle, bottom = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
 
     heading = top.add_subplot()
     heading.set_title(_headline(estimator), parse_math=False, loc="right", fontsize="medium")
     typeset.draw_lines(heading, lines)
-    grid = middle.subplots(rows, columns, sharex=bool(runs), squeeze=False).ravel()
-    for spare in grid[outputs:]:
-        spare.remove()
-    panels = list(grid[:outputs])
-    details = list(map(style.new_axes, bottom.subplots(1, 3 if runs else 2)))
     if runs:
-        time = time_label or series.time_name(equations)
-        series.draw_simulation(panels, runs, shown, time)
-        for ax in panels[-columns:]:
-            ax.set_xlabel(time, parse_math=False)
-            ax.tick_params(labelbottom=True)
+        for band, part in zip(bands, middle, strict=True):
+            band.draw(part)
+        details = list(map(style.new_axes, bottom.subplots(1, 3)))
         phase.draw_phase(details[0], runs)
         series.draw_residuals(details[1], runs, time)
     else:
+        panels = _grid(middle[0], outputs, min(outputs, STACKED))
+        details = list(map(style.new_axes, bottom.subplots(1, 2)))
         draw_targets(panels, details[0], estimator, x, y, t, u)
     weighed = getattr(estimator.candidates_[0], "probability", None) is not None
     draw = progress.probabilities if weighed else progress.candidates
     draw(estimator.candidates_, chosen=fitted.chosen_place(estimator), ax=details[-1])
-    middle.align_ylabels(panels)
     return figure
+
+
+def _bands(estimator: Any, runs: Comparison, time: str, given: Sequence[str] | None) -> list[Band]:
+    """All runs together with their inputs, then each run alone, and then the rivals' forecasts."""
+    inputs, states = min(len(runs.driving), series.MAX_INPUTS), len(runs.shown)
+    columns = 1 if states <= STACKED else 2
+    heights = [1.0] * math.ceil((states + inputs) / columns)
+    heights[states:] = [series.INPUT_HEIGHT] * len(heights[states:])
+
+    def together(part: SubFigure) -> None:
+        panels = _grid(part, states + inputs, columns, sharex=True, height_ratios=heights)
+        series.draw_simulation(panels[:states], runs, runs.shown, "")
+        series.draw_inputs(panels[states:], runs, "")
+        for ax in panels[-columns:]:
+            ax.set_xlabel(time, parse_math=False)
+            ax.tick_params(labelbottom=True)
+        part.align_ylabels(panels)
+
+    bands = [Band(SERIES_HEIGHT * sum(heights) + 0.7, together)]
+    labels = dict(enumerate(subjects.labels_of(runs, given)[: subjects.shown(runs)]))
+    rows = math.ceil(len(labels) / ACROSS)
+
+    def alone(column: int, part: SubFigure) -> None:
+        shape = rows, math.ceil(len(labels) / rows)
+        grid = part.subplots(*shape, sharex=True, sharey=True, squeeze=False)
+        subjects.draw_subjects(grid, runs, column, labels, time)
+
+    for column in runs.with_data if labels else ():
+        bands.append(Band(SUBJECT_HEIGHT * rows + 0.5, partial(alone, column)))
+    if forecasts := outlook.of_rivals(estimator, runs):
+        first = forecasts.shown[0]
+        bands.append(
+            Band(PANEL_HEIGHT, lambda part: forecasts.draw(part.add_subplot(), first, time))
+        )
+    return bands
+
+
+def _grid(part: SubFigure, count: int, columns: int, **layout: Any) -> list[Axes]:
+    grid = part.subplots(math.ceil(count / columns), columns, squeeze=False, **layout).ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return list(grid[:count])
 
 
 def _headline(estimator: Any) -> str:
     name = getattr(estimator.candidates_[fitted.chosen_place(estimator)], "name", None)
     return f"Law: {name}. " * bool(name) + f"Verdict: {estimator.verdict_}"
-
-
-def draw_targets(panels: list, below: Any, estimator: Any, x: Any, y: Any, t: Any, u: Any) -> None:
-    """Without a series, measured targets stand against predicted ones."""
-    several, equations = is_list_of_runs(x, t), estimator.equations_
-    x, y = by_name(x, equations.names, "x"), outputs_by_name(y, equations.names, equations.targets)
-    groups = [check_array(group, "x") for group in (x if several else [x])]
-    inputs = u if several and u is not None else [u] * len(groups)
-    laws = for_each_run(own_equations(estimator), len(groups))
-    times = times_of(groups, elapsed(estimator, t), several, None)
-    predicted = np.vstack(
-        [law(*data) for law, *data in zip(laws, groups, inputs, times, strict=True)]
-    )
-    values = [check_array(group, "y") for group in (y if several else [y])]
-    sigma, censored = map(np.vstack, zip(*fitted.cells_of(estimator, values), strict=True))
-    measured, limits = (np.where(drop, np.nan, np.vstack(values)) for drop in (censored, ~censored))
-    names = equations.targets or Printer().left_sides(equations)
-    names = [style.with_unit(name, equations.units.get(name)) for name in names]
-    for column, (ax, name) in enumerate(zip(panels, names, strict=True)):
-        data, model = measured[:, column], predicted[:, column]
-        ends = style.limits(data, model)
-        style.new_axes(ax).plot(ends, ends, color=style.MODEL, lw=1)
-        style.dots(ax, model, data)
-        series.draw_measurement(ax, model, data, sigma[:, column], limits[:, column])
-        style.label(ax, f"predicted {name}", f"measured {name}")
-    series.scatter_residuals(below, np.arange(len(measured))[:, None], measured, predicted, names)
-    below.set_xlabel("row")

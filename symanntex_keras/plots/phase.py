@@ -100,18 +100,22 @@ def _draw_arrows(ax: Axes, runs: Comparison, pair: list[int], box: np.ndarray) -
 def _draw_line(ax: Axes, equations: Equations, runs: Comparison) -> None:
     """One state against its rate or its next value, beside what successive rows give."""
     (name,), x = equations.names, (runs.x if runs.measured else runs.states)[:, 0]
+    drawn, slopes = {}, runs.slopes[:, 0]
     if equations.discrete:
-        style.dots(ax, x[:-1], x[1:])
+        drawn["data"] = style.dots(ax, x[:-1], x[1:])
         style.label(ax, f"{name}[k]", f"{name}[k+1]")
     else:
         steps = np.where(runs.dosed[1:] > 0, 0, np.diff(runs.t))  # A jump is not a rate.
-        style.dots(
-            ax, (x[:-1] + x[1:]) / 2, np.diff(runs.x[:, 0]) / np.where(steps > 0, steps, np.nan)
-        )
+        rates = np.diff(runs.x[:, 0]) / np.where(steps > 0, steps, np.nan)
+        # Differences magnify the noise, and a cloud that is mostly noise says nothing of the law.
+        misses = (rates - (slopes[:-1] + slopes[1:]) / 2)[np.isfinite(rates)]
+        if misses.size and not np.nanstd(misses) > np.nanstd(slopes):
+            drawn["slope between rows"] = style.dots(ax, (x[:-1] + x[1:]) / 2, rates)
         ax.axhline(0, color=style.FAINT, lw=0.8)
         style.label(ax, state_name(equations, 0, runs.measured), f"d{name}/dt")
     if runs.differ or not _is_autonomous(equations):
-        style.dots(ax, x, runs.slopes[:, 0], style.MODEL)
+        drawn["equation"] = style.dots(ax, x, slopes, style.MODEL)
     else:
         grid = np.linspace(np.nanmin(x), np.nanmax(x), GRID**2)
-        ax.plot(grid, equations(grid)[:, 0], color=style.MODEL, lw=1.4)
+        (drawn["equation"],) = ax.plot(grid, equations(grid)[:, 0], color=style.MODEL, lw=1.4)
+    style.legend(ax, list(drawn.values()), list(drawn))

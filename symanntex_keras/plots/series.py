@@ -7,17 +7,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from symanntex_keras.plots import fitted, style
+from symanntex_keras.plots import style
 from symanntex_keras.plots.comparison import (
     Comparison,
     compare,
-    elapsed,
     hidden_states,
-    measured_columns,
-    spread_out,
-    times_of,
 )
 from symanntex_keras.symbolic.equations import Equations
+
+# So many inputs get a panel, with this share of a state's height.
+MAX_INPUTS, INPUT_HEIGHT = 3, 0.5
 
 
 def simulation(
@@ -37,7 +36,8 @@ def simulation(
         t: The times or the step, or a list with one for each run.
         u: The inputs (rows, inputs), or a list with one for each run.
         starts: The first state of each run (runs, states). By default, the first row of `x`.
-        axes: One axes for each column of `x`. By default, those of a new figure.
+        axes: One axes for each column of `x`. By default, those of a new figure, which also has
+            the inputs.
 
     Example:
         >>> t = np.linspace(0, 6, 25)
@@ -47,57 +47,11 @@ def simulation(
         ['x', 'v']
     """
     runs = compare(equations, x, t, u, starts)
-    panels = _panels(axes, runs.measured, f"x has {runs.measured} columns")
-    draw_simulation(panels, runs, range(runs.measured), time_name(runs.equations))
-    return panels
-
-
-def forecast(
-    estimator: Any,
-    x: Any,
-    *,
-    t: Any = None,
-    u: Any = None,
-    level: float = 0.95,
-    axes: Sequence[Axes] | Axes | None = None,
-) -> list[Axes]:
-    """Draw the forecast of one run with its band, on one axes for each column and hidden state.
-
-    Args:
-        estimator: A fitted `SymANNTEx`.
-        x: One run (rows, measured), whose first rows are numbers and the rest NaN.
-        t: The times of all the rows, or the step.
-        u: The inputs (rows, inputs).
-        level: The probability that the band holds the true state.
-        axes: One axes for each state that is drawn. By default, those of a new figure.
-
-    Example:
-        >>> t = np.linspace(0, 4, 40)
-        >>> estimator = sx.SymANNTEx(known={"x": "-k*x"}, verbose=0)
-        >>> estimator = estimator.fit(np.exp(-t).round(2), t=t, names=["x"])
-        >>> (ax,) = sx.plots.forecast(estimator, np.where(t < 1, 2 * np.exp(-t), np.nan), t=t)
-    """
-    result, equations = estimator.forecast(x, t=t, u=u, level=level), estimator.equations_
-    names, observed = fitted.column_names(estimator)
-    x, columns = measured_columns(x, names), (*equations.names, *observed)
-    (times,) = times_of([x], elapsed(estimator, t), False, None)
-    measured = x.shape[1] - len(observed)
-    shown = [*range(measured), *range(len(equations.names), len(columns))]
-    shown += hidden_states(equations.names, measured)
-    panels = _panels(axes, len(shown), f"{len(shown)} states are measured or hidden")
-    x = spread_out(x, names, columns)
-    for column, ax in zip(shown, map(style.new_axes, panels), strict=True):
-        data, mean = x[:, column], result.mean[:, column]
-        edges = np.column_stack([result.low[:, column], result.high[:, column]])
-        handles = _draw_state(ax, times, data, times, mean, edges)
-        ax.set_ylim(style.limits(np.append(data, mean), edges))
-        time = time_name(equations) if ax is panels[-1] else ""
-        style.label(ax, time, state_name(equations, column, measured, observed))
-        if column == shown[0]:
-            style.legend(
-                ax, handles, ["data", "forecast", f"{100 * level:g}% band"][: len(handles)]
-            )
-    return panels
+    count, time = runs.measured, time_name(runs.equations)
+    own, below = panels(axes, count, len(runs.driving), f"x has {count} columns")
+    draw_simulation(own, runs, range(count), "" if below else time)
+    draw_inputs(below, runs, time)
+    return own
 
 
 def residuals(
@@ -140,22 +94,52 @@ def state_name(equations: Equations, state: int, measured: int, observed: Sequen
 
 def draw_simulation(axes: list[Axes], runs: Comparison, states: Sequence[int], time: str) -> None:
     for state, ax in zip(states, map(style.new_axes, axes), strict=True):
-        data, curve = runs.x[:, state], runs.curve[:, state]
-        handles = _draw_state(ax, runs.t, data, runs.curve_t, curve, runs.band[..., state])
-        if runs.equations.discrete:
-            handles[1].set_linewidth(0.7)
-        names = ["data", "simulation", "95% band"][: len(handles)]
-        below = draw_measurement(ax, runs.t, data, runs.sigma[:, state], runs.limits[:, state])
-        known = (
-            np.fmax(data, runs.limits[:, state])
-            if state in runs.with_data
-            else runs.states[:, state]
-        )
-        ax.set_ylim(style.limits(known, np.append(curve, runs.band[..., state])))
+        drawn = draw_column(ax, runs, state)
+        scale_column(ax, runs, state)
         name = state_name(runs.equations, state, runs.measured, runs.observed)
         style.label(ax, time if ax is axes[-1] else "", name)
         if state == runs.shown[0]:
-            style.legend(ax, handles + below, names + ["below a limit"] * len(below))
+            style.legend(ax, list(drawn.values()), list(drawn))
+
+
+def draw_column(ax: Axes, runs: Comparison, column: int) -> dict[str, Any]:
+    """Draw the data and the simulation, and return what a legend needs."""
+    data, curve = runs.x[:, column], runs.curve[:, column]
+    handles = draw_state(ax, runs.t, data, runs.curve_t, curve, runs.band[..., column])
+    if runs.equations.discrete:
+        handles[1].set_linewidth(0.7)
+    below = draw_measurement(ax, runs.t, data, runs.sigma[:, column], runs.limits[:, column])
+    drawn = dict(zip(["data", "simulation", "95% band"], handles, strict=False))
+    return drawn | dict(zip(["below a limit"], below, strict=False))
+
+
+def scale_column(ax: Axes, runs: Comparison, column: int) -> None:
+    known = np.fmax(runs.x, runs.limits) if column in runs.with_data else runs.states
+    model = np.append(runs.curve[:, column], runs.band[..., column])
+    style.scale(ax, known[:, column], model, runs.names[column] in runs.relative)
+
+
+def draw_inputs(axes: list[Axes], runs: Comparison, time: str) -> None:
+    for place, ax in zip(runs.driving, axes, strict=False):
+        draw_input(ax, runs.equations, place, runs.t, runs.u[:, place])
+        ax.set_xlabel(time if ax is axes[-1] else "", parse_math=False)
+
+
+def draw_input(ax: Axes, equations: Equations, place: int, t: np.ndarray, u: np.ndarray) -> None:
+    name = equations.inputs[place]
+    draw_drive(style.new_axes(ax), t, u, equations.input_kinds[name])
+    ax.set_ylabel(style.with_unit(name, equations.units.get(name)), parse_math=False)
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+
+
+def draw_drive(ax: Axes, t: np.ndarray, u: np.ndarray, kind: str, **look: Any) -> None:
+    """An input as it acts between the rows."""
+    if kind == "impulse":
+        given = np.nan_to_num(u) != 0
+        ax.vlines(t[given], 0, u[given], color=style.INPUT, lw=1.8, **look)
+    else:
+        steps = "steps-post" if kind == "held" else "default"
+        ax.plot(t, u, color=style.INPUT, lw=1.2, drawstyle=steps, **look)
 
 
 def draw_measurement(
@@ -170,17 +154,22 @@ def draw_measurement(
     return ax.plot(along, limits, "v", mec=style.DATA, mfc="none", mew=0.8, ms=5)
 
 
-def _panels(axes: Sequence[Axes] | Axes | None, count: int, reason: str) -> list[Axes]:
+def panels(
+    axes: Sequence[Axes] | Axes | None, count: int, inputs: int, reason: str
+) -> tuple[list[Axes], list[Axes]]:
+    """So many axes, and on a new figure those for the inputs."""
     if axes is None:
-        figure = plt.figure(figsize=(7, 1.5 + 1.4 * count), layout="constrained")
-        return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
-    panels = [axes] if isinstance(axes, Axes) else list(axes)
-    if len(panels) != count:
-        raise ValueError(f"{reason}, so pass as many axes, not {len(panels)}.")
-    return panels
+        heights = [1.0] * count + [INPUT_HEIGHT] * min(inputs, MAX_INPUTS)
+        figure = plt.figure(figsize=(7, 1.5 + 1.4 * sum(heights)), layout="constrained")
+        grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+        return list(grid[:count, 0]), list(grid[count:, 0])
+    given = [axes] if isinstance(axes, Axes) else list(axes)
+    if len(given) != count:
+        raise ValueError(f"{reason}, so pass as many axes, not {len(given)}.")
+    return given, []
 
 
-def _draw_state(
+def draw_state(
     ax: Axes,
     t: np.ndarray,
     data: np.ndarray,
@@ -203,21 +192,28 @@ def draw_residuals(ax: Axes, runs: Comparison, time: str) -> None:
         complete = np.isfinite(runs.x[:, columns]).all(axis=1, keepdims=True)
         model = np.roll(np.where(complete, runs.slopes, np.nan), 1, axis=0)
     names = [runs.names[column] for column in columns]
-    scatter_residuals(ax, runs.t[:, None], runs.x[:, columns], model[:, columns], names)
+    relative = set(names) <= runs.relative
+    scatter_residuals(ax, runs.t[:, None], runs.x[:, columns], model[:, columns], names, relative)
     ax.locator_params(axis="x", steps=[1, 2, 5, 10])
     ax.set_xlabel(time, parse_math=False)
 
 
 def scatter_residuals(
-    ax: Axes, along: np.ndarray, data: np.ndarray, model: np.ndarray, names: Sequence[str]
+    ax: Axes,
+    along: np.ndarray,
+    data: np.ndarray,
+    model: np.ndarray,
+    names: Sequence[str],
+    relative: bool,
 ) -> None:
     """Draw each column's residuals against `along`, which has one column or one for each."""
-    spread = np.nanstd(data, axis=0)
+    relative = relative and not np.any(data <= 0)
+    spread = np.fmax(data, model) if relative else np.nanstd(data, axis=0)
     shares = 100 * (data - model) / np.where(spread > 0, spread, 1.0)
     ax.axhline(0, color=style.FAINT, lw=0.8)
     pairs = zip(np.broadcast_to(along, shares.shape).T, shares.T, strict=True)
     colours = style.COLOURS
     handles = [style.dots(ax, *pair, colours[i % len(colours)]) for i, pair in enumerate(pairs)]
-    ax.set_ylabel("residual (% of spread)")
+    ax.set_ylabel(f"residual (% of {'value' if relative else 'spread'})")
     if 1 < len(handles) <= len(colours):
         style.legend(ax, handles, list(names[: len(handles)]))

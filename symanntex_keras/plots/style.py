@@ -6,14 +6,17 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 # Okabe and Ito's colours, which stay apart for readers who are colour-blind.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-DATA, MODEL, FAINT = "#333333", COLOURS[0], "#BBBBBB"
+DATA, MODEL, FAINT, INPUT = "#333333", COLOURS[0], "#BBBBBB", COLOURS[4]
 # More dots than this only overprint each other, and make a PDF huge.
 MAX_DOTS = 5_000
 # More error bars than this hide the dots.
 MAX_BARS = 300
+# A legend with fewer letters than this has one line.
+LEGEND_LETTERS = 40
 # The model may leave the data's range by this many times its width before it is cut off.
 OVERSHOOT = 0.5
 
@@ -59,6 +62,28 @@ def limits(data: np.ndarray, model: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+def scale(ax: Axes, data: np.ndarray, model: np.ndarray, relative: bool, kept: Any = ()) -> None:
+    """Show the data, all that is `kept`, and the model. Relative noise is even in logarithms."""
+    data = data[np.isfinite(data)]
+    if not (relative and data.size and data.min() > 0):
+        ax.set_ylim(limits(np.append(data, kept), model))
+        return
+    # What decays to nothing must not take up the picture.
+    shown = np.append(data, np.maximum(kept, data.min()))
+    low, high = np.exp(limits(np.log(shown), np.log(model[model > data.min() / 10])))
+    ax.set(yscale="log", ylim=(low, high))
+    if high < 1000 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(4))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def dashed(ax: Axes, along: np.ndarray, curves: list[np.ndarray]) -> list:
+    """Draw the rivals of a model, each in its own colour."""
+    colours = zip(curves, COLOURS[1:], strict=False)
+    return [ax.plot(along, curve, "--", color=colour, lw=1.1)[0] for curve, colour in colours]
+
+
 def legend(ax: Axes, handles: list, names: list[str]) -> None:
     """A legend above the axes, where it hides nothing."""
     box = ax.legend(
@@ -66,7 +91,7 @@ def legend(ax: Axes, handles: list, names: list[str]) -> None:
         names,
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=len(names) if len(names) == 4 else min(len(names), 3),
+        ncols=len(names) if len(names) <= 3 or len("".join(names)) < LEGEND_LETTERS else 2,
         frameon=False,
         fontsize="small",
         borderaxespad=0,

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from symanntex_keras.inference.observations import Kind, Run
+from symanntex_keras.inference.observations import Run
+from symanntex_keras.inference.refit.likelihood import LinearSolution
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import Forecaster
 from symanntex_keras.inference.results.stored import Model
@@ -23,7 +24,7 @@ def validate(result: Result, runs: list[tuple[Run, float]]) -> dict[str, float]:
     measured = np.vstack([run.cells for run, _ in runs])
     if np.isnan(measured).all():
         raise ValueError("x has only NaN, so there is nothing to compare the equations with.")
-    misses = measured - np.vstack([simulated(result, *run) for run in runs])
+    misses = measured - np.vstack([_simulated(result, *run) for run in runs])
     misses = np.where(np.isnan(misses), np.inf, misses)
     if (below := np.vstack([run.censored for run, _ in runs])).size:
         misses = np.where(below & np.isfinite(misses), np.minimum(misses, 0), misses)
@@ -37,27 +38,28 @@ def validate(result: Result, runs: list[tuple[Run, float]]) -> dict[str, float]:
     return shares
 
 
-def simulated(result: Result, run: Run, origin: float) -> np.ndarray:
-    """What the typical constants give for a run's cells, from the start that suits it best."""
-    findings, observations = result.findings, result.observations
-    assert observations
-    if observations.kind is Kind.PAIRS:
-        inputs = run.drives[:, : len(observations.inputs)]
-        return findings.candidates[findings.chosen].equations(
-            run.states, inputs, origin + run.times
-        )
-    model = result.model
-    assert model
-    forecaster = Forecaster(_plain(model), observations, run, origin, draws=0)
-    rows = min(len(run.times), CHUNK_CELLS // len(observations.names))
+def best_start(result: Result, run: Run, origin: float) -> tuple[Forecaster, LinearSolution]:
+    """The fit of a series' start under the typical constants, and what goes on from it."""
+    assert result.model and result.observations
+    forecaster = Forecaster(_plain(result.model), result.observations, run, origin, draws=0)
+    rows = min(len(run.times), CHUNK_CELLS // run.states.shape[1])
     fewest = int(np.isnan(run.states).all(axis=1).argmin()) + 1
+    while rows > fewest:
+        with suppress(ValueError):
+            if (solution := forecaster.head_solution(rows)).gaps < 1:
+                return forecaster, solution
+        rows = int(SHORTER * rows)
+    return forecaster, forecaster.head_solution(fewest)
+
+
+def _simulated(result: Result, run: Run, origin: float) -> np.ndarray:
+    """What the equations give for a run's cells."""
+    if not result.findings.series:
+        equations = result.findings.candidates[result.findings.chosen].equations
+        return equations(run.states, run.drives[:, : len(equations.inputs)], origin + run.times)
     with warnings.catch_warnings(action="ignore"):
-        while rows > fewest:
-            with suppress(ValueError):
-                if (solution := forecaster.head_solution(rows)).gaps < 1:
-                    return forecaster.course_from(solution).mean
-            rows = int(SHORTER * rows)
-        return forecaster.course_from(forecaster.head_solution(fewest)).mean
+        forecaster, solution = best_start(result, run, origin)
+        return forecaster.course_from(solution).mean
 
 
 def _plain(model: Model) -> Model:

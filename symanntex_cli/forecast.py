@@ -1,0 +1,29 @@
+"""`symanntex forecast`: continue the runs of a table under a saved fit."""
+
+from argparse import Namespace
+
+import symanntex_keras as sx
+from symanntex_cli.courses import continued, write_forecast
+from symanntex_cli.files import write_each
+from symanntex_cli.pictures import write_picture
+from symanntex_cli.reading import read_for
+
+
+def run(options: Namespace) -> None:
+    estimator = sx.SymANNTEx.load(options.equations)
+    if estimator.equations_.targets:
+        raise ValueError(
+            "This fit is of a formula, so it has no future. Use export to evaluate it."
+        )
+    table, data = read_for(estimator, options)
+    runs = continued(estimator, table, data, options.ahead)
+    if options.plot and len(runs) > 1:
+        raise ValueError(f"--plot draws one run, but there are {len(runs)}. Pick one with --where.")
+
+    def draw() -> object:
+        return sx.plots.forecast(estimator, **runs[0], level=options.level)[0].figure
+
+    try:
+        write_forecast(estimator, table, runs, options.output, options.level)
+    finally:
+        write_each([(options.plot, lambda path: write_picture(draw, path))])
