@@ -65,7 +65,7 @@ class Interval(NamedTuple):
     """An estimate, and the ends of its confidence interval. An end may be infinite.
 
     Example:
-        >>> print(Interval(2.31049, 2.1872, 2.4484))
+        >>> print(Interval(2.3104906, 2.1872, 2.4484))
         2.31 (2.19 to 2.45)
     """
 

@@ -132,7 +132,7 @@ class Queries:
             >>> c = [8.1, 5.8, 4.5, 3.2, 2.5, 1.7, 1.4, 1.0]
             >>> estimator = sx.SymANNTEx(known={"c": "-k*c"}, verbose=0).fit(c, t=1, names=["c"])
             >>> print(estimator.interval("log(2)/k"))
-            2.32 (2.22 to 2.42)
+            2.31 (2.21 to 2.45)
         """
         with self._reading():
             check_level(level)

@@ -41,15 +41,14 @@ def _laws(result: Result) -> Iterator[str]:
     findings, intervals = result.findings, Intervals(result)
     model = intervals.model
     printed = np.array([float(parse(text)) for text in findings.printed])
+    trusted = findings.verdict != "misfit"
     for law in model.laws:
-        named, lines = NamedLaw(law, model, intervals.observations), []
+        named = NamedLaw(law, model, intervals.observations)
+        line = f"{', '.join(law['outputs'])}: {law['name']}"
         for name, quantity in (named.own | named.customary).items():
             if math.isfinite(value := quantity(printed)):
-                unknown = Interval(value, math.nan, math.nan)
-                found = unknown if findings.verdict == "misfit" else intervals.of(quantity, LEVEL)
-                lines.append(f"  {name} = {found._replace(value=value)}")
-        ranged = any(line.endswith(")") for line in lines)
-        yield (
-            f"{', '.join(law['outputs'])}: {law['name']}" + f", with {LEVEL:.0%} intervals" * ranged
-        )
-        yield from lines
+                ends = intervals.of(quantity, LEVEL)[1:] if trusted else (math.nan, math.nan)
+                line += f", {name} = {Interval(value, *ends)}"
+        yield line
+    if model.laws and trusted:
+        yield f"The ranges in brackets are {LEVEL:.0%} intervals."

@@ -2,7 +2,7 @@
 
 The linear error serves while the constants are sharp. Otherwise the profile likelihood is traced:
 the quantity is pushed away from its estimate, with all else refitted, until the deviance has risen
-by the square of Student's t (Bates and Watts, 1988).
+by the square of Student's t.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 Each plan is simulated under every candidate. Two are as far apart as one would still miss the
 other's values, in standard deviations of the noise, after its constants and its start were fitted
-again. That is the T-optimality of Atkinson and Fedorov (1975), to first order.
+again. That is T-optimal design, to first order.
 """
 
 from dataclasses import dataclass, replace

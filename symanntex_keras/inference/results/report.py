@@ -33,7 +33,7 @@ def write_report(findings: Findings, laws: object = None) -> str:
         _wrapped([f"Verdict: {findings.verdict}. {findings.reason}"]),
         list(_short_list(findings, laws)),
         _wrapped(findings.agreement),
-        _wrapped(findings.meaning),
+        [part for line in findings.meaning for part in _continued(line)],
         _constants(findings),
         evidence(findings),
         _wrapped(findings.notes),
@@ -121,6 +121,18 @@ def _counted(count: int, noun: str) -> str:
 
 def _wrapped(lines: list[str]) -> list[str]:
     return [part for line in lines for part in textwrap.wrap(line, WIDTH, break_on_hyphens=False)]
+
+
+def _continued(line: str) -> Iterator[str]:
+    """A long list of quantities, broken only between them."""
+    first, *items = re.split(r", (?=[^,]* = )", line)
+    for item in items:
+        if len(first) + len(item) + 3 > WIDTH:
+            yield f"{first},"
+            first = f"    {item}"
+        else:
+            first = f"{first}, {item}"
+    yield first
 
 
 def _short_list(findings: Findings, laws: object) -> Iterator[str]:

@@ -55,7 +55,7 @@ def test_a_law_that_was_found_as_terms_answers_to_its_own_names(fit):
     for text in ("half-life", "log(2)/k", "-log(2)/c2"):
         assert found.interval(text) == pytest.approx(expected, rel=0.01)
     rate = re.search(r"- ([\d.]+) c", str(found.equations_))[1]
-    assert f"\n  k = {rate} (" in found.report()
+    assert f", k = {rate} (" in found.report()
     quoted = re.search(r"half-life = (\S+) \((\S+) to (\S+)\)", found.report()).groups()
     assert list(map(float, quoted)) == pytest.approx([np.log(2) / float(rate), *expected[1:]], 0.01)
 
