@@ -12,7 +12,7 @@ import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.courses import continued, write_denoised, write_forecast
 from symanntex_cli.files import write_each, write_text
-from symanntex_cli.pictures import write_picture
+from symanntex_cli.pictures import time_label, write_picture
 from symanntex_cli.reading import arguments, read
 from symanntex_cli.settings import build_estimator, read_saved_form, unit_labels
 from symanntex_keras.tables.headings import split_unit
@@ -157,14 +157,8 @@ def _save(estimator: sx.SymANNTEx, path: str) -> None:
 
 
 def _summary(estimator: sx.SymANNTEx, table: sx.Table) -> Any:
-    time = f"{table.time} ({table.time_unit} from the first row)" if table.time_unit else table.time
-    data: dict[str, Any] = {
-        "t": table.t,
-        "u": table.u,
-        "time_label": time,
-        "run_labels": table.runs,
-    }
-    return sx.plots.summary(estimator, table.x, table.y, **data)
+    labels: dict[str, Any] = {"time_label": time_label(table), "run_labels": table.runs}
+    return sx.plots.summary(estimator, table.x, table.y, t=table.t, u=table.u, **labels)
 
 
 def _forecast(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:

@@ -5,7 +5,7 @@ from argparse import Namespace
 import symanntex_keras as sx
 from symanntex_cli.courses import continued, write_forecast
 from symanntex_cli.files import write_each
-from symanntex_cli.pictures import write_picture
+from symanntex_cli.pictures import time_label, write_picture
 from symanntex_cli.reading import read_for
 
 
@@ -21,7 +21,10 @@ def run(options: Namespace) -> None:
         raise ValueError(f"--plot draws one run, but there are {len(runs)}. Pick one with --where.")
 
     def draw() -> object:
-        return sx.plots.forecast(estimator, **runs[0], level=options.level)[0].figure
+        figure = sx.plots.forecast(estimator, **runs[0], level=options.level)[0].figure
+        if label := time_label(table):
+            figure.axes[-1].set_xlabel(label, parse_math=False)
+        return figure
 
     try:
         write_forecast(estimator, table, runs, options.output, options.level)

@@ -4,11 +4,16 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.files import replacing
 
 # Sharp in print at the figure's full width.
 DOTS_PER_INCH = 200
+
+
+def time_label(table: sx.Table) -> str | None:
+    return f"{table.time} ({table.time_unit} from the first row)" if table.time_unit else table.time
 
 
 def write_picture(draw: Callable[[], Any], path: str) -> None:

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import symanntex_keras as sx
 from symanntex_cli.files import write_each
-from symanntex_cli.pictures import write_picture
+from symanntex_cli.pictures import time_label, write_picture
 from symanntex_cli.reading import read_for
 
 
@@ -25,6 +25,8 @@ def run(options: Namespace) -> None:
             print(f"  {name:{width}}  {shown}")
 
     def draw() -> object:
-        return sx.plots.summary(estimator, **data, run_labels=table.runs)
+        return sx.plots.summary(
+            estimator, **data, time_label=time_label(table), run_labels=table.runs
+        )
 
     write_each([(options.plot, lambda path: write_picture(draw, path))])

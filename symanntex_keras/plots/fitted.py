@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symanntex_keras.checks import by_name
 from symanntex_keras.inference.data.arguments import time_unit
 from symanntex_keras.inference.data.later import observe_run, observe_runs
 from symanntex_keras.inference.data.measurement import limits
@@ -51,6 +52,12 @@ def column_names(estimator: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return seen.names, tuple(seen.names[column] for column in seen.derived)
 
 
+def own_columns(estimator: Any, x: Any) -> Any:
+    """Of tables with headings, only the columns that the fit had."""
+    seen = observations_of(estimator)
+    return by_name(x, seen.names[: seen.columns], "x") if seen else x
+
+
 def is_fitted_to(estimator: Any, values: list[np.ndarray]) -> bool:
     """Whether these are the runs that the fit was given. An angle may have been unwrapped since."""
     if not (seen := observations_of(estimator)):
@@ -88,8 +95,18 @@ def new_start(estimator: Any, x: np.ndarray, t: np.ndarray, u: Any, censored: An
 
 def relative_columns(estimator: Any) -> set[str]:
     """Those whose noise grows in proportion to them."""
-    kinds = estimator._result.findings.noise_kinds if observations_of(estimator) else {}
-    return {name for name, kind in kinds.items() if kind in ("lognormal", "proportional")}
+    if not (seen := observations_of(estimator)):
+        return set()
+    kinds, found = estimator._result.findings.noise_kinds, set()
+    for column, name in enumerate(seen.cell_names):
+        grows = kinds.get(name) in ("lognormal", "proportional")
+        if kinds.get(name) == "error bars" and seen.runs[0].sigma.size:
+            cells, bars = np.hstack([[r.cells[:, column], r.sigma[:, column]] for r in seen.runs])
+            grows = np.nanmin(cells) > 0 and np.nanstd(np.log(bars / cells)) < np.nanstd(
+                np.log(bars)
+            )
+        found |= {name} if grows else set()
+    return found
 
 
 def own_constants(estimator: Any) -> dict[str, np.ndarray]:

@@ -93,8 +93,11 @@ def of_rivals(estimator: Any, runs: Comparison) -> "Forecasts | None":
 
     data = {"x": spread(np.fmax(run.x, run.limits)), "t": t, "u": u if equations.inputs else None}
     data["sigma"] = None if np.isnan(run.sigma).all() else spread(run.sigma)
+    data["censored"] = ~np.isnan(spread(run.limits))
     try:
-        return Forecasts(estimator, data | {"censored": ~np.isnan(spread(run.limits))}, 0.95)
+        return Forecasts(
+            estimator, data, 0.95, "forecast" + " of the first run" * (len(runs.parts) > 1)
+        )
     except ValueError:  # The other pictures of a poor fit are still wanted.
         return None
 
@@ -102,12 +105,15 @@ def of_rivals(estimator: Any, runs: Comparison) -> "Forecasts | None":
 class Forecasts:
     """Those of the choice and of its rivals, from the arguments of `SymANNTEx.forecast`."""
 
-    def __init__(self, estimator: Any, data: dict[str, Any], level: float) -> None:
-        self.estimator, self.level = estimator, level
+    def __init__(
+        self, estimator: Any, data: dict[str, Any], level: float, label: str = "forecast"
+    ) -> None:
+        self.estimator, self.level, self.label = estimator, level, label
         self.result, equations = estimator.forecast(**data, level=level), estimator.equations_
         self.rivals = fitted.rival_forecasts(estimator, data)
         names, self.observed = fitted.column_names(estimator)
-        x, self.names = measured_columns(data["x"], names), (*equations.names, *self.observed)
+        x = measured_columns(fitted.own_columns(estimator, data["x"]), names)
+        self.names = (*equations.names, *self.observed)
         (self.times,) = times_of([x], elapsed(estimator, data["t"]), False, None)
         self.measured = x.shape[1] - len(self.observed)
         self.with_data = [*range(self.measured), *range(len(equations.names), len(self.names))]
@@ -121,7 +127,7 @@ class Forecasts:
         data, limits, mean = self.x[:, column], self.limits[:, column], self.result.mean[:, column]
         edges = np.column_stack([self.result.low[:, column], self.result.high[:, column]])
         handles = series.draw_state(style.new_axes(ax), self.times, data, self.times, mean, edges)
-        names = ["data", "forecast", f"{100 * self.level:g}% band"][: len(handles)]
+        names = ["data", self.label, f"{100 * self.level:g}% band"][: len(handles)]
         series.draw_measurement(ax, self.times, data, np.nan * data, limits)
         # Each form has hidden states of its own.
         rivals = self.rivals if column in self.with_data else {}

@@ -113,7 +113,11 @@ def _draw_line(ax: Axes, equations: Equations, runs: Comparison) -> None:
             drawn["slope between rows"] = style.dots(ax, (x[:-1] + x[1:]) / 2, rates)
         ax.axhline(0, color=style.FAINT, lw=0.8)
         style.label(ax, state_name(equations, 0, runs.measured), f"d{name}/dt")
-    if runs.differ or not _is_autonomous(equations):
+    if runs.differ and _is_autonomous(equations) and not equations.discrete:
+        curve, steps = runs.curve[:, 0], np.diff(runs.curve_t)
+        rates = np.diff(curve) / np.where(steps > 0, steps, np.nan)
+        (drawn["equation"],) = ax.plot((curve[:-1] + curve[1:]) / 2, rates, color=style.MODEL, lw=1)
+    elif runs.differ or not _is_autonomous(equations):
         drawn["equation"] = style.dots(ax, x, slopes, style.MODEL)
     else:
         grid = np.linspace(np.nanmin(x), np.nanmax(x), GRID**2)

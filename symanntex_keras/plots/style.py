@@ -13,7 +13,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DATA, MODEL, FAINT, INPUT = "#333333", COLOURS[0], "#BBBBBB", COLOURS[4]
 # More dots than this only overprint each other, and make a PDF huge.
 MAX_DOTS = 5_000
-# More error bars than this hide the dots.
+# More error bars than this hide the dots, and more dots hide a curve.
 MAX_BARS = 300
 # A legend with fewer letters than this has one line.
 LEGEND_LETTERS = 40
@@ -44,10 +44,18 @@ def with_unit(name: str, unit: str | None) -> str:
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = DATA, **options: Any) -> Any:
     """Draw measurements, the smaller the more there are."""
-    size = float(np.clip(40 / np.sqrt(len(x)), 1.8, 4.5))
+    present = np.flatnonzero(np.isfinite(x + y))
+    size = float(np.clip(40 / np.sqrt(len(present) + 1), 1.8, 4.5))
     # A regular stride would beat against a periodic signal.
-    shown = np.sort(np.random.default_rng(0).permutation(len(x))[:MAX_DOTS])
-    return ax.plot(x[shown], y[shown], "o", color=colour, ms=size, mew=0, alpha=0.75, **options)[0]
+    shown = np.sort(np.random.default_rng(0).permutation(present)[:MAX_DOTS])
+    # Few dots stand before the curves, and many behind them, so that neither hides the other.
+    look: dict[str, Any] = {
+        "ms": size,
+        "mew": 0,
+        "alpha": 0.75,
+        "zorder": 3 if len(shown) < MAX_BARS else 2,
+    }
+    return ax.plot(x[shown], y[shown], "o", color=colour, **look | options)[0]
 
 
 def limits(data: np.ndarray, model: np.ndarray) -> tuple[float, float]:
@@ -69,7 +77,7 @@ def scale(ax: Axes, data: np.ndarray, model: np.ndarray, relative: bool, kept: A
         ax.set_ylim(limits(np.append(data, kept), model))
         return
     # What decays to nothing must not take up the picture.
-    shown = np.append(data, np.maximum(kept, data.min()))
+    shown = np.append(data, np.maximum(kept, data.min() / 100))
     low, high = np.exp(limits(np.log(shown), np.log(model[model > data.min() / 10])))
     ax.set(yscale="log", ylim=(low, high))
     if high < 1000 * low:

@@ -55,6 +55,16 @@ def test_a_forecast_from_the_file_is_that_of_the_fit(symanntex):
     assert pd.read_csv("one.csv").iloc[-1, :2].tolist() == pytest.approx([49, 8], abs=0.005)
 
 
+def test_a_hidden_state_needs_no_column(symanntex):
+    known = ["--known", "h = a*w - k*h", "w = 5*(q - w)", "--hidden", "w", "--inputs", "q"]
+    symanntex(*FIT[:2], *known, "--save", "fit.json")
+    tank(9, 1, 3).to_csv("other.csv", index=False)
+    for command in ("validate", "forecast"):
+        outcome = symanntex(command, "fit.json", "other.csv", "--plot", "picture.svg")
+        assert outcome.status == 0, outcome.err
+    assert outcome.out.startswith("time (s),h,h low,h high,w,w low,w high")
+
+
 def test_intervals_are_printed_and_a_slip_in_one_loses_nothing(symanntex):
     outcome = symanntex(*FIT, "--inputs", "q", "--interval", "g/k", "--json")
     gain = json.loads(outcome.out)["intervals"]["g/k"]
