@@ -28,7 +28,7 @@ TOPICS = (
     "control",
     "physics",
 )
-KINDS = ("flow", "map", "curve")
+KINDS = ("flow", "map", "curve", "field")
 # From the least common up.
 WEIGHTS = ("rare", "usual", "common")
 # The whole of the built-in library takes a tenth of this.
@@ -41,7 +41,7 @@ class Law:
 
     Attributes:
         name: What it is called where no topic says better.
-        kind: Whether its equations give rates, next values or a target.
+        kind: Whether its equations give rates, next values, a target or the rates of fields.
         topics: Its name in each field that uses it.
         equations: By state, or for a curve by its target.
         others: The variables that have no equation here.

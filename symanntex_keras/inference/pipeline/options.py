@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,17 @@ Options = dict[str, Any]
 def prepare(options: Options, data: dict[str, Any], seed: int, clock: Clock) -> Searcher:
     options, data = _with_equations(options, data)
     layout = Layout(*(options[key] for key in Layout._fields))
-    observations = observe(**data, layout=layout)
+    return checked_searcher(observe(**data, layout=layout), options, seed, clock)
+
+
+def checked_searcher(
+    observations: Observations,
+    options: Options,
+    seed: int,
+    clock: Clock,
+    check: Callable[[Known], None] = Known.check_spelling,
+) -> Searcher:
+    """The searcher, if the options are sound and `check` accepts each given form."""
     if options["search"] not in (True, False):
         raise ValueError(f"search must be True or False, not {options['search']!r}.")
     if options["topic"] not in (None, *TOPICS):
@@ -38,7 +48,7 @@ def prepare(options: Options, data: dict[str, Any], seed: int, clock: Clock) -> 
     searcher = searcher_for(observations, options, seed, clock)
     forms = [searcher.known, *searcher.own.values()]
     for known in forms:
-        known.check_spelling()
+        check(known)
     if not searcher.known.searched:
         read_units(options["units"], observations)
     _check_names(options, searcher, forms)

@@ -1,0 +1,180 @@
+"""From a measured field to the grid that is fitted: its noise, no gaps, and a bounded size."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from symanntex_keras.inference.fields.gridded import Field, along
+from symanntex_keras.symbolic.spatial.stencils import difference_weights
+
+# Differences of this order leave little of a resolved field but its noise.
+DIFFERENCES = 4
+# The noise may vary, and each cell's level is the mean over about so many around it.
+NEIGHBOURS = 500
+# No cell's variance is taken to be below this share of the mean.
+QUIETEST = 0.1
+# Nor is any noise below this share of the field's spread, which is a solver's error.
+SOLVER_ERROR = 1e-6
+# A gap's neighbours count more than once, so the variance grows as this power of 1/(share seen).
+GAP_POWER = 1.5
+FILLING_STEPS = 60
+# An axis is thinned while there are more cells than this, if that loses nothing but noise.
+ENOUGH_CELLS = 7_000
+# It then keeps this share of its places, of which the field must need no more than that share.
+KEPT, NEEDED = 0.6, 0.7
+# The field needs no more if they leave at most this multiple of the noise's variance.
+LOSSLESS = 1.1
+# An axis keeps at least so many places, which is enough for a fourth derivative.
+SHORTEST = 20
+# Beyond so many cells in all, or so many places on an axis, only the liveliest part is fitted.
+MOST_CELLS, LONGEST = 50_000, 500
+DEGREE = 5
+
+
+class Window(NamedTuple):
+    """The part of a run that is fitted.
+
+    Attributes:
+        field: With no value missing.
+        variance: That of each of its values, which is large in what was a gap.
+        noise: (fields,), the mean variance of a value that was measured.
+        thinning: How many measured cells each of its cells stands for.
+    """
+
+    field: Field
+    variance: np.ndarray
+    noise: np.ndarray
+    thinning: float = 1.0
+
+    def take(self, axis: int, kept: np.ndarray | slice) -> "Window":
+        variance = Field(self.field.axes, self.variance).take(axis, kept).values
+        return self._replace(field=self.field.take(axis, kept), variance=variance)
+
+
+def condense(field: Field, runs: int = 1) -> Window:
+    """One of so many runs, with about its share of the cells."""
+    window = _without_gaps(field)
+    open_axes = set(range(len(field.axes)))
+    while open_axes and window.variance[0].size > ENOUGH_CELLS / runs:
+        axis = max(sorted(open_axes), key=lambda axis: len(window.field.axes[axis]))
+        if thinner := _thinned(window, axis):
+            window = thinner
+        else:
+            open_axes.remove(axis)
+    most = max(MOST_CELLS / runs, SHORTEST ** len(field.axes))
+    while window.variance[0].size > most or max(window.variance.shape) > LONGEST:
+        window = _cropped(window, int(np.argmax(window.variance.shape[1:])))
+    return window
+
+
+def differences(places: np.ndarray, order: int) -> sparse.csr_array:
+    """Divided differences (places - order, places), scaled to keep the variance of noise."""
+    columns = np.arange(len(places) - order)[:, None] + np.arange(order + 1)
+    weights = difference_weights(places[columns] - places[columns].mean(1, keepdims=True), order)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    rows = np.repeat(np.arange(len(columns)), order + 1)
+    return sparse.csr_array((weights.ravel(), (rows, columns.ravel())))
+
+
+def _without_gaps(field: Field) -> Window:
+    values, variance = np.empty((2, *field.values.shape))
+    noise = np.empty(len(values))
+    for index, own in enumerate(field.values):
+        local, roughness = _noise(own, field.axes)
+        noise[index] = max(local.mean(), SOLVER_ERROR**2 * np.nanvar(own), 1e-200)
+        values[index], variance[index] = own, np.maximum(local, QUIETEST * noise[index])
+        if (gaps := np.isnan(own)).any():
+            _fill(values[index], gaps, field.axes, roughness)
+            seen = ndimage.uniform_filter(1.0 - gaps, 5)
+            variance[index] /= np.maximum(seen, 1e-3) ** GAP_POWER
+    return Window(Field(field.axes, values), variance, noise)
+
+
+def _noise(values: np.ndarray, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's variance, from the smoothest axis, and each axis's mean squared difference."""
+    for order in range(DIFFERENCES, 0, -1):
+        means, best = np.full(len(axes), np.inf), None
+        for axis, places in enumerate(axes):
+            if len(places) > order + 1:
+                squares = along(differences(places, order), values, axis) ** 2
+                # With many gaps, few stretches are whole.
+                if np.isfinite(squares).mean() > 0.1:
+                    means[axis] = np.nanmean(squares)
+                    best = (axis, squares) if means.argmin() == axis else best
+        if best:
+            break
+    else:
+        raise ValueError("Too many cells are missing to tell the field from its noise.")
+    axis, squares = best
+    sides = [(order // 2, order - order // 2) if i == axis else (0, 0) for i in range(len(axes))]
+    squares = np.pad(squares, sides, constant_values=np.nan)
+    seen, width = np.isfinite(squares), round(NEIGHBOURS ** (1 / len(axes)))
+    # Where few neighbours were seen, the mean of all stands in.
+    total = ndimage.uniform_filter(np.where(seen, squares, 0.0), width) + 0.01 * means[axis]
+    return total / (ndimage.uniform_filter(1.0 * seen, width) + 0.01), means
+
+
+def _fill(values: np.ndarray, gaps: np.ndarray, axes: tuple, roughness: np.ndarray) -> None:
+    """Give the gaps the values that make the field least rough, mostly along its smooth axes."""
+    matrices = [differences(places, 3) for places in axes]
+    weights = np.maximum((roughness.min() + 1e-300) / (roughness + 1e-300), 1e-3)
+
+    def pull(whole: np.ndarray) -> np.ndarray:
+        parts = enumerate(zip(matrices, weights, strict=True))
+        return sum(along(weight * (m.T @ m), whole, axis)[gaps] for axis, (m, weight) in parts)
+
+    def of_gaps(own: np.ndarray) -> np.ndarray:
+        whole = np.zeros(gaps.shape)
+        whole[gaps] = own
+        return pull(whole)
+
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    values[gaps] = values[tuple(index[gaps] for index in nearest)]
+    operator = LinearOperator((int(gaps.sum()),) * 2, of_gaps, dtype=float)
+    values[gaps] -= cg(operator, pull(values), rtol=1e-6, maxiter=FILLING_STEPS)[0]
+
+
+def _thinned(window: Window, axis: int) -> Window | None:
+    """The least-squares spline along an axis, at fewer places, or None if that loses signal."""
+    places, values = window.field.axes[axis], window.field.values
+    count = round(KEPT * len(places))
+    if count < SHORTEST:
+        return None
+    needed = round(NEEDED * count)
+    left = _spline(places, values, axis + 1, needed, places) - values
+    left = np.mean(np.square(left, out=left), axis=tuple(range(1, left.ndim)))
+    if np.any(left / (1 - needed / len(places)) > LOSSLESS * window.noise / window.thinning):
+        return None
+    # Places between the measured ones keep an even grid even.
+    ratio, positions = len(places) / count, np.linspace(0, len(places) - 1, count)
+    fewer = np.interp(positions, np.arange(len(places)), places)
+    axes = tuple(fewer if i == axis else each for i, each in enumerate(window.field.axes))
+    variance = window.take(axis, positions.round().astype(int)).variance / ratio
+    field = Field(axes, _spline(places, values, axis + 1, count, fewer))
+    return Window(field, variance, window.noise, window.thinning * ratio)
+
+
+def _spline(
+    places: np.ndarray, values: np.ndarray, axis: int, count: int, at: np.ndarray
+) -> np.ndarray:
+    """The least-squares spline with so many coefficients along an axis, read at other places."""
+    sites = np.interp(np.linspace(0, len(places) - 1, count), np.arange(len(places)), places)
+    knots = make_interp_spline(sites, sites, DEGREE).t
+    basis = BSpline.design_matrix(places, knots, DEGREE)
+    moved = np.moveaxis(along(basis.T, values, axis), axis, 0)
+    solved = splu((basis.T @ basis).tocsc()).solve(moved.reshape(count, -1)).reshape(moved.shape)
+    return np.moveaxis(along(BSpline.design_matrix(at, knots, DEGREE), solved, 0), 0, axis)
+
+
+def _cropped(window: Window, axis: int) -> Window:
+    """The stretch of an axis in which the fields change most."""
+    values = window.field.values
+    changes = np.diff(values, axis=1, append=values[:, -1:]) ** 2
+    others = tuple(i + 1 for i in range(values.ndim - 1) if i != axis)
+    activity = (changes.mean(axis=others) / window.noise[:, None]).sum(axis=0)
+    count = round(0.8 * len(activity))
+    first = int(np.convolve(activity, np.ones(count), "valid").argmax())
+    return window.take(axis, slice(first, first + count))

@@ -1,0 +1,236 @@
+"""From a field to scored forms: search in the weak form, and fit what could matter."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from symanntex_keras.inference.fields.field_searcher import SAMPLED_CELLS, FieldSearcher
+from symanntex_keras.inference.fields.weak_fitter import FieldFit, WeakFitter
+from symanntex_keras.inference.library.shelf import Instance
+from symanntex_keras.inference.library.templates import fluxes_of, template
+from symanntex_keras.inference.model.known import Known
+from symanntex_keras.inference.model.system import System
+from symanntex_keras.inference.multistart.batch import Batch, minimize
+from symanntex_keras.inference.multistart.curves import Curves
+from symanntex_keras.inference.multistart.draws import Scales, draw
+from symanntex_keras.inference.pipeline.queue import MARGIN
+from symanntex_keras.inference.pipeline.searching import Shortlists
+from symanntex_keras.inference.pipeline.state import MARKUPS, TRUST, leaders
+from symanntex_keras.inference.scoring.belief import Description
+from symanntex_keras.inference.scoring.scorer import Evidence, Scorer
+from symanntex_keras.inference.search.regression import Regression
+from symanntex_keras.inference.search.vocabulary import restricted
+from symanntex_keras.inference.terms.degeneracy import is_degenerate
+from symanntex_keras.inference.terms.forms import Sum
+
+# The effort of each search. Each is made about the best form so far, and the first about none.
+EFFORTS = (0, 3, 2, 2)
+# One search's proposals get at most so many fits, and the last at least so many.
+MOST_FITS, FEWEST_FITS = 6, 2
+# A given form's constants are drawn this often, and the best few optima are fitted in full.
+DRAWS, STAGES = 48, [(48, 4), (8, 12), (2, 20)]
+
+
+class Idea(NamedTuple):
+    """A system that may be worth a fit: what it is expected to score, and any given law."""
+
+    system: System
+    score: float = -math.inf
+    law: Instance | None = None
+
+
+class Standing(NamedTuple):
+    """A fitted form."""
+
+    fit: FieldFit
+    evidence: Evidence
+    score: float
+    law: Instance | None
+
+
+@dataclass
+class Contest:
+    """The forms that one fitter has scored."""
+
+    searcher: FieldSearcher
+    fitter: WeakFitter
+    standings: dict[tuple, Standing] = field(default_factory=dict)
+    ideas: list[Idea] = field(default_factory=list)
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        searcher = self.searcher
+        return Scorer(self.fitter.baseline, searcher.prior.weighted, searcher.topic, searcher.tuning)
+
+    @property
+    def ranked(self) -> list[Standing]:
+        return sorted(self.standings.values(), key=lambda each: each.score)
+
+    @property
+    def reach(self) -> float:
+        """The score beyond which a form is of no use."""
+        return min((each.score for each in self.standings.values()), default=math.inf) + MARGIN
+
+    def evidence(self, idea: Idea, squares: float, values: int) -> Evidence:
+        searcher, system = self.searcher, idea.system
+        description = (
+            Description((idea.law,), {}, {})
+            if idea.law
+            else searcher.prior.describe(system, searcher.observations.table.T)
+        )
+        deviance = self.fitter.deviance(squares, values)
+        return Evidence(deviance, len(system.constants), 0.0, description)
+
+    def work_through(self, ideas: Iterable[Idea], most: int = MOST_FITS, fewest: int = 0) -> None:
+        """Fit the most promising of some ideas, for as long as they could matter."""
+        self.ideas += (ideas := sorted(ideas, key=lambda idea: idea.score))
+        tried = set()
+        for idea in ideas:
+            key, needed = idea.system.structure, idea.score == -math.inf
+            if self.standings and self.searcher.clock.expired:
+                return
+            if not needed and (
+                len(tried) >= most or (idea.score > self.reach and len(tried) >= fewest)
+            ):
+                return
+            old = self.standings.get(key)
+            if needed or not (key in tried or (old and idea.score > old.score - MARGIN)):
+                tried.add(key)
+                with suppress(FloatingPointError):
+                    self._fit(idea)
+
+    def _fit(self, idea: Idea) -> None:
+        def standing(fit: FieldFit) -> Standing:
+            evidence = self.evidence(idea._replace(system=fit.system), fit.squares, len(fit.residual))
+            return Standing(fit, evidence, self.scorer.score(evidence), idea.law)
+
+        new = standing(self.fitter.fit(idea.system, lambda fit: standing(fit).score > self.reach))
+        system, table = new.fit.system, self.searcher.observations.table.T
+        old = self.standings.get(system.structure)
+        if not any(is_degenerate(terms, table) for terms in system.sums):
+            self.standings[system.structure] = old if old and old.score < new.score else new
+
+
+class Step(NamedTuple):
+    """What comes next, the share of the work that is done, and the contest so far."""
+
+    next: str
+    done: float
+    queue: Contest
+
+
+def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
+    """Score forms in the weak form. This yields as it goes, so a fit can stop at any time."""
+    contest = Contest(searcher, searcher.weak)
+    given = Contest(searcher, searcher.weak) if searcher.known.searched else contest
+    given.work_through(_started(searcher, searcher.known))
+    shelf = searcher.prior.shelf
+    for law, known in searcher.own.items():
+        contest.work_through(_own_law(searcher, known, Instance(law, (), 1.0)))
+    for instance in (each for each in shelf.wholes if not shelf.is_in_terms(each.law)):
+        contest.work_through(_started(searcher, shelf.as_given(instance)[0], instance))
+    base, lists = next(iter(given.ranked), None), Shortlists()
+    for turn, effort in enumerate(EFFORTS if searcher.searches and base else ()):
+        assert base
+        search = _Search(contest, base.fit)
+        lists = search.run(lists, effort)
+        contest.work_through([*search.laws(), *search.ideas(lists)], fewest=FEWEST_FITS * (turn == 1))
+        searched = next((each for each in contest.ranked if not each.law), base)
+        if contest.standings:
+            yield Step("Searching", (turn + 1) / (len(EFFORTS) + 1), contest)
+        if turn and searched.fit.system.structure == base.fit.system.structure:
+            break
+        base = searched
+    if not contest.standings:
+        raise ValueError(
+            "The equations are not real and finite on the data, for any constants that were tried. "
+            "Check their divisions, and put abs() inside their roots and logarithms."
+        )
+    yield Step("Reporting", 1.0, contest)
+
+
+def _own_law(searcher: FieldSearcher, known: Known, law: Instance) -> list[Idea]:
+    """One of the user's laws, with any dots in it filled as well as a search can."""
+    if not known.searched:
+        return _started(searcher, known, law)
+    *_, last = shortlist(replace(searcher, known=known, own={}, laws=(), compares=True))
+    return [Idea(last.queue.ranked[0].fit.system, law=law)]
+
+
+def _started(searcher: FieldSearcher, known: Known, law: Instance | None = None) -> list[Idea]:
+    """A given form, with constants that match the smoothed fields' rates of change."""
+    blank, weak = System.blank(known), searcher.weak
+    if not known.names:
+        return [Idea(blank, law=law)]
+    orders = (weak.jet.order, *[0] * len(weak.jet.space))
+    pairs = zip(weak.forms, weak.spectra, strict=True)
+    rates = [form.smoother.derivative(own, orders).reshape(len(own), -1) for form, own in pairs]
+    cells = np.random.default_rng(searcher.seed).permutation(weak.inputs.shape[1])[:SAMPLED_CELLS]
+    inputs, values = weak.inputs[:, cells], np.hstack(rates)[:, cells]
+    values = np.vstack([inputs[len(values) : len(known.expressions)], values])
+    weights = np.ones(values.T.shape) / (np.linalg.norm(values, axis=1) + 1e-300)
+    with suppress(FloatingPointError):
+        constants = draw(blank, Scales(inputs, values), DRAWS, np.random.default_rng(searcher.seed))
+        best = minimize(Curves(blank, inputs, values.T, weights), Batch.of(constants[0]), STAGES)
+        return [Idea(blank.with_constants(each), law=law) for each in best.constants]
+    return []
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The regressions about one fit, and the scores that they foresee for other terms."""
+
+    contest: Contest
+    base: FieldFit
+
+    @cached_property
+    def regressions(self) -> dict[int, Regression]:
+        return self.contest.searcher.weak.regressions(self.base)
+
+    def run(self, lists: Shortlists, effort: int) -> Shortlists:
+        searcher, vocabularies = self.contest.searcher, {}
+        table = searcher.observations.table.T
+        whole = searcher.weak.jet.vocabulary(table, searcher.operators if effort else None)
+        for output in self.regressions:
+            vocabularies[output] = restricted(whole, set(searcher.usable(output)))
+        efforts = dict.fromkeys(vocabularies, effort)
+        return searcher.search(self.regressions, vocabularies, lists, efforts, self.base.system)
+
+    def ideas(self, lists: Shortlists) -> Iterator[Idea]:
+        """The leading forms of all equations together, and other forms in one at a time."""
+        system = self.base.system
+        first = leaders(lists, 0) if not any(system.sums) else {}
+        others = [first | {output: fit.terms} for output, fits in lists.items() for fit in fits]
+        for sums in (*(leaders(lists, markup) for markup in MARKUPS), *others):
+            if idea := self._foreseen(sums):
+                yield idea
+
+    def laws(self) -> Iterator[Idea]:
+        """The library's laws, where their fitted signs are ones that they allow."""
+        searcher = self.contest.searcher
+        shelf, sizes = searcher.prior.shelf, np.sqrt(np.mean(searcher.observations.table**2, axis=0))
+        for instance in (each for each in shelf.wholes if shelf.is_in_terms(each.law)):
+            law, binding, _ = instance
+            both = zip(binding, template(law, binding).sized(sizes), strict=False)
+            sums = {i: terms for i, terms in both if i in self.regressions}
+            idea = self._foreseen(sums, fluxes_of(law, binding, len(self.base.system.sums)))
+            if idea and shelf.matches(idea.system):
+                yield idea
+
+    def _foreseen(self, sums: dict[int, Sum], fluxes: list | None = None) -> Idea | None:
+        system, change = self.base.system, 0.0
+        for output, terms in sums.items():
+            if not (fit := self.regressions[output].fit(terms, lambda _: np.inf)):
+                return None
+            system, change = system.with_sum(output, fit.terms), change + fit.squares
+            change -= self.base.squares
+        idea = Idea(system.with_sums(system.sums, fluxes) if fluxes else system)
+        # The regressions only approximate a refit, so a loss is not believed in full.
+        squares = max(self.base.squares + min(change, TRUST * change), 0.0)
+        evidence = self.contest.evidence(idea, squares, len(self.base.residual))
+        return idea._replace(score=self.contest.scorer.score(evidence))

@@ -1,0 +1,180 @@
+"""Fit a whole system in the weak form, and make the regressions in which its rivals are sought."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from symanntex_keras.inference.fields.condensing import Window
+from symanntex_keras.inference.fields.jets import Jet
+from symanntex_keras.inference.fields.spectra import Smoother
+from symanntex_keras.inference.fields.weak_form import Residual, WeakForm, slopes_of, used_by
+from symanntex_keras.inference.model.system import System
+from symanntex_keras.inference.numerics import inverse_root
+from symanntex_keras.inference.scoring.evidence import Baseline
+from symanntex_keras.inference.search.regression import Regression
+from symanntex_keras.inference.terms.derivatives import evaluate
+
+# A field has this many test functions in all its runs, or this many in each run if that is more.
+TESTS, FEWEST_BY_RUN = 450, 40
+# The covariance is renewed at most this often, and no more once a step gains less chi-square.
+RENEWALS, SETTLED = 5, 1.0
+STEPS = 12
+
+# For a system, its whitened residuals (values,), and the slopes (constants, values) of the model.
+Misses = Callable[[System], tuple[np.ndarray, np.ndarray]]
+
+
+class FieldFit(NamedTuple):
+    """A system with its best constants.
+
+    Attributes:
+        residual: (values,), in multiples of the noise.
+        slopes: (constants, values), of what is taken off that.
+        residuals: In the weak form, those of each window.
+    """
+
+    system: System
+    residual: np.ndarray
+    slopes: np.ndarray
+    residuals: tuple[Residual, ...] = ()
+
+    @property
+    def squares(self) -> float:
+        return float(self.residual @ self.residual)
+
+
+def descend(system: System, misses: Misses, steps: int = STEPS) -> tuple[FieldFit, float]:
+    """The fit after Levenberg-Marquardt steps, and by what share its chi-square has fallen."""
+    fit, damping = FieldFit(system, *misses(system)), 1e-9
+    if not np.isfinite(first := fit.squares + fit.slopes.sum() * 0):
+        raise FloatingPointError
+    for _ in range(steps if system.constants.size else 0):
+        lengths = np.linalg.norm(fit.slopes, axis=1) + 1e-300
+        unit = fit.slopes / lengths[:, None]
+        pull, (low, high) = unit @ fit.residual, system.table.limits.T
+        values = fit.system.constants
+        # A constant that is pressed against its bound stays there.
+        free = ~(((values <= low) & (pull < 0)) | ((values >= high) & (pull > 0)))
+        unit, pull = unit * free[:, None], pull * free
+        step = np.linalg.solve(unit @ unit.T + damping * np.eye(len(unit)), pull)
+        if step @ pull < 0.05 * fit.squares / len(fit.residual):
+            break
+        moved = fit.system.with_constants(values + step / lengths)
+        trial = FieldFit(moved, *misses(moved))
+        if trial.squares < fit.squares and np.isfinite(trial.slopes).all():
+            fit, damping = trial, damping / 30
+        else:
+            damping = max(30 * damping, 1e-3)
+    return fit, 1 - fit.squares / (first + 1e-300)
+
+
+@dataclass(frozen=True)
+class WeakFitter:
+    """The windows of all runs."""
+
+    windows: list[Window]
+    jet: Jet
+
+    @cached_property
+    def forms(self) -> list[WeakForm]:
+        most = max(TESTS // len(self.windows) / np.sqrt(len(self.jet.fields)), FEWEST_BY_RUN)
+        return [WeakForm(Smoother(window), self.jet, int(most)) for window in self.windows]
+
+    @cached_property
+    def spectra(self) -> list[np.ndarray]:
+        """Those of the measurements, smoothed with no law in mind."""
+        return [form.smoother.spectrum(form.smoother.window.field.values) for form in self.forms]
+
+    @cached_property
+    def inputs(self) -> np.ndarray:
+        """(variables, cells of all windows), on those smoothed fields."""
+        return self.table(self.spectra)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """The flexible model leaves the noise, and deviances are counted from its own."""
+        fields, cells = len(self.jet.fields), [each.variance[0].size for each in self.windows]
+        values = np.hstack([each.field.values.reshape(fields, -1) for each in self.windows])
+        noise = np.average([w.noise / w.thinning for w in self.windows], axis=0, weights=cells)
+        null = sum(cells) * np.log(np.maximum(values.var(axis=1) / noise, 1.0)).sum()
+        return Baseline(0.0, float(null), values.size, fields, max(cells))
+
+    def deviance(self, squares: float, values: int) -> float:
+        """All that no test function sees is noise."""
+        count = self.baseline.count
+        return count * float(np.log1p((squares - values) / count))
+
+    def table(self, spectra: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(self.forms, spectra, strict=True)
+        names = self.jet.derivatives
+        return np.hstack([self.jet.columns(form.variables(own, names)) for form, own in pairs])
+
+    def fit(self, system: System, hopeless: Callable[[FieldFit], bool]) -> FieldFit:
+        """Move the constants, and renew the covariance and the smoothed field, in turn."""
+        spectra = self.spectra
+        for renewal in range(RENEWALS):
+            pairs = zip(self.forms, spectra, strict=True)
+            residuals = tuple(Residual(form, system, spectrum) for form, spectrum in pairs)
+            spectra = [each.corrected() for each in residuals]
+            fit, gain = descend(system, self._misses(system, residuals, spectra))
+            system = fit.system
+            if gain * len(fit.residual) < SETTLED or (renewal and hopeless(fit)):
+                break
+        return fit._replace(residuals=residuals)
+
+    def _misses(self, base: System, residuals: tuple[Residual, ...], spectra: list) -> Misses:
+        jet, names = self.jet, self.jet.parts(used_by(base))
+        pairs = zip(self.forms, spectra, strict=True)
+        columns = [jet.columns(form.variables(spectrum, names)) for form, spectrum in pairs]
+
+        def model(system: System) -> np.ndarray:
+            """(1 + constants, values): the whitened right-hand sides, and their slopes."""
+            parts = []
+            for residual, own in zip(residuals, columns, strict=True):
+                values, slopes = slopes_of(system, own)
+                stacked = np.concatenate([values[None], slopes])[:, -len(jet.fields) :]
+                integrals = residual.form.integrate(stacked).reshape(len(stacked), -1)
+                parts.append(residual.whiten(integrals))
+            return np.hstack(parts)
+
+        start = model(base)
+        target = start[0] + np.concatenate([each.whiten(each.values) for each in residuals])
+
+        def misses(system: System) -> tuple[np.ndarray, np.ndarray]:
+            own = start if system is base else model(system)
+            return target - own[0], own[1:]
+
+        return misses
+
+    def regressions(self, fit: FieldFit) -> dict[int, Regression]:
+        """For each searched equation, the fit's likelihood as a regression for other terms."""
+        inputs = self.table([each.corrected() for each in fit.residuals])
+        return {output: self._regression(fit, output, inputs) for output in fit.system.known.searched}
+
+    def _regression(self, fit: FieldFit, output: int, inputs: np.ndarray) -> Regression:
+        system, fields = fit.system, len(self.jet.fields)
+        equation = output - (len(self.jet.states) - fields)
+        ends = np.cumsum([len(form.places["t"]) for form in self.forms])[:-1]
+        matrices = []
+        for residual in fit.residuals:
+            size = len(residual.values) // fields
+            own = np.eye(fields * size, size, -equation * size)
+            matrices.append(solve_triangular(residual.factor, own, lower=True).T)
+        factor = system.factor(output, inputs) if system.known.factors[output] != 1 else None
+        # The given constants may move too, so their directions do not count.
+        named = fit.slopes[: len(system.named)]
+        nuisance = inverse_root(named).T @ named
+
+        def whiten(columns: np.ndarray) -> np.ndarray:
+            parts = np.split(columns if factor is None else columns * factor, ends, axis=1)
+            triples = zip(self.forms, parts, matrices, strict=True)
+            white = np.hstack([form.integrate(part) @ matrix for form, part, matrix in triples])
+            return white - (white @ nuisance.T) @ nuisance if len(nuisance) else white
+
+        own = whiten(evaluate(system.sums[output], inputs)[None])[0]
+        target = own + fit.residual - (nuisance @ fit.residual) @ nuisance
+        return Regression(inputs, target, whiten, len(target))

@@ -1,0 +1,209 @@
+"""A law's residual against test functions, and the covariance that noise gives it.
+
+The residual u_t - f is linearized about a smoothed field, so noise enters it linearly and no
+measured value is differentiated. Its chi-square is then the squared distance, in units of the
+noise, from the measurements to the nearest field that obeys the law against every test function.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from symanntex_keras.inference.fields.gridded import transform
+from symanntex_keras.inference.fields.jets import FINE, Jet
+from symanntex_keras.inference.fields.spectra import Axis, Orders, Smoother
+from symanntex_keras.inference.model.system import System
+from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
+
+# An axis has at most this many test functions for each of its places, and at least so many in all.
+TESTS_BY_PLACE, FEWEST_TESTS = 0.6, 3
+# The relative step of the differences by which a law is linearized.
+STEP = 1e-5
+
+
+def used_by(system: System) -> set[int]:
+    """The variables in a system, given or searched."""
+    known = system.known
+    return system.variables | set(filter(known.mentions, range(len(known.variables))))
+
+
+def slopes_of(system: System, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The right-hand sides (outputs, rows), and their slopes (constants, outputs, rows)."""
+    values, slopes = system.programs.rates.slopes(columns, system.numbers())
+    return values.T, system.table.loadings.T.dot(slopes.T[system.known.states :].swapaxes(0, 1))
+
+
+def weak_derivatives(axis: Axis, count: int, highest: int) -> list[np.ndarray]:
+    """By order, the integrals (count, places) of B-splines times the derivative of any values.
+
+    The splines vanish at both ends to the order that integration by parts needs, so the boundary
+    does not matter.
+    """
+    places, degree = axis.places, highest + 1 + (highest < 2)
+    positions = np.linspace(0, len(places) - 1, count + 2 * highest - degree + 1)
+    knots = np.pad(np.interp(positions, np.arange(len(places)), places), degree, "edge")
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    halves = np.diff(places)[:, None] / 2
+    points, weights = (places[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    tests = BSpline(knots, np.eye(count + 2 * highest)[:, highest:-highest], degree)
+    values = axis.interpolant(5)(points) * weights[:, None]
+    return [(-1) ** order * tests(points, order).T @ values for order in range(highest + 1)]
+
+
+@dataclass(frozen=True)
+class WeakForm:
+    """One window with its test functions, of which there are at most `most` for each field."""
+
+    smoother: Smoother
+    jet: Jet
+    most: int
+
+    @cached_property
+    def matrices(self) -> list[list[np.ndarray]]:
+        """For each axis, its `weak_derivatives`. Test functions are as fine as the signal is."""
+        axes = self.smoother.axes
+        limits = [int(TESTS_BY_PLACE * len(axis.places)) for axis in axes]
+        counts = np.maximum(np.minimum(self.smoother.bands, limits), FEWEST_TESTS).astype(float)
+        while np.prod(counts.round()) > self.most and counts.max() > FEWEST_TESTS:
+            counts = np.maximum(0.97 * counts, np.minimum(counts, 2 * FEWEST_TESTS) - 0.05)
+            counts = np.maximum(counts, FEWEST_TESTS)
+        highest = [self.jet.order, *(MAX_ORDER // (1 + (n < FINE)) for n in self.jet.counts)]
+        return list(map(weak_derivatives, axes, counts.round().astype(int).tolist(), highest))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return self.smoother.window.field.values.shape[1:]
+
+    @cached_property
+    def tests(self) -> tuple[int, ...]:
+        return tuple(len(each[0]) for each in self.matrices)
+
+    @cached_property
+    def places(self) -> dict[str, np.ndarray]:
+        mesh = np.meshgrid(*self.smoother.window.field.axes, indexing="ij")
+        return {name: each.ravel() for name, each in zip(("t", *self.jet.space), mesh, strict=True)}
+
+    def along_axes(self, orders: Orders) -> list[np.ndarray]:
+        return [each[order] for each, order in zip(self.matrices, orders, strict=True)]
+
+    def integrate(self, values: np.ndarray, orders: Orders | None = None) -> np.ndarray:
+        """(..., tests): each test function against a derivative of values (..., cells)."""
+        matrices = self.along_axes(orders or (0,) * len(self.shape))
+        lead = values.shape[:-1]
+        if not values.size:
+            return np.zeros((*lead, math.prod(self.tests)))
+        return transform(matrices, values.reshape(*lead, *self.shape)).reshape(*lead, -1)
+
+    def variables(self, spectrum: np.ndarray, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """The places and these derivatives of a smoothed field, each (cells,)."""
+        own = ((name, *self.jet.derivatives[name]) for name in names)
+        derivative = self.smoother.derivative
+        return self.places | {n: derivative(spectrum[i], orders).ravel() for n, i, orders in own}
+
+    def covariance(self, first: Orders, second: Orders, weights: np.ndarray) -> np.ndarray:
+        """Of two weak derivatives of noise whose variances are `weights`, with axes in pairs."""
+        pairs = zip(self.along_axes(first), self.along_axes(second), strict=True)
+        products = [(a[:, None] * b).reshape(-1, a.shape[1]) for a, b in pairs]
+        return transform(products, weights.reshape(self.shape))
+
+
+class Residual:
+    """One system's weak residual in one window, linearized about the field with this spectrum.
+
+    Attributes:
+        operator: For each equation, by field and weak derivative, the coefficient (cells,) with
+            which noise enters it.
+        values: (equations times tests,).
+        factor: The lower Cholesky factor of their covariance.
+    """
+
+    def __init__(self, form: WeakForm, system: System, spectrum: np.ndarray) -> None:
+        jet, self.form, fields = form.jet, form, len(form.jet.fields)
+        measured = form.smoother.window.field.values.reshape(fields, -1)
+        smooth = form.smoother.derivative(spectrum, (0,) * len(form.shape)).reshape(fields, -1)
+        names = jet.parts(used_by(system))
+        variables = form.variables(spectrum, names)
+
+        def rates(changed: dict[str, np.ndarray]) -> np.ndarray:
+            return system.evaluate(jet.columns(variables | changed)).T[-fields:]
+
+        self.operator: list[dict] = [defaultdict(float) for _ in range(fields)]
+        for name in names:
+            step = STEP * np.abs(variables[name]).max() or STEP
+            above, below = (rates({name: variables[name] + each}) for each in (step, -step))
+            for own, slope in zip(self.operator, (above - below) / (2 * step), strict=True):
+                self._add(own, slope, *jet.derivatives[name])
+        change = (jet.order, *[0] * len(jet.space))
+        values = form.integrate(measured, change) - form.integrate(rates({}))
+        for equation, own in enumerate(self.operator):
+            for (field, orders), weight in own.items():
+                values[equation] += form.integrate(weight * (measured - smooth)[field], orders)
+            own[equation, change] += np.ones(measured.shape[1])
+        self.values, covariance = values.ravel(), self._covariance()
+        if not (np.isfinite(covariance).all() and np.isfinite(values).all()):
+            raise FloatingPointError
+        covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
+        try:
+            self.factor = cholesky(covariance, lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise FloatingPointError from None
+
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """Columns (..., values), as multiples of their noise."""
+        return solve_triangular(self.factor, columns.T, lower=True, check_finite=False).T
+
+    def corrected(self) -> np.ndarray:
+        """The spectrum of the measurements without the noise that the residual reveals.
+
+        Terms that are read on it are independent of the residual, and so are not biased towards 0.
+        """
+        form, window = self.form, self.form.smoother.window
+        weights = cho_solve((self.factor, True), self.values, check_finite=False)
+        # What a wrong law leaves beyond its expected chi-square is no noise.
+        weights *= min(1.0, len(weights) / (weights @ self.values + 1e-300))
+        pull = np.zeros(window.variance.shape)
+        for own, weight in zip(self.operator, weights.reshape(-1, *form.tests), strict=True):
+            for (field, orders), coefficient in own.items():
+                spread = transform([matrix.T for matrix in form.along_axes(orders)], weight)
+                pull[field] += coefficient.reshape(form.shape) * spread
+        return form.smoother.spectrum(window.field.values - window.variance * pull)
+
+    def _add(self, operator: dict, slope: np.ndarray, field: int, orders: Orders) -> None:
+        """Take off slope times a derivative, as derivatives of products, by Leibniz's rule."""
+        form = self.form
+        if np.ptp(slope) <= STEP * np.abs(slope).max():
+            if slope.any():
+                operator[field, orders] -= slope
+            return
+        for moved in product(*(range(order + 1) for order in orders)):
+            axes = zip(form.smoother.axes, moved, strict=True)
+            matrices = [axis.derivatives[n] if n else None for axis, n in axes]
+            size = (-1) ** sum(moved) * math.prod(map(math.comb, orders, moved))
+            kept = tuple(order - n for order, n in zip(orders, moved, strict=True))
+            operator[field, kept] -= size * transform(matrices, slope.reshape(form.shape)).ravel()
+
+    def _covariance(self) -> np.ndarray:
+        form, count = self.form, len(self.operator)
+        variance = form.smoother.window.variance.reshape(count, -1)
+        parts = [(i, *key, own) for i, each in enumerate(self.operator) for key, own in each.items()]
+        blocks: dict[tuple[int, int], np.ndarray] = {}
+        for one, other in combinations_with_replacement(parts, 2):
+            (row, field, first, left), (column, same, second, right) = one, other
+            if field == same:
+                weights = left * right * variance[field] / (1 + (one is other))
+                block = form.covariance(first, second, weights)
+                blocks[row, column] = np.add(block, blocks.get((row, column), 0.0), out=block)
+        size, axes = math.prod(form.tests), len(form.tests)
+        half, order = np.zeros((count, size, count, size)), np.arange(2 * axes).reshape(-1, 2).T
+        for (row, column), block in blocks.items():
+            paired = block.reshape(np.repeat(form.tests, 2)).transpose(order.ravel())
+            half[row, :, column] = paired.reshape(size, size)
+        half = half.reshape(count * size, -1)
+        return half + half.T
