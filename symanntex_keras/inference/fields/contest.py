@@ -20,18 +20,19 @@ from symanntex_keras.inference.multistart.curves import Curves
 from symanntex_keras.inference.multistart.draws import Scales, draw
 from symanntex_keras.inference.pipeline.queue import MARGIN
 from symanntex_keras.inference.pipeline.searching import Shortlists
-from symanntex_keras.inference.pipeline.state import MARKUPS, TRUST, leaders
+from symanntex_keras.inference.pipeline.state import MARKUPS, TRUST, Regressions, leaders
 from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence, Scorer
-from symanntex_keras.inference.search.regression import Regression
 from symanntex_keras.inference.search.vocabulary import restricted
 from symanntex_keras.inference.terms.degeneracy import is_degenerate
 from symanntex_keras.inference.terms.forms import Sum
 
 # The effort of each search. Each is made about the best form so far, and the first about none.
-EFFORTS = (0, 3, 2, 2)
-# One search's proposals get at most so many fits, and the last at least so many.
+EFFORTS = (0, 5, 4, 3, 3)
+# One search's proposals get at most so many fits, and at least so many.
 MOST_FITS, FEWEST_FITS = 6, 2
+# So many of the library's laws are fitted, whatever is foreseen for them.
+MOST_LAWS = 10
 # A given form's constants are drawn this often, and the best few optima are fitted in full.
 DRAWS, STAGES = 48, [(48, 4), (8, 12), (2, 20)]
 
@@ -72,6 +73,16 @@ class Contest:
         return sorted(self.standings.values(), key=lambda each: each.score)
 
     @property
+    def closest(self) -> Standing | None:
+        """The best searched form if no discrepancy is allowed for, from which a search goes on."""
+
+        def strict(each: Standing) -> float:
+            misfit = len(each.fit.residual) * math.log(each.fit.squares + 1e-300)
+            return misfit + self.scorer.price(each.evidence)
+
+        return min((each for each in self.ranked if not each.law), key=strict, default=None)
+
+    @property
     def reach(self) -> float:
         """The score beyond which a form is of no use."""
         return min((each.score for each in self.standings.values()), default=math.inf) + MARGIN
@@ -99,8 +110,9 @@ class Contest:
             ):
                 return
             old = self.standings.get(key)
-            if needed or not (key in tried or (old and idea.score > old.score - MARGIN)):
-                tried.add(key)
+            promising = not (key in tried or (old and idea.score > old.score - MARGIN))
+            tried.add(key)
+            if needed or promising:
                 with suppress(FloatingPointError):
                     self._fit(idea)
 
@@ -137,10 +149,13 @@ def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
     base, lists = next(iter(given.ranked), None), Shortlists()
     for turn, effort in enumerate(EFFORTS if searcher.searches and base else ()):
         assert base
-        search = _Search(contest, base.fit)
+        search = _Search(contest, base.fit, *searcher.weak.regressions(base.fit))
         lists = search.run(lists, effort)
-        contest.work_through([*search.laws(), *search.ideas(lists)], fewest=FEWEST_FITS * (turn == 1))
-        searched = next((each for each in contest.ranked if not each.law), base)
+        # A regression about a poor form cannot foresee how well a quite different one does.
+        contest.work_through(search.leaders(lists), fewest=len(MARKUPS))
+        contest.work_through(search.laws(), MOST_LAWS, MOST_LAWS * (turn == 1))
+        contest.work_through(search.ideas(lists), fewest=FEWEST_FITS * bool(turn))
+        searched = contest.closest or base
         if contest.standings:
             yield Step("Searching", (turn + 1) / (len(EFFORTS) + 1), contest)
         if turn and searched.fit.system.structure == base.fit.system.structure:
@@ -187,10 +202,8 @@ class _Search:
 
     contest: Contest
     base: FieldFit
-
-    @cached_property
-    def regressions(self) -> dict[int, Regression]:
-        return self.contest.searcher.weak.regressions(self.base)
+    strict: Regressions
+    regressions: Regressions
 
     def run(self, lists: Shortlists, effort: int) -> Shortlists:
         searcher, vocabularies = self.contest.searcher, {}
@@ -201,14 +214,16 @@ class _Search:
         efforts = dict.fromkeys(vocabularies, effort)
         return searcher.search(self.regressions, vocabularies, lists, efforts, self.base.system)
 
+    def leaders(self, lists: Shortlists) -> Iterator[Idea]:
+        """The leading forms of all equations together."""
+        return filter(None, (self._foreseen(leaders(lists, markup)) for markup in MARKUPS))
+
     def ideas(self, lists: Shortlists) -> Iterator[Idea]:
-        """The leading forms of all equations together, and other forms in one at a time."""
+        """Other forms in one equation at a time."""
         system = self.base.system
         first = leaders(lists, 0) if not any(system.sums) else {}
         others = [first | {output: fit.terms} for output, fits in lists.items() for fit in fits]
-        for sums in (*(leaders(lists, markup) for markup in MARKUPS), *others):
-            if idea := self._foreseen(sums):
-                yield idea
+        return filter(None, map(self._foreseen, others))
 
     def laws(self) -> Iterator[Idea]:
         """The library's laws, where their fitted signs are ones that they allow."""
@@ -225,10 +240,11 @@ class _Search:
     def _foreseen(self, sums: dict[int, Sum], fluxes: list | None = None) -> Idea | None:
         system, change = self.base.system, 0.0
         for output, terms in sums.items():
-            if not (fit := self.regressions[output].fit(terms, lambda _: np.inf)):
+            fit = self.regressions[output].fit(terms, lambda _: np.inf)
+            if not (fit and (strict := self.strict[output].fit(fit.terms, lambda _: np.inf))):
                 return None
-            system, change = system.with_sum(output, fit.terms), change + fit.squares
-            change -= self.base.squares
+            system = system.with_sum(output, fit.terms)
+            change += strict.squares - self.base.squares
         idea = Idea(system.with_sums(system.sums, fluxes) if fluxes else system)
         # The regressions only approximate a refit, so a loss is not believed in full.
         squares = max(self.base.squares + min(change, TRUST * change), 0.0)

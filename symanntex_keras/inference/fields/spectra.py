@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from symanntex_keras.inference.fields.condensing import DIFFERENCES, Window, differences
 from symanntex_keras.inference.fields.gridded import transform
 from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
+from symanntex_keras.symbolic.spatial.stencils import derivative_matrix
 
 # A mode's power is the mean over a box of about so many modes.
 POOLED = 26
@@ -26,6 +27,7 @@ class Axis:
     Attributes:
         modes: (places, places), orthonormal columns from the smoothest to the roughest.
         derivatives: By order, the matrix that differentiates a smooth field.
+        stencils: The same by plain second-order differences, as far as the places allow.
     """
 
     def __init__(self, places: np.ndarray) -> None:
@@ -36,6 +38,8 @@ class Axis:
         self.modes = np.column_stack([polynomials, rough[::-1].T])
         curve = self.interpolant(7)
         self.derivatives = [curve(places, order) for order in range(MAX_ORDER + 1)]
+        highest = min(MAX_ORDER, len(places) - 2)
+        self.stencils = [derivative_matrix(places, n).toarray() for n in range(highest + 1)]
 
     def interpolant(self, degree: int) -> BSpline:
         """The spline through each column of the identity, of a lower degree on few places."""
@@ -88,3 +92,9 @@ class Smoother:
     def derivative(self, spectrum: np.ndarray, orders: Orders) -> np.ndarray:
         """Filtered modes (..., *modes) as a derivative on the grid."""
         return transform([bases[n] for bases, n in zip(self._bases, orders, strict=True)], spectrum)
+
+    def truncation(self, spectrum: np.ndarray, orders: Orders) -> np.ndarray:
+        """What plain differences on this grid get wrong of that derivative."""
+        triples = zip(self.axes, self._bases, orders, strict=True)
+        plain = transform([axis.stencils[n] @ bases[0] for axis, bases, n in triples], spectrum)
+        return plain - self.derivative(spectrum, orders)

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from symanntex_keras.inference.fields.condensing import Window
 from symanntex_keras.inference.fields.jets import Jet
@@ -14,6 +14,7 @@ from symanntex_keras.inference.fields.spectra import Smoother
 from symanntex_keras.inference.fields.weak_form import Residual, WeakForm, slopes_of, used_by
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.numerics import inverse_root
+from symanntex_keras.inference.pipeline.state import Regressions
 from symanntex_keras.inference.scoring.evidence import Baseline
 from symanntex_keras.inference.search.regression import Regression
 from symanntex_keras.inference.terms.derivatives import evaluate
@@ -23,6 +24,8 @@ TESTS, FEWEST_BY_RUN = 450, 40
 # The covariance is renewed at most this often, and no more once a step gains less chi-square.
 RENEWALS, SETTLED = 5, 1.0
 STEPS = 12
+# A form is poor if its chi-square is this many times its expected value.
+POOR = 2.0
 
 # For a system, its whitened residuals (values,), and the slopes (constants, values) of the model.
 Misses = Callable[[System], tuple[np.ndarray, np.ndarray]]
@@ -150,20 +153,36 @@ class WeakFitter:
 
         return misses
 
-    def regressions(self, fit: FieldFit) -> dict[int, Regression]:
-        """For each searched equation, the fit's likelihood as a regression for other terms."""
-        inputs = self.table([each.corrected() for each in fit.residuals])
-        return {output: self._regression(fit, output, inputs) for output in fit.system.known.searched}
+    def regressions(self, fit: FieldFit) -> tuple[Regressions, Regressions]:
+        """For each searched equation, regressions about a fit: its likelihood, and one to search.
 
-    def _regression(self, fit: FieldFit, output: int, inputs: np.ndarray) -> Regression:
-        system, fields = fit.system, len(self.jet.fields)
-        equation = output - (len(self.jet.states) - fields)
-        ends = np.cumsum([len(form.places["t"]) for form in self.forms])[:-1]
-        matrices = []
-        for residual in fit.residuals:
-            size = len(residual.values) // fields
-            own = np.eye(fields * size, size, -equation * size)
-            matrices.append(solve_triangular(residual.factor, own, lower=True).T)
+        The likelihood leans on the few tests that noise hardly touches, where a poor form's own
+        error decides everything. So the second allows for that error.
+        """
+        inputs = self.table([each.corrected() for each in fit.residuals])
+        strict = self._regressions(fit, [each.factor for each in fit.residuals], inputs)
+        if (share := 1 - POOR * len(fit.residual) / fit.squares) <= 0:
+            return strict, strict
+        factors = [each.relaxed(share) for each in fit.residuals]
+        ends = np.cumsum(list(map(len, factors)))[:-1]
+        parts = np.split(np.vstack([fit.residual, fit.slopes]).T, ends)
+        triples = zip(factors, fit.residuals, parts, strict=True)
+        both = np.vstack([solve_triangular(f, r.factor @ p, lower=True) for f, r, p in triples]).T
+        return strict, self._regressions(FieldFit(fit.system, both[0], both[1:]), factors, inputs)
+
+    def _regressions(self, fit: FieldFit, factors: list, inputs: np.ndarray) -> Regressions:
+        inverses = [lapack.dtrtri(factor, lower=1)[0].T for factor in factors]
+        first, found = len(self.jet.states) - len(self.jet.fields), {}
+        for output in fit.system.known.searched:
+            own = [np.split(each, len(self.jet.fields))[output - first] for each in inverses]
+            found[output] = self._regression(fit, output, own, inputs)
+        return found
+
+    def _regression(
+        self, fit: FieldFit, output: int, matrices: list[np.ndarray], inputs: np.ndarray
+    ) -> Regression:
+        """The matrices whiten one equation's tests in each window."""
+        system, ends = fit.system, np.cumsum([len(form.places["t"]) for form in self.forms])[:-1]
         factor = system.factor(output, inputs) if system.known.factors[output] != 1 else None
         # The given constants may move too, so their directions do not count.
         named = fit.slopes[: len(system.named)]

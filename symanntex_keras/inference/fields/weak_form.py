@@ -9,12 +9,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve, solve_triangular
 
 from symanntex_keras.inference.fields.gridded import transform
 from symanntex_keras.inference.fields.jets import FINE, Jet
@@ -135,18 +135,25 @@ class Residual:
             return system.evaluate(jet.columns(variables | changed)).T[-fields:]
 
         self.operator: list[dict] = [defaultdict(float) for _ in range(fields)]
+        change = (jet.order, *[0] * len(jet.space))
+        errors = [form.smoother.truncation(spectrum, change).reshape(fields, -1)]
         for name in names:
+            field, orders = jet.derivatives[name]
             step = STEP * np.abs(variables[name]).max() or STEP
             above, below = (rates({name: variables[name] + each}) for each in (step, -step))
-            for own, slope in zip(self.operator, (above - below) / (2 * step), strict=True):
-                self._add(own, slope, *jet.derivatives[name])
-        change = (jet.order, *[0] * len(jet.space))
+            slopes = (above - below) / (2 * step)
+            for own, slope in zip(self.operator, slopes, strict=True):
+                self._add(own, slope, field, orders)
+            if any(orders):
+                errors.append(slopes * form.smoother.truncation(spectrum[field], orders).ravel())
         values = form.integrate(measured, change) - form.integrate(rates({}))
         for equation, own in enumerate(self.operator):
             for (field, orders), weight in own.items():
                 values[equation] += form.integrate(weight * (measured - smooth)[field], orders)
             own[equation, change] += np.ones(measured.shape[1])
-        self.values, covariance = values.ravel(), self._covariance()
+        # An effect as small as the grid's own error is no law, be it a solver's or a shock's.
+        doubts = form.integrate(np.array(errors)).reshape(len(errors), -1)
+        self.values, covariance = values.ravel(), self._covariance() + doubts.T @ doubts
         if not (np.isfinite(covariance).all() and np.isfinite(values).all()):
             raise FloatingPointError
         covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
@@ -158,6 +165,13 @@ class Residual:
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Columns (..., values), as multiples of their noise."""
         return solve_triangular(self.factor, columns.T, lower=True, check_finite=False).T
+
+    def relaxed(self, share: float) -> np.ndarray:
+        """The factor if this share of the residual is the law's own error, white over the cells."""
+        gram = reduce(np.kron, (each[0] @ each[0].T for each in self.form.matrices))
+        own = self.values.reshape(len(self.operator), -1)
+        sizes = share * np.mean(own * solve(gram, own.T, assume_a="pos").T, axis=1)
+        return cholesky(self.factor @ self.factor.T + np.kron(np.diag(sizes), gram), lower=True)
 
     def corrected(self) -> np.ndarray:
         """The spectrum of the measurements without the noise that the residual reveals.
