@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symanntex_keras.inference.fields.field_searcher import SAMPLED_CELLS, FieldSearcher
+from symanntex_keras.inference.fields.simulator import Simulator
 from symanntex_keras.inference.fields.weak_fitter import FieldFit, WeakFitter
 from symanntex_keras.inference.library.shelf import Instance
 from symanntex_keras.inference.library.templates import fluxes_of, template
@@ -21,11 +22,12 @@ from symanntex_keras.inference.multistart.draws import Scales, draw
 from symanntex_keras.inference.pipeline.queue import MARGIN
 from symanntex_keras.inference.pipeline.searching import Shortlists
 from symanntex_keras.inference.pipeline.state import MARKUPS, TRUST, Regressions, leaders
+from symanntex_keras.inference.refit.diagnostics import FOLLOWS
 from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence, Scorer
 from symanntex_keras.inference.search.vocabulary import restricted
 from symanntex_keras.inference.terms.degeneracy import is_degenerate
-from symanntex_keras.inference.terms.forms import Sum
+from symanntex_keras.inference.terms.forms import Sum, replaced
 
 # The effort of each search. Each is made about the best form so far, and the first about none.
 EFFORTS = (0, 5, 4, 3, 3)
@@ -33,6 +35,9 @@ EFFORTS = (0, 5, 4, 3, 3)
 MOST_FITS, FEWEST_FITS = 6, 2
 # So many of the library's laws are fitted, whatever is foreseen for them.
 MOST_LAWS = 10
+# Simulations decide if a run has fewer times than this, or the best form misses by this share of
+# the spread. They try so many of the best forms, beside the laws.
+FEW_TIMES, INEXACT, SIMULATED = 12, 0.02, 6
 # A given form's constants are drawn this often, and the best few optima are fitted in full.
 DRAWS, STAGES = 48, [(48, 4), (8, 12), (2, 20)]
 
@@ -59,14 +64,13 @@ class Contest:
     """The forms that one fitter has scored."""
 
     searcher: FieldSearcher
-    fitter: WeakFitter
+    fitter: WeakFitter | Simulator
     standings: dict[tuple, Standing] = field(default_factory=dict)
-    ideas: list[Idea] = field(default_factory=list)
 
     @cached_property
     def scorer(self) -> Scorer:
         searcher = self.searcher
-        return Scorer(self.fitter.baseline, searcher.prior.weighted, searcher.topic, searcher.tuning)
+        return Scorer(searcher.weak.baseline, searcher.prior.weighted, searcher.topic, searcher.tuning)
 
     @property
     def ranked(self) -> list[Standing]:
@@ -94,14 +98,13 @@ class Contest:
             if idea.law
             else searcher.prior.describe(system, searcher.observations.table.T)
         )
-        deviance = self.fitter.deviance(squares, values)
+        deviance = searcher.weak.deviance(squares, values)
         return Evidence(deviance, len(system.constants), 0.0, description)
 
     def work_through(self, ideas: Iterable[Idea], most: int = MOST_FITS, fewest: int = 0) -> None:
         """Fit the most promising of some ideas, for as long as they could matter."""
-        self.ideas += (ideas := sorted(ideas, key=lambda idea: idea.score))
         tried = set()
-        for idea in ideas:
+        for idea in sorted(ideas, key=lambda idea: idea.score):
             key, needed = idea.system.structure, idea.score == -math.inf
             if self.standings and self.searcher.clock.expired:
                 return
@@ -136,8 +139,42 @@ class Step(NamedTuple):
     queue: Contest
 
 
+def select_fields(searcher: FieldSearcher) -> Iterator[Step]:
+    """Score every form that is worth it. This yields as it goes, so a fit can stop at any time."""
+    for step in shortlist(searcher):
+        yield step
+    contest, weak = step.queue, searcher.weak
+    coarse = min(form.shape[0] for form in weak.forms) < FEW_TIMES
+    simulator = Simulator(weak)
+    if (coarse or weak.remainder(contest.ranked[0].fit) > INEXACT) and simulator.is_affordable:
+        yield Step("Simulating", step.done, contest)
+        simulated = _simulated(contest, simulator)
+        # No simulation follows a chaotic field, and it then says nothing of the law.
+        if simulated.standings and (coarse or weak.remainder(simulated.ranked[0].fit) < FOLLOWS):
+            contest = simulated
+    yield Step("Reporting", 1.0, contest)
+
+
+def _simulated(weak: Contest, simulator: Simulator) -> Contest:
+    """The weak form's shortlist, scored by simulations, with the winner's needless terms gone."""
+    contest, ranked = Contest(weak.searcher, simulator), weak.ranked
+    laws = [each for each in ranked if each.evidence.description.wholes]
+    chosen = [*(each for each in ranked if each.law), *laws[:MOST_LAWS], *ranked[:SIMULATED]]
+    chosen += filter(None, [weak.closest])
+    ideas = {each.fit.system.structure: Idea(each.fit.system, law=each.law) for each in chosen}
+    contest.work_through(ideas.values())
+    best = None
+    while contest.standings and contest.ranked[0] is not best:
+        best = contest.ranked[0]
+        system, shorter = best.fit.system, []
+        for output, terms in enumerate(system.sums if not best.law else ()):
+            shorter += [system.with_sum(output, replaced(terms, i)) for i in range(len(terms))]
+        contest.work_through(Idea(s) for s in shorter if s.structure not in contest.standings)
+    return contest
+
+
 def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
-    """Score forms in the weak form. This yields as it goes, so a fit can stop at any time."""
+    """Score forms in the weak form."""
     contest = Contest(searcher, searcher.weak)
     given = Contest(searcher, searcher.weak) if searcher.known.searched else contest
     given.work_through(_started(searcher, searcher.known))
@@ -157,7 +194,7 @@ def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
         contest.work_through(search.ideas(lists), fewest=FEWEST_FITS * bool(turn))
         searched = contest.closest or base
         if contest.standings:
-            yield Step("Searching", (turn + 1) / (len(EFFORTS) + 1), contest)
+            yield Step("Searching", turn / (len(EFFORTS) + 1), contest)
         if turn and searched.fit.system.structure == base.fit.system.structure:
             break
         base = searched
@@ -166,7 +203,7 @@ def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
             "The equations are not real and finite on the data, for any constants that were tried. "
             "Check their divisions, and put abs() inside their roots and logarithms."
         )
-    yield Step("Reporting", 1.0, contest)
+    yield Step("Comparing", len(EFFORTS) / (len(EFFORTS) + 1), contest)
 
 
 def _own_law(searcher: FieldSearcher, known: Known, law: Instance) -> list[Idea]:

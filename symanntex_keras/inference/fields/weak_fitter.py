@@ -1,6 +1,8 @@
 """Fit a whole system in the weak form, and make the regressions in which its rivals are sought."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -50,12 +52,17 @@ class FieldFit(NamedTuple):
         return float(self.residual @ self.residual)
 
 
-def descend(system: System, misses: Misses, steps: int = STEPS) -> tuple[FieldFit, float]:
+def descend(
+    system: System,
+    misses: Misses,
+    steps: int = STEPS,
+    hopeless: Callable[[FieldFit], bool] = lambda _: False,
+) -> tuple[FieldFit, float]:
     """The fit after Levenberg-Marquardt steps, and by what share its chi-square has fallen."""
     fit, damping = FieldFit(system, *misses(system)), 1e-9
     if not np.isfinite(first := fit.squares + fit.slopes.sum() * 0):
         raise FloatingPointError
-    for _ in range(steps if system.constants.size else 0):
+    for taken in range(steps if system.constants.size else 0):
         lengths = np.linalg.norm(fit.slopes, axis=1) + 1e-300
         unit = fit.slopes / lengths[:, None]
         pull, (low, high) = unit @ fit.residual, system.table.limits.T
@@ -66,8 +73,11 @@ def descend(system: System, misses: Misses, steps: int = STEPS) -> tuple[FieldFi
         step = np.linalg.solve(unit @ unit.T + damping * np.eye(len(unit)), pull)
         if step @ pull < 0.05 * fit.squares / len(fit.residual):
             break
-        moved = fit.system.with_constants(values + step / lengths)
-        trial = FieldFit(moved, *misses(moved))
+        if taken > 1 and hopeless(fit._replace(residual=fit.residual - step @ unit)):
+            break
+        moved, trial = fit.system.with_constants(values + step / lengths), fit
+        with suppress(FloatingPointError):
+            trial = FieldFit(moved, *misses(moved))
         if trial.squares < fit.squares and np.isfinite(trial.slopes).all():
             fit, damping = trial, damping / 30
         else:
@@ -110,6 +120,11 @@ class WeakFitter:
         """All that no test function sees is noise."""
         count = self.baseline.count
         return count * float(np.log1p((squares - values) / count))
+
+    def remainder(self, fit: FieldFit) -> float:
+        """What a fit misses beyond the noise, as a share of the spread."""
+        share = self.baseline.share
+        return math.sqrt(max(share(self.deviance(fit.squares, len(fit.residual))) ** 2 - share(0) ** 2, 0))
 
     def table(self, spectra: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self.forms, spectra, strict=True)

@@ -70,6 +70,12 @@ def difference_weights(offsets: np.ndarray, order: int) -> np.ndarray:
     return np.linalg.solve(vandermonde, math.factorial(order) * (powers == order)) / size**order
 
 
+def subdivided(places: np.ndarray, factor: int) -> np.ndarray:
+    """The places with each gap cut into so many."""
+    count = len(places)
+    return np.interp(np.arange((count - 1) * factor + 1) / factor, np.arange(count), places)
+
+
 def period(places: np.ndarray) -> float:
     """The length of a periodic axis. The gap that closes it is the mean of those beside it."""
     gaps = np.diff(places)
