@@ -12,6 +12,7 @@ from symanntex_keras.registration import register_with_keras
 _MODULES = {
     "AICSelection": "training.selection",
     "AppendConstant": "network.layers",
+    "AppendDerivatives": "network.differences",
     "Candidate": "inference.findings",
     "CommonOps": "network.layers",
     "Constant": "inference.findings",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from symanntex_keras.inference.findings import Candidate as Candidate
     from symanntex_keras.inference.findings import Constant as Constant
     from symanntex_keras.network.builder import build_model as build_model
+    from symanntex_keras.network.differences import AppendDerivatives as AppendDerivatives
     from symanntex_keras.network.flow import Flow as Flow
     from symanntex_keras.network.layers import AppendConstant as AppendConstant
     from symanntex_keras.network.layers import CommonOps as CommonOps

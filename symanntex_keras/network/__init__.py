@@ -3,6 +3,6 @@
 Importing this package registers with Keras every class that a saved model may hold.
 """
 
-from symanntex_keras.network import flow, formula, layers, losses, model, regularizers
+from symanntex_keras.network import differences, flow, formula, layers, losses, model, regularizers
 
-__all__ = ["flow", "formula", "layers", "losses", "model", "regularizers"]
+__all__ = ["differences", "flow", "formula", "layers", "losses", "model", "regularizers"]

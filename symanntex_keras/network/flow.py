@@ -1,5 +1,6 @@
 """A layer that integrates a Keras model through time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -33,6 +34,9 @@ class Flow(keras.layers.Layer):
     (batch, steps, states), whose first row is the start. `Segments` cuts measured series into such
     arrays. Times that their dtype cannot tell apart, such as 1.7e9 in float32, are refused. An
     activity regularizer in the field acts once on the state at each time.
+
+    If the field starts with `AppendDerivatives`, the starts are (batch, nx[, ny], fields), the
+    result is (batch, steps, nx[, ny], fields), and there are no inputs.
 
     Args:
         field: Any Keras model or layer from (batch, columns) to (batch, states). The columns are
@@ -75,6 +79,14 @@ class Flow(keras.layers.Layer):
 
     def build(self, input_shape: Any) -> None:
         ranks = [len(shape) if isinstance(shape, tuple | list) else 0 for shape in input_shape]
+        self.grid = tuple(input_shape[0][1:]) if ranks in ([3, 2], [4, 2]) else ()
+        if self.grid:
+            self.columns = math.prod(self.grid)
+            with _without_losses(self.field):
+                shape = tuple(self.field(ops.ones((1, *self.grid), self.compute_dtype)).shape[1:])
+            if shape != self.grid:
+                raise ValueError(f"The field must give rates of shape {self.grid}, not {shape}.")
+            return
         if ranks not in ([2, 2], [2, 2, 3]):
             raise ValueError(
                 "Flow takes [x0, t] or [x0, t, u], of shapes (batch, states), (batch, steps) and "
@@ -101,6 +113,17 @@ class Flow(keras.layers.Layer):
             )
 
     def call(self, inputs: Any, training: bool | None = None) -> Any:
+        if not self.grid:
+            return self._follow(inputs, lambda columns: self.field(columns, training=training))
+
+        def flat(columns: Any) -> Any:
+            rates = self.field(ops.reshape(columns, (-1, *self.grid)), training=training)
+            return ops.reshape(rates, (-1, self.columns))
+
+        states = self._follow([ops.reshape(inputs[0], (-1, self.columns)), inputs[1]], flat)
+        return ops.reshape(states, (-1, ops.shape(states)[1], *self.grid))
+
+    def _follow(self, inputs: Any, rates: Callable[[Any], Any]) -> Any:
         dtype = self.compute_dtype
         _check_clock(inputs[1])
         start, times = ops.cast(inputs[0], dtype), ops.expand_dims(ops.transpose(inputs[1]), -1)
@@ -114,7 +137,7 @@ class Flow(keras.layers.Layer):
             return ops.repeat(ops.expand_dims(start, 1), times.shape[0], axis=1)
 
         def field(columns: Any) -> Any:
-            return ops.cast(self.field(columns, training=training), dtype)
+            return ops.cast(rates(columns), dtype)
 
         def step(state: Any, interval: Any) -> Any:
             return advance(field, state, *interval, substeps=self.substeps)
@@ -129,7 +152,7 @@ class Flow(keras.layers.Layer):
         return ops.swapaxes(states, 0, 1)
 
     def compute_output_shape(self, input_shape: Any) -> tuple:
-        return (*input_shape[0][:1], input_shape[1][1], input_shape[0][-1])
+        return (*input_shape[0][:1], input_shape[1][1], *input_shape[0][1:])
 
     def get_config(self) -> dict[str, Any]:
         # Keras marks a shared object when it meets it again, by which time this entry is a copy.

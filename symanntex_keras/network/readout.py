@@ -11,6 +11,7 @@ from keras import layers
 from scipy.special import expit
 
 from symanntex_keras.network.agreement import check_agreement, trial_rows
+from symanntex_keras.network.differences import AppendDerivatives, derivatives_in
 from symanntex_keras.network.formula import Formula
 from symanntex_keras.network.graph import propagate
 from symanntex_keras.network.layers import (
@@ -28,7 +29,7 @@ from symanntex_keras.symbolic.equations import Equations
 # Each stack repeats all earlier ones in every unit. Past this, SymPy takes minutes.
 MAX_NODES = 1_000_000
 
-_OWN = (AppendConstant, CommonOps, Formula, LinearComb, PolyComb, SimpleProduct)
+_OWN = (AppendConstant, AppendDerivatives, CommonOps, Formula, LinearComb, PolyComb, SimpleProduct)
 _STOCK = (
     layers.Activation,
     layers.Add,
@@ -57,7 +58,8 @@ def to_equations(
 
     With as many outputs as states, they are the states' derivatives. Otherwise they are targets
     called y0, y1 and so on. A model from `Equations.to_keras` keeps its kind and its names. The
-    result is checked against the model on a few rows.
+    result is checked against the model on a few rows. A model that starts with
+    `AppendDerivatives` gives equations in space, and `names` are then its fields.
 
     Args:
         model: A model made of this library's layers, `Dense`, `Activation`, `Concatenate`, `Add`,
@@ -107,7 +109,15 @@ def read_out(model: keras.Model, columns: Columns, read: Callable | None = None)
 def predict(model: keras.Model, columns: Columns, x: np.ndarray) -> np.ndarray:
     """The model's outputs (rows, outputs) on a table (rows, columns)."""
     tables = [x[:, own] for own in places(model, "inputs", columns.names)]
-    outputs = model(keras.tree.pack_sequence_as(structure_of(model, "inputs"), tables))
+    if derivatives := derivatives_in(model):
+        # The table has the derivatives already.
+        def apply(layer: Any, values: list) -> Any:
+            whole = keras.ops.convert_to_tensor(x, layer.compute_dtype)
+            return whole if layer is derivatives else layer(values if values[1:] else values[0])
+
+        outputs = propagate(model, tables, apply)
+    else:
+        outputs = model(keras.tree.pack_sequence_as(structure_of(model, "inputs"), tables))
     arrays = [
         keras.ops.convert_to_numpy(part).astype(float) for part in keras.tree.flatten(outputs)
     ]
@@ -151,6 +161,11 @@ def read_layer(
     match layer:
         case AppendConstant():
             return [*terms, tree.number(layer.value)]
+        case AppendDerivatives():
+            if not all(type(term) is sp.Symbol for term in terms):
+                raise ValueError(f"{layer.name!r} can be read out only as a model's first layer.")
+            partials = layer.partials([term.name for term in terms])
+            return [*terms, *(tree.symbol(each.label) for each in partials)]
         case Formula():
             return layer.read(terms, map(_entry, weights[0] if weights else ()))
         case LinearComb():

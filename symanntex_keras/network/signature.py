@@ -9,8 +9,10 @@ import numpy as np
 import sympy as sp
 
 from symanntex_keras.checks import as_names, check_names
+from symanntex_keras.network.differences import derivatives_in
 from symanntex_keras.network.formula import Formula
 from symanntex_keras.symbolic.equations import Equations
+from symanntex_keras.symbolic.spatial.partials import all_partials
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Columns:
     def of(cls, model: keras.Model, names: Iterable[str] | None, **options: Any) -> "Columns":
         """The same for a model. One from `Equations.to_keras` knows what the user leaves out."""
         count, formula = count_columns(model, "inputs"), sole_formula(model)
+        if layer := derivatives_in(model):
+            fields = cls.given(model.inputs[0].shape[-1], names, **options)
+            labels = (each.label for each in layer.partials(fields.names))
+            return cls((*fields.names, *labels), fields.options | {"space": layer.axes})
         stated = {key: value for key, value in options.items() if _is_stated(value)}
         if formula is None or formula.kind is None:
             keys = single_keys(model, "inputs") if names is None else None
@@ -66,8 +72,9 @@ class Columns:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The columns that are neither inputs nor time."""
+        """The columns that are neither inputs, time nor derivatives."""
         others = {*self.options["inputs"], self.options["time"]}
+        others |= {each.label for each in all_partials(self.names, self.options.get("space", ()))}
         return tuple(name for name in self.names if name not in others)
 
     def equations(self, expressions: Sequence[sp.Expr]) -> Equations:
@@ -86,6 +93,9 @@ class Columns:
 
     def evaluate(self, equations: Equations, x: np.ndarray) -> np.ndarray:
         """The equations (rows, outputs) on a table (rows, columns)."""
+        if equations.space:
+            outputs = [f"d{name}/dt" for name in equations.names]
+            return Equations(equations.sympy(), self.names, targets=outputs)(x)
 
         def pick(names: Iterable[str]) -> np.ndarray:
             return x[:, [self.names.index(name) for name in names]]
@@ -97,6 +107,9 @@ class Columns:
 def count_columns(model: keras.Model, side: str) -> int:
     """The total width of a model's "inputs" or "outputs"."""
     tensors = getattr(model, side, None)
+    if tensors and len(tensors) == 1 and (layer := derivatives_in(model)):
+        shape = tensors[0].shape
+        return (layer.compute_output_shape(shape) if side == "inputs" else shape)[-1]
     if not tensors or any(len(tensor.shape) != 2 for tensor in tensors):
         raise ValueError(
             f"Only a model whose {side} have a known shape (batch, columns) can be read out. Use "

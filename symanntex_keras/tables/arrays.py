@@ -40,19 +40,22 @@ def array_reader(contents: bytes) -> Callable[[bytes], Arrays] | None:
     return _npy if contents.startswith(np.lib.format.MAGIC_PREFIX) else None
 
 
+def read_arrays(contents: bytes, reader: Callable[[bytes], Arrays]) -> Arrays:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return {name: np.squeeze(array) for name, array in reader(contents).items()}
+    except Exception as error:  # A damaged file fails in any of the layers that unpack it.
+        reason = str(error).rstrip(".") or "it is damaged"
+        raise ValueError(f"It cannot be read as a .{reader.__name__[1:]} file: {reason}.") from None
+
+
 def array_grids(
     contents: bytes, reader: Callable[[bytes], Arrays], notes: list[str], wanted: str | None
 ) -> list[Grid]:
     """One table, or one for each run where the file keeps them apart."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            arrays = {name: np.squeeze(array) for name, array in reader(contents).items()}
-    except Exception as error:  # A damaged file fails in any of the layers that unpack it.
-        reason = str(error).rstrip(".") or "it is damaged"
-        raise ValueError(f"It cannot be read as a .{reader.__name__[1:]} file: {reason}.") from None
     runs: dict[str, Arrays] = {}
-    for key, array in arrays.items():
+    for key, array in read_arrays(contents, reader).items():
         label, _, name = key.rpartition(RUN)
         runs.setdefault(label, {})[name] = array
     shared = runs.pop("", {})

@@ -57,8 +57,8 @@ def find_runs(sheets: list[Sheet], request: Request) -> Runs:
     for sheet in sheets:
         with blaming(sheet.name):
             dosing.append(_read_layout(sheet, request))
-            _select(sheet, request)
-            time = _time(sheet, request) if sheet is first else time
+            select_rows(sheet, request)
+            time = time_column(sheet, request) if sheet is first else time
             if time:
                 sheet.set_time(time, request.dates)
             stack_replicates(sheet, request)
@@ -98,7 +98,7 @@ def _read_layout(sheet: Sheet, request: Request) -> Items:
     return items
 
 
-def _select(sheet: Sheet, request: Request) -> None:
+def select_rows(sheet: Sheet, request: Request) -> None:
     for name, values in request.where.items():
         listed = isinstance(values, Iterable) and not isinstance(values, str)
         sheet.keep(look_up([name], sheet.columns)[0], values if listed else [values])
@@ -110,7 +110,7 @@ def _free(sheet: Sheet, request: Request) -> dict[str, Column]:
     return {name: column for name, column in sheet.open.items() if name not in taken}
 
 
-def _time(sheet: Sheet, request: Request) -> str | None:
+def time_column(sheet: Sheet, request: Request) -> str | None:
     if request.time is not None:
         return look_up(request.time, sheet.columns)[0]
     if sheet.time or request.step or request.targets:

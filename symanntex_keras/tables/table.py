@@ -12,6 +12,7 @@ from symanntex_keras.tables.parts import Parts, find_parts
 from symanntex_keras.tables.request import Limit, Names, Request
 from symanntex_keras.tables.runs import Runs, blaming, find_runs
 from symanntex_keras.tables.sheet import read_sheets
+from symanntex_keras.tables.space import Space, read_space, sensor_notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Table:
         censored: In the same shape, True where a cell holds an upper limit. None if none does.
         input_kinds: What the file itself says of its inputs: "impulse" for doses, and "held" for
             the rate of an infusion.
+        space: For fields, the places by axis, and else None. `x` is then (times, nx[, ny], states).
     """
 
     x: list[np.ndarray]
@@ -55,6 +57,7 @@ class Table:
     sigma: list[np.ndarray] | None = None
     censored: list[np.ndarray] | None = None
     input_kinds: dict[str, str] = field(default_factory=dict)
+    space: list[dict[str, np.ndarray]] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -70,6 +73,7 @@ def read_table(
     states: Names = None,
     inputs: Names = None,
     targets: Names = None,
+    space: Space | None = None,
     run: Names = None,
     long: str | None = None,
     replicates: Names = None,
@@ -97,6 +101,8 @@ def read_table(
             doses of a dosing table, and the covariates, which are constant within every run.
             "auto", alone or among names, also takes columns that sit at levels and jump.
         targets: Columns to be explained by the states, in place of their derivatives.
+        space: Read fields. It names the columns or arrays that hold the places, or gives the place
+            of each sensor's column. "auto" takes x and y, or else the numbers in the headings.
         run: The columns whose labels divide a file into runs. By default they are found.
         long: The column that names each row's state in a long table. By default it is found.
         replicates: Columns that stand side by side and are runs of one state, such as a plate's
@@ -142,6 +148,9 @@ def read_table(
         until=until,
         dates=dates,
     )
+    if space is not None:
+        reading = {"decimal": decimal, "encoding": encoding, "title": sheet}
+        return Table(**read_space(files, space, request, **reading))
     sheets = []
     for path in files:
         with blaming(path):
@@ -159,6 +168,7 @@ def _assemble(runs: Runs, parts: Parts, request: Request) -> Table:
         for sheet in runs.sheets
         for note in sheet.notes
     ]
+    notes += sensor_notes(parts.states, [piece.x for piece in pieces]) if first.time else ()
     used = [first.time, *parts.states, *parts.inputs, *parts.targets]
     units = first.units | ({first.time: first.time_unit} if first.time and first.time_unit else {})
     return Table(

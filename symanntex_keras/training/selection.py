@@ -9,7 +9,8 @@ import keras
 import numpy as np
 import sympy as sp
 
-from symanntex_keras.checks import by_name, check_array, outputs_by_name
+from symanntex_keras.checks import as_floats, as_names, by_name, check_array, outputs_by_name
+from symanntex_keras.network.differences import derivatives_in
 from symanntex_keras.network.flow import Flow
 from symanntex_keras.network.readout import predict, read_out, verify
 from symanntex_keras.network.signature import Columns, count_columns
@@ -60,6 +61,7 @@ def select_equations(
         model: A model that `to_equations` can read, which may be a part of a larger one. Of a model
             with one `Flow`, that is its field.
         x: Its inputs (rows, columns), or `Segments`, which also stand for y and the names.
+            After `AppendDerivatives`, x and y are fields (batch, nx[, ny], fields).
         y: What it should give (rows, outputs). With None, as for a part whose outputs nobody has
             measured, the result is the simplest form within about 1% of the model itself.
         names: The columns of x. This and the last four are as in `to_equations`.
@@ -129,6 +131,8 @@ class AICSelection(keras.callbacks.Callback):
         if isinstance(x, Segments):
             task = _series_task(x, y, names, kind)
             self.x, self.y, self.names = task.x, task.y, task.columns.names
+        elif getattr(x, "ndim", 0) > 2:
+            self.x, self.y, self.names = x, y, () if names is None else as_names(names)
         else:
             self.x, self.y = check_pairs(x, y)
             self.names = Columns.given(self.x.shape[1], names, **kind).names
@@ -191,6 +195,9 @@ def _task(model: keras.Model, x: Any, y: Any, names: Iterable[str] | None, kind:
         check_array(task.x, "x", columns=count_columns(model, "inputs"))
         check_array(task.y, "y", columns=count_columns(model, "outputs"))
         return task
+    if layer := derivatives_in(model):
+        x = keras.ops.convert_to_numpy(layer(as_floats(x, "x")))
+        x, y = x.reshape(-1, x.shape[-1]), y if y is None else np.reshape(y, (x[..., 0].size, -1))
     rows = check_array(x, "x", columns=count_columns(model, "inputs"))
     columns = Columns.of(model, names, **kind)
     _check_order(x, by_name(x, columns.names, "x"), "x")

@@ -56,7 +56,7 @@ class Window(NamedTuple):
 
 def condense(field: Field, runs: int = 1) -> Window:
     """One of so many runs, with about its share of the cells."""
-    window = _without_gaps(field)
+    window = without_gaps(field)
     open_axes = set(range(len(field.axes)))
     while open_axes and window.variance[0].size > ENOUGH_CELLS / runs:
         axis = max(sorted(open_axes), key=lambda axis: len(window.field.axes[axis]))
@@ -79,7 +79,8 @@ def differences(places: np.ndarray, order: int) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), (rows, columns.ravel())))
 
 
-def _without_gaps(field: Field) -> Window:
+def without_gaps(field: Field) -> Window:
+    """A whole field, with its noise measured and its gaps filled."""
     values, variance = np.empty((2, *field.values.shape))
     noise = np.empty(len(values))
     for index, own in enumerate(field.values):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import BSpline, make_interp_spline
 
-from symanntex_keras.inference.fields.condensing import DIFFERENCES, Window, differences
-from symanntex_keras.inference.fields.gridded import transform
+from symanntex_keras.inference.fields.condensing import DIFFERENCES, LONGEST, Window, differences, without_gaps
+from symanntex_keras.inference.fields.gridded import FEWEST_PLACES, FEWEST_TIMES, Field, transform
 from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
 from symanntex_keras.symbolic.spatial.stencils import derivative_matrix
 
@@ -98,3 +98,16 @@ class Smoother:
         triples = zip(self.axes, self._bases, orders, strict=True)
         plain = transform([axis.stencils[n] @ bases[0] for axis, bases, n in triples], spectrum)
         return plain - self.derivative(spectrum, orders)
+
+
+def denoised(field: Field, rate: int = 0) -> np.ndarray:
+    """A whole field without its noise and its gaps, differentiated so often along its first axis."""
+    axis = int(np.argmax(field.values.shape[1:]))
+    if (count := len(field.axes[axis])) > 2 * LONGEST:
+        halves = (field.take(axis, each) for each in (slice(count // 2), slice(count // 2, None)))
+        return np.concatenate([denoised(half, rate) for half in halves], axis=axis + 1)
+    if min(field.values.shape[1:]) < FEWEST_TIMES or max(field.values.shape[1:]) < FEWEST_PLACES:
+        return np.where(np.isnan(field.values), np.nanmean(field.values), field.values)
+    smoother = Smoother(window := without_gaps(field))
+    orders = (rate, *[0] * (len(field.axes) - 1))
+    return smoother.derivative(smoother.spectrum(window.field.values), orders)

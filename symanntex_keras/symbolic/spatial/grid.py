@@ -14,7 +14,7 @@ from symanntex_keras.symbolic.drive import RightSides
 from symanntex_keras.symbolic.evaluation import to_function
 from symanntex_keras.symbolic.spatial.boundaries import Boundary
 from symanntex_keras.symbolic.spatial.partials import Partial
-from symanntex_keras.symbolic.spatial.stencils import PERIODIC, derivative_matrix, grid_matrix
+from symanntex_keras.symbolic.spatial.stencils import PERIODIC, Ends, derivative_matrix, grid_matrix
 
 # Beside a wall, or on uneven places, wider stencils can be unstable where the equation is not.
 ACCURACY = 2
@@ -104,11 +104,15 @@ class Grid:
     def _matrix(self, partial: Partial) -> sparse.csr_array:
         matrices = []
         for axis, places in zip(self.sides.space, self.places, strict=True):
-            ends, gaps = self.boundary.ends(partial.field, axis), np.diff(places)
-            wide = ends == PERIODIC and np.ptp(gaps) < EVEN * gaps.mean()
-            accuracy = PERIODIC_ACCURACY if wide else ACCURACY
-            matrices.append(derivative_matrix(places, partial.axes.count(axis), ends, accuracy))
+            ends, order = self.boundary.ends(partial.field, axis), partial.axes.count(axis)
+            matrices.append(derivative_matrix(places, order, ends, accuracy_of(places, ends)))
         return grid_matrix(matrices)
+
+
+def accuracy_of(places: np.ndarray, ends: Ends) -> int:
+    """The order of the differences along an axis."""
+    gaps = np.diff(places)
+    return PERIODIC_ACCURACY if ends == PERIODIC and np.ptp(gaps) < EVEN * gaps.mean() else ACCURACY
 
 
 def evaluate(grid: Grid, x: Any, u: Any, t: Any) -> np.ndarray:
