@@ -21,11 +21,11 @@ field = keras.Sequential([keras.Input((48, 1)), derivatives, network])
 # Each snapshot is followed for one step, and compared with the next.
 inputs = [keras.Input((48, 1)), keras.Input((2,))]
 model = sx.FastModel(inputs, sx.Flow(field)(inputs))
-rate = keras.optimizers.schedules.CosineDecay(0.02, decay_steps=100 * 8)
-model.compile(keras.optimizers.Adam(rate), sx.SummedAbsoluteError(scales=[step / 10]))
+rate = keras.optimizers.schedules.CosineDecay(0.02, decay_steps=200 * 8)
+model.compile(keras.optimizers.Adam(rate, clipnorm=1.0), sx.SummedAbsoluteError(scales=[step / 20]))
 times, pairs = np.tile([0, step], (64, 1)), np.stack([u[:-1], u[1:]], axis=1)
 aic = sx.AICSelection(middles, slopes, names=["u"])
-model.fit([u[:-1], times], pairs, epochs=100, batch_size=8, callbacks=[aic], verbose=0)
+model.fit([u[:-1], times], pairs, epochs=200, batch_size=8, callbacks=[aic], verbose=0)
 print(aic.equations)
 
 # The weights now hold those equations, which simulate as any others do.

@@ -21,6 +21,8 @@ SOLVER_ERROR = 1e-6
 # A gap's neighbours count more than once, so the variance grows as this power of 1/(share seen).
 GAP_POWER = 1.5
 FILLING_STEPS = 60
+# A spike is this many times the noise, and the field's own step, away from its neighbours.
+SPIKE = 3.0
 # An axis is thinned while there are more cells than this, if that loses nothing but noise.
 ENOUGH_CELLS = 7_000
 # It then keeps this share of its places, of which the field must need no more than that share.
@@ -41,12 +43,14 @@ class Window(NamedTuple):
         field: With no value missing.
         variance: That of each of its values, which is large in what was a gap.
         noise: (fields,), the mean variance of a value that was measured.
+        spikes: How many lone values were set aside.
         thinning: How many measured cells each of its cells stands for.
     """
 
     field: Field
     variance: np.ndarray
     noise: np.ndarray
+    spikes: int
     thinning: float = 1.0
 
     def take(self, axis: int, kept: np.ndarray | slice) -> "Window":
@@ -82,16 +86,19 @@ def differences(places: np.ndarray, order: int) -> sparse.csr_array:
 def without_gaps(field: Field) -> Window:
     """A whole field, with its noise measured and its gaps filled."""
     values, variance = np.empty((2, *field.values.shape))
-    noise = np.empty(len(values))
+    noise, spikes = np.empty(len(values)), 0
     for index, own in enumerate(field.values):
         local, roughness = _noise(own, field.axes)
+        if (lone := _spikes(own, np.minimum(local, local.mean()))).any():
+            own, spikes = np.where(lone, np.nan, own), spikes + int(lone.sum())
+            local, roughness = _noise(own, field.axes)
         noise[index] = max(local.mean(), SOLVER_ERROR**2 * np.nanvar(own), 1e-200)
         values[index], variance[index] = own, np.maximum(local, QUIETEST * noise[index])
         if (gaps := np.isnan(own)).any():
             _fill(values[index], gaps, field.axes, roughness)
             seen = ndimage.uniform_filter(1.0 - gaps, 5)
             variance[index] /= np.maximum(seen, 1e-3) ** GAP_POWER
-    return Window(Field(field.axes, values), variance, noise)
+    return Window(Field(field.axes, values), variance, noise, spikes)
 
 
 def _noise(values: np.ndarray, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -116,6 +123,21 @@ def _noise(values: np.ndarray, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray
     # Where few neighbours were seen, the mean of all stands in.
     total = ndimage.uniform_filter(np.where(seen, squares, 0.0), width) + 0.01 * means[axis]
     return total / (ndimage.uniform_filter(1.0 * seen, width) + 0.01), means
+
+
+def _spikes(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The cells that are far beyond both neighbours along every axis, and unlike them."""
+    lone = np.ones(values.shape, bool)
+    for axis in range(values.ndim):
+        own, marks = np.moveaxis(values, axis, 0), np.moveaxis(lone, axis, 0)
+        cells = np.nonzero(marks) if axis else (np.arange(len(own)),)
+        place, rest = cells[0], cells[1:]
+        # At an end, the two nearest cells stand in.
+        before = own[(np.where(place > 0, place - 1, 2), *rest)]
+        after = own[(np.where(place < len(own) - 1, place + 1, -3), *rest)]
+        beyond = np.abs(own[cells] - (before + after) / 2) - SPIKE * np.abs(after - before) / 2
+        marks[cells] = beyond > SPIKE * np.sqrt(np.moveaxis(variance, axis, 0)[cells])
+    return lone
 
 
 def _fill(values: np.ndarray, gaps: np.ndarray, axes: tuple, roughness: np.ndarray) -> None:
@@ -155,7 +177,7 @@ def _thinned(window: Window, axis: int) -> Window | None:
     axes = tuple(fewer if i == axis else each for i, each in enumerate(window.field.axes))
     variance = window.take(axis, positions.round().astype(int)).variance / ratio
     field = Field(axes, _spline(places, values, axis + 1, count, fewer))
-    return Window(field, variance, window.noise, window.thinning * ratio)
+    return window._replace(field=field, variance=variance, thinning=window.thinning * ratio)
 
 
 def _spline(

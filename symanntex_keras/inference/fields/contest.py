@@ -91,6 +91,12 @@ class Contest:
         """The score beyond which a form is of no use."""
         return min((each.score for each in self.standings.values()), default=math.inf) + MARGIN
 
+    def remainder(self, standing: Standing) -> float:
+        """What a form clearly misses beyond the noise, as a share of the spread."""
+        baseline = self.scorer.baseline
+        excess = max(baseline.excess(standing.evidence.deviance, self.scorer.tuning), 0.0)
+        return math.sqrt(baseline.share(excess) ** 2 - baseline.share(0.0) ** 2)
+
     def evidence(self, idea: Idea, squares: float, values: int) -> Evidence:
         searcher, system = self.searcher, idea.system
         description = (
@@ -146,11 +152,11 @@ def select_fields(searcher: FieldSearcher) -> Iterator[Step]:
     contest, weak = step.queue, searcher.weak
     coarse = min(form.shape[0] for form in weak.forms) < FEW_TIMES
     simulator = Simulator(weak)
-    if (coarse or weak.remainder(contest.ranked[0].fit) > INEXACT) and simulator.is_affordable:
+    if (coarse or contest.remainder(contest.ranked[0]) > INEXACT) and simulator.is_affordable:
         yield Step("Simulating", step.done, contest)
         simulated = _simulated(contest, simulator)
         # No simulation follows a chaotic field, and it then says nothing of the law.
-        if simulated.standings and (coarse or weak.remainder(simulated.ranked[0].fit) < FOLLOWS):
+        if simulated.standings and (coarse or simulated.remainder(simulated.ranked[0]) < FOLLOWS):
             contest = simulated
     yield Step("Reporting", 1.0, contest)
 

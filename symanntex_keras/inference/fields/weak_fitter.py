@@ -1,6 +1,5 @@
 """Fit a whole system in the weak form, and make the regressions in which its rivals are sought."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -120,11 +119,6 @@ class WeakFitter:
         """All that no test function sees is noise."""
         count = self.baseline.count
         return count * float(np.log1p((squares - values) / count))
-
-    def remainder(self, fit: FieldFit) -> float:
-        """What a fit misses beyond the noise, as a share of the spread."""
-        share = self.baseline.share
-        return math.sqrt(max(share(self.deviance(fit.squares, len(fit.residual))) ** 2 - share(0) ** 2, 0))
 
     def table(self, spectra: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self.forms, spectra, strict=True)

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import cho_solve, cholesky, solve, solve_triangular
 
-from symanntex_keras.inference.fields.gridded import transform
+from symanntex_keras.inference.fields.condensing import DIFFERENCES, differences
+from symanntex_keras.inference.fields.gridded import along, transform
 from symanntex_keras.inference.fields.jets import FINE, Jet
 from symanntex_keras.inference.fields.spectra import Axis, Orders, Smoother
 from symanntex_keras.inference.model.system import System
@@ -26,6 +27,8 @@ from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
 TESTS_BY_PLACE, FEWEST_TESTS = 0.6, 3
 # The relative step of the differences by which a law is linearized.
 STEP = 1e-5
+# The median size of a standard normal value.
+QUARTILE = 0.6745
 
 
 def used_by(system: System) -> set[int]:
@@ -90,6 +93,14 @@ class WeakForm:
         mesh = np.meshgrid(*self.smoother.window.field.axes, indexing="ij")
         return {name: each.ravel() for name, each in zip(("t", *self.jet.space), mesh, strict=True)}
 
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """(fields,): how large the sensors' steady errors may be, by the mean field's roughness."""
+        axes, values = self.smoother.window.field
+        means = values.mean(axis=1)
+        rough = (along(differences(own, DIFFERENCES), means, i) for i, own in enumerate(axes) if i)
+        return np.min([np.median(np.abs(r).reshape(len(r), -1), axis=1) for r in rough], axis=0) / QUARTILE
+
     def along_axes(self, orders: Orders) -> list[np.ndarray]:
         return [each[order] for each, order in zip(self.matrices, orders, strict=True)]
 
@@ -153,6 +164,7 @@ class Residual:
             own[equation, change] += np.ones(measured.shape[1])
         # An effect as small as the grid's own error is no law, be it a solver's or a shock's.
         doubts = form.integrate(np.array(errors)).reshape(len(errors), -1)
+        doubts = np.vstack([doubts, self._offsets()])
         self.values, covariance = values.ravel(), self._covariance() + doubts.T @ doubts
         if not (np.isfinite(covariance).all() and np.isfinite(values).all()):
             raise FloatingPointError
@@ -202,6 +214,17 @@ class Residual:
             size = (-1) ** sum(moved) * math.prod(map(math.comb, orders, moved))
             kept = tuple(order - n for order, n in zip(orders, moved, strict=True))
             operator[field, kept] -= size * transform(matrices, slope.reshape(form.shape)).ravel()
+
+    def _offsets(self) -> np.ndarray:
+        """(fields times places, values): the effect of each sensor's own steady error."""
+        form, count = self.form, len(self.operator)
+        effects = np.zeros((count, math.prod(form.shape[1:]), count, form.tests[0], math.prod(form.tests[1:])))
+        for equation, own in enumerate(self.operator):
+            for (field, (rate, *orders)), weight in own.items():
+                in_time = form.matrices[0][rate] @ weight.reshape(form.shape[0], -1)
+                in_space = reduce(np.kron, form.along_axes((0, *orders))[1:]) * form.offsets[field]
+                effects[field, :, equation] += in_time.T[:, :, None] * in_space.T[:, None]
+        return effects.reshape(count * effects.shape[1], -1)
 
     def _covariance(self) -> np.ndarray:
         form, count = self.form, len(self.operator)
