@@ -24,7 +24,7 @@ FILLING_STEPS = 60
 # A spike is this many times the noise, and the field's own step, away from its neighbours.
 SPIKE = 3.0
 # An axis is thinned while there are more cells than this, if that loses nothing but noise.
-ENOUGH_CELLS = 7_000
+ENOUGH_CELLS = 35_000
 # It then keeps this share of its places, of which the field must need no more than that share.
 KEPT, NEEDED = 0.6, 0.7
 # The field needs no more if they leave at most this multiple of the noise's variance.
