@@ -14,6 +14,7 @@ nav:
       - Subjects: guides/subjects.md
       - Inputs: guides/inputs.md
       - Reactions: guides/reactions.md
+      - Fields: guides/fields.md
       - Keras: guides/keras.md
       - Migrating: migrating.md
   - Manual:

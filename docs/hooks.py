@@ -9,7 +9,7 @@ import griffe
 from latex2mathml.converter import convert
 
 _LIBRARY = Path(__file__).parents[1] / "symanntex_keras/inference/library"
-_LEFT_SIDES = {"flow": "{}'", "map": "{}[k+1]", "curve": "{}"}
+_LEFT_SIDES = {"flow": "{}'", "map": "{}[k+1]", "curve": "{}", "field": "{}_t"}
 _MATH = re.compile(r'<(div|span) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
 
 

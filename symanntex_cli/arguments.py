@@ -73,6 +73,13 @@ def _table_options(parser: argparse.ArgumentParser, *, saved: bool) -> None:
         own = f"the columns that are the fit's {role}, in its order (default: by their names)"
         count = _NAMES_OR_NONE if role == "inputs" else _NAMES
         add(f"--{role}", **count, help=own if saved else meaning)
+    add(
+        "--space",
+        nargs="*",
+        metavar="NAME|PLACE",
+        help="read fields: the columns or arrays of places, or each sensor's place; alone, x and y "
+        "or the numbers in the headings",
+    )
     add("--run", action="append", metavar="NAME", help="the runs' labels, or several: site,plot")
     add("--long", metavar="NAME", help="the column that names each row's state in a long table")
     add(

@@ -13,13 +13,15 @@ from typing import Any
 _KEYWORDS = (
     "time_dependent|max_time|order|discrete|known|operators|time|step|states|inputs|targets|run|"
     "long|where|since|until|decimal|dates|encoding|sheet|input_kinds|hidden|delays|varying|bounds|"
-    "conserved|units|random_state|replicates|sigma|limit|observed|noise|starts|topic|laws"
+    "conserved|units|random_state|replicates|sigma|limit|observed|noise|starts|topic|laws|"
+    "space"
 )
 _ARGUMENT = re.compile(
     rf"""(?<![^\s(`])({_KEYWORDS})=(True|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]|\{{[^}}]*\}})?"""
 )
 _FLAGS = {"since": "from", "random_state": "seed"}
 _PHRASES = {
+    'space="auto"': "--space alone",
     "input_kinds overrules": "--input-kinds overrules",
     "search=False": "--no-search",
     "Pass them as a list": "Give several files or --run",

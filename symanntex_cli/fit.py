@@ -12,6 +12,7 @@ import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.courses import continued, write_denoised, write_forecast
 from symanntex_cli.files import write_each, write_text
+from symanntex_cli.in_space import write_denoised_fields, write_field_forecast
 from symanntex_cli.pictures import time_label, write_picture
 from symanntex_cli.reading import arguments, read
 from symanntex_cli.settings import build_estimator, read_saved_form, unit_labels
@@ -27,6 +28,7 @@ def run(options: Namespace) -> None:
         table.y,
         t=table.t,
         u=table.u,
+        space=table.space,
         sigma=table.sigma,
         censored=table.censored,
         names=table.names,
@@ -36,6 +38,7 @@ def run(options: Namespace) -> None:
     estimator = estimator.choose(chosen)
     labels = unit_labels(table) | estimator.equations_.units
     estimator.equations_ = estimator.equations_.with_units(labels)
+    write_states = write_denoised_fields if table.space else write_denoised
     # The report comes first, so that a full disk cannot cost the result.
     intervals: dict[str, Any] = {}
     try:
@@ -53,7 +56,7 @@ def run(options: Namespace) -> None:
                     lambda path: write_picture(lambda: _summary(estimator, table), path),
                 ),
                 (options.report, lambda _: _write_page(estimator, table, options)),
-                (options.denoised, lambda path: write_denoised(estimator, table, path)),
+                (options.denoised, lambda path: write_states(estimator, table, path)),
                 (options.forecast, lambda _: _forecast(estimator, table, options)),
             ]
         )
@@ -68,7 +71,7 @@ def _read(options: Namespace) -> sx.Table:
         raise ValueError("--forecast and --denoised are for a time series, not for --targets.")
     if options.ahead and not options.forecast:
         raise ValueError("--ahead says how far --forecast goes. Give that a file to write.")
-    inputs = AUTOMATIC if options.inputs is None else options.inputs
+    inputs = AUTOMATIC if options.inputs is None and options.space is None else options.inputs
     table = read(options, states=options.states, inputs=inputs, targets=options.targets)
     if table.t is None and not (options.discrete or options.targets):
         columns = [name for name, role in table.roles.items() if "(row n" not in role]
@@ -158,10 +161,13 @@ def _save(estimator: sx.SymANNTEx, path: str) -> None:
 
 def _summary(estimator: sx.SymANNTEx, table: sx.Table) -> Any:
     labels: dict[str, Any] = {"time_label": time_label(table), "run_labels": table.runs}
+    labels["space"] = table.space
     return sx.plots.summary(estimator, table.x, table.y, t=table.t, u=table.u, **labels)
 
 
 def _forecast(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:
+    if table.space:
+        return write_field_forecast(estimator, table, options, options.forecast)
     data = arguments(table, estimator, list(table.states))
     runs = continued(estimator, table, data, options.ahead)
     write_forecast(estimator, table, runs, options.forecast, options.level)

@@ -5,6 +5,7 @@ from argparse import Namespace
 import symanntex_keras as sx
 from symanntex_cli.courses import continued, write_forecast
 from symanntex_cli.files import write_each
+from symanntex_cli.in_space import write_field_forecast
 from symanntex_cli.pictures import time_label, write_picture
 from symanntex_cli.reading import read_for
 
@@ -16,6 +17,10 @@ def run(options: Namespace) -> None:
             "This fit is of a formula, so it has no future. Use export to evaluate it."
         )
     table, data = read_for(estimator, options)
+    if table.space:
+        if options.plot:
+            raise ValueError("--plot draws no forecast of fields. validate --plot draws their run.")
+        return write_field_forecast(estimator, table, options, options.output)
     runs = continued(estimator, table, data, options.ahead)
     if options.plot and len(runs) > 1:
         raise ValueError(f"--plot draws one run, but there are {len(runs)}. Pick one with --where.")

@@ -8,6 +8,7 @@ import pandas as pd
 
 import symanntex_keras as sx
 from symanntex_cli import console
+from symanntex_cli.in_space import space_of
 
 _AS_GIVEN = ("time", "step", "run", "long", "since", "until", "replicates")
 _AMBIGUITIES = ("decimal", "dates", "encoding", "sheet")
@@ -23,6 +24,7 @@ def read(options: Namespace, **roles: Any) -> sx.Table:
         raise ValueError("--limit takes one number for all columns, or STATE=VALUE for each.")
     return sx.read_table(
         options.files,
+        space=space_of(options),
         where=where,
         sigma=None if options.sigma is None else dict(options.sigma),
         limit=limits.get("", limits),
@@ -34,6 +36,14 @@ def read(options: Namespace, **roles: Any) -> sx.Table:
 def read_for(estimator: sx.SymANNTEx, options: Namespace) -> tuple[sx.Table, dict[str, Any]]:
     """The table, and its runs as the estimator's methods take them, under the fit's names."""
     equations = estimator.equations_
+    if equations.space:
+        options.space = options.space or []
+        table = read(options, states=options.states, inputs=options.inputs, targets=options.targets)
+        for note in table.notes:
+            console.say(note)
+        return table, {"x": table.x, "t": table.t, "space": table.space, "sigma": None}
+    if options.space is not None:
+        raise ValueError("This fit is not of fields, so --space does not apply. Leave it out.")
     names = {
         "states": list(equations.names if equations.targets else estimator.noise_),
         "inputs": list(equations.inputs),

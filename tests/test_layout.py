@@ -29,6 +29,7 @@ PARTS = [
     {"networks", "multistart", "scoring"},
     {"pipeline"},
     {"results", "progress_bar"},
+    {"fields"},
     {"record"},
     {"keeping", "queries"},
     {"estimator"},

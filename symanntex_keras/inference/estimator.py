@@ -17,6 +17,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from symanntex_keras.checks import as_frame
 from symanntex_keras.inference.clock import Clock
 from symanntex_keras.inference.data.intake import is_list_of_runs
+from symanntex_keras.inference.fields.contest import select_fields
+from symanntex_keras.inference.fields.field_result import FieldResult
+from symanntex_keras.inference.fields.field_searcher import prepare_fields
+from symanntex_keras.inference.fields.outcome import conclude_fields
 from symanntex_keras.inference.keeping import load_state, restore, save_state, state_of
 from symanntex_keras.inference.model.known import Bounds
 from symanntex_keras.inference.numerics import single_threaded
@@ -25,7 +29,7 @@ from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.stages import select, with_likeliest_kinds
 from symanntex_keras.inference.progress_bar import INTERRUPTED, follow
 from symanntex_keras.inference.queries import Queries
-from symanntex_keras.inference.results.conclusion import conclude
+from symanntex_keras.inference.results.conclusion import Result, conclude
 from symanntex_keras.operators import Operator, borrowing
 from symanntex_keras.symbolic.equations import Equations
 
@@ -36,7 +40,7 @@ SEARCH_SHARE = 0.92
 
 
 class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
-    """Find the equations behind a time series, or a formula for any targets, with no tuning.
+    """Find the equations behind a series or a field, or a formula for any targets, untuned.
 
     Args:
         order: 2 finds x'' from positions alone. The states become `x` and `x_dot`.
@@ -156,6 +160,7 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
         *,
         t: Any = None,
         u: Any = None,
+        space: Any = None,
         sigma: Any = None,
         censored: Any = None,
         names: Sequence[str] | None = None,
@@ -169,6 +174,9 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
             y: Derivatives (rows, states), or any targets (rows,) or (rows, outputs).
             t: Without y: a step, the times (rows,), or a list with either for each run.
             u: Sampled inputs, (rows, inputs), or a list with one for each run.
+            space: For fields, the places along one or two axes, as in `{"x": x}`, or a list with
+                those of each run. x is then (times, nx[, ny], fields), and one field needs no
+                last axis.
             sigma: Error bars, shaped as what is measured: x in a series, and else y.
             censored: The same shape, and True where a cell holds an upper limit.
             names: The states' names, then the inputs'. A DataFrame's own are the default.
@@ -183,6 +191,8 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
         data = {"x": x, "y": y, "t": t, "u": u, "sigma": sigma, "censored": censored}
         data |= {"names": names, "targets": targets}
         clock = Clock.after(self.max_time and SEARCH_SHARE * self.max_time)
+        if space is not None:
+            return self._fit_fields(data | {"space": space}, seed, clock)
         prepared = partial(self._prepare, data, seed, clock)
         with single_threaded(), borrowing(self.operators):
             searcher = prepared()
@@ -198,9 +208,19 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
                 result = conclude(queue, prepared, finished=False)
         self.n_features_in_ = len(searcher.observations.states)
         self._flat = y is not None and np.asarray(y[0] if several else y).ndim == 1
+        return self._finish(result, depth=3)
+
+    def _fit_fields(self, data: dict[str, Any], seed: int, clock: Clock) -> "SymANNTEx":
+        with single_threaded(), borrowing(self.operators):
+            searcher = prepare_fields(self.get_params(deep=False), data, seed, clock)
+            result = conclude_fields(*follow(select_fields(searcher), clock, self.verbose))
+        self.n_features_in_, self._flat = len(result.jet.states), False
+        return self._finish(result, depth=4)
+
+    def _finish(self, result: Result, depth: int) -> "SymANNTEx":
         self._adopt(result)
         if self.verdict_ == "misfit":
-            warnings.warn(f"The verdict is misfit. {result.findings.reason}", stacklevel=2)
+            warnings.warn(f"The verdict is misfit. {result.findings.reason}", stacklevel=depth)
         return self
 
     def save(self, path: str | os.PathLike) -> None:
@@ -225,8 +245,11 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
         # The pictures are built on this package, so they cannot be imported before it.
         from symanntex_keras.plots.document import notebook_html
 
-        observations = self._result.observations
-        html = notebook_html(self, observations.as_arguments() if observations else None)
+        result = self._result
+        data = result.as_arguments() if isinstance(result, FieldResult) else None
+        html = notebook_html(
+            self, data or result.observations and result.observations.as_arguments()
+        )
         return {"text/plain": self.report(), "text/html": html}
 
     def __sklearn_is_fitted__(self) -> bool:

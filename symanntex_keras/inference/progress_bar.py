@@ -2,20 +2,19 @@
 
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
 from symanntex_keras.inference.clock import Clock
-from symanntex_keras.inference.pipeline.queue import Queue
-from symanntex_keras.inference.pipeline.stages import Progress
 
 INTERRUPTED = "Interrupted: these are the best equations so far."
 
 
-def follow(stages: Iterable[Progress], clock: Clock, verbose: int) -> tuple[Queue, bool]:
-    """The last queue, and whether it is final."""
+def follow(stages: Iterable[Any], clock: Clock, verbose: int) -> tuple[Any, bool]:
+    """The last queue, and whether it is final. Each stage has `next`, `done` and `queue`."""
     queue, said, console = None, set(), Console(stderr=True)
     columns = ("{task.description:18}", BarColumn(), TimeElapsedColumn())
     with Bar(*columns, console=console, transient=True, disable=not verbose) as bar:

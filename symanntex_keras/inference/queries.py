@@ -12,6 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
 from symanntex_keras.inference.data.arguments import time_unit
 from symanntex_keras.inference.data.later import observe_run, observe_runs
+from symanntex_keras.inference.fields.field_result import FieldResult, LinearIntervals
+from symanntex_keras.inference.fields.field_searcher import refuse
 from symanntex_keras.inference.findings import Findings, Forecast, Interval
 from symanntex_keras.inference.numerics import single_threaded
 from symanntex_keras.inference.observations import Observations
@@ -50,7 +52,10 @@ class Queries:
         """
         chosen = copy(self)
         with self._reading():
-            chosen._adopt(with_choice(self._result, candidate, self.get_params()))
+            if fields := self._fields():
+                chosen._adopt(fields.with_choice(candidate))
+            else:
+                chosen._adopt(with_choice(self._result, candidate, self.get_params()))
         return chosen
 
     def forecast(
@@ -59,6 +64,7 @@ class Queries:
         *,
         t: Any = None,
         u: Any = None,
+        space: Any = None,
         sigma: Any = None,
         censored: Any = None,
         level: float = 0.95,
@@ -69,6 +75,8 @@ class Queries:
             x: (rows, measured states), with numbers in its first rows and NaN in the rest.
             t: A step, or the times (rows,).
             u: The inputs (rows, inputs), in all rows.
+            space: For fields, the places if they are not the fit's. x and the results are then
+                (times, nx[, ny], states). Later rows of x may give the edges.
             sigma: Error bars of x, as in `fit`.
             censored: Which cells of x are upper limits.
             level: The chance that the band holds the true state in any one row.
@@ -86,12 +94,21 @@ class Queries:
                    [0.5]])
         """
         with self._reading():
+            if fields := self._fields(space, u=u, sigma=sigma, censored=censored):
+                return fields.forecast(fields.read(x, t, space, time_unit(self.units)), level)
             fitted = self._observations("forecast")
             run, origin = observe_run(x, t, u, sigma, censored, fitted, time_unit(self.units))
             return forecast(self._result, run, origin, level)
 
     def validate(
-        self, x: Any, y: Any = None, *, t: Any = None, u: Any = None, censored: Any = None
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        t: Any = None,
+        u: Any = None,
+        space: Any = None,
+        censored: Any = None,
     ) -> dict[str, float]:
         """Simulate new data with the constants held, and say how far each column is missed.
 
@@ -110,6 +127,8 @@ class Queries:
             0.37
         """
         with self._reading():
+            if fields := self._fields(space, y=y, u=u, censored=censored):
+                return fields.validate(fields.read(x, t, space, time_unit(self.units)))
             fitted = self._observations("validate")
             runs = observe_runs(x, y, t, u, censored, fitted, time_unit(self.units))
             return validate(self._result, runs)
@@ -139,7 +158,8 @@ class Queries:
             fitted, model = self._observations("give intervals"), self._result.model
             if not model:
                 raise ValueError("Release 0.2.0 kept too little of a formula for this. Fit again.")
-            return Intervals(self._result).of(quantity_of(expression, model, fitted), level)
+            intervals = (LinearIntervals if self._fields() else Intervals)(self._result)
+            return intervals.of(quantity_of(expression, model, fitted), level)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, u: Any = None, t: Any = None
@@ -152,6 +172,8 @@ class Queries:
     def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
         """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
         check_is_fitted(self)
+        if self._fields():
+            raise ValueError("For the rates of fields, call equations_(x, space=...).")
         x, observations = as_frame(x), self._result.observations
         t = as_elapsed(t, time_unit(self.units), observations.first_date if observations else None)
         if self.n_features_in_ == 1 and np.asarray(x).ndim == 1:
@@ -167,7 +189,7 @@ class Queries:
 
     def _explained(self) -> Findings:
         with self._reading():
-            return explained(self._result)
+            return fields.explained() if (fields := self._fields()) else explained(self._result)
 
     def _adopt(self, result: Result, equations: Equations | None = None) -> None:
         findings, self._result = result.findings, result
@@ -183,6 +205,15 @@ class Queries:
         check_is_fitted(self)
         with single_threaded(), borrowing(self.operators):
             yield
+
+    def _fields(self, space: Any = None, **others: Any) -> FieldResult | None:
+        """The result if it is of fields, and if the arguments suit that."""
+        if isinstance(self._result, FieldResult):
+            refuse(others)
+            return self._result
+        if space is not None:
+            raise ValueError("This fit is not of fields, so `space` does not apply. Leave it out.")
+        return None
 
     def _observations(self, task: str) -> Observations:
         if not self._result.observations:

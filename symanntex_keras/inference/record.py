@@ -12,6 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from symanntex_keras.inference.fields.field_result import FieldResult
+from symanntex_keras.inference.fields.gridded import Field
+from symanntex_keras.inference.fields.jets import Jet
 from symanntex_keras.inference.findings import Candidate, Constant, Findings
 from symanntex_keras.inference.observations import Kind, Observations, Run
 from symanntex_keras.inference.results.conclusion import Result
@@ -56,6 +59,7 @@ def to_record(result: Result) -> dict[str, Any]:
         "models": [model and _fields(model) for model in result.models],
         "observations": data,
         "temperature": result.temperature,
+        "fields": _fields_record(result) if isinstance(result, FieldResult) else None,
     }
 
 
@@ -77,13 +81,31 @@ def from_record(record: dict[str, Any]) -> Result:
         data = data | {key: data[key] if data[key] is None else tuple(data[key]) for key in listed}
         data |= {"kind": Kind[data["kind"].upper()], "runs": [Run(**run) for run in data["runs"]]}
     choice = candidates[findings.chosen].equations
-    return Result(
+    result = Result(
         findings=findings,
         states=record["states"],
         run_equations=[choice] * runs if isinstance(runs, int) else list(map(equations_of, runs)),
         models=[model and Model(**model) for model in record["models"]],
         observations=data and Observations(**data),
         temperature=record["temperature"],
+    )
+    return _with_fields(result, record["fields"]) if record.get("fields") else result
+
+
+def _fields_record(result: FieldResult) -> dict[str, Any]:
+    examined = [e | {"constants": list(map(_fields, e["constants"]))} for e in result.examined]
+    runs = [run._asdict() for run in result.runs]
+    return {"jet": _fields(result.jet), "runs": runs, "examined": examined}
+
+
+def _with_fields(result: Result, own: dict[str, Any]) -> FieldResult:
+    return FieldResult(
+        **_fields(result),
+        jet=Jet(**{k: tuple(v) if isinstance(v, list) else v for k, v in own["jet"].items()}),
+        runs=[Field(tuple(run["axes"]), run["values"]) for run in own["runs"]],
+        examined=[
+            e | {"constants": [Constant(**c) for c in e["constants"]]} for e in own["examined"]
+        ],
     )
 
 

@@ -90,6 +90,7 @@ def compare(
 
 def compare_fit(estimator: Any, x: Any, t: Any, u: Any, censored: Any = None) -> Comparison:
     """Simulate the runs of a fit with all that it knows of each, or new ones as `validate` does."""
+    fitted.refuse_fields(estimator)
     (names, observed), t = fitted.column_names(estimator), elapsed(estimator, t)
     x = fitted.own_columns(estimator, x)
     runs = _split(estimator.equations_, x, t, u, None, names)

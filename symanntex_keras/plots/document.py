@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from symanntex_keras.inference.findings import Findings
 from symanntex_keras.inference.results import report
-from symanntex_keras.plots import fitted, outlook, phase, series, style, subjects
+from symanntex_keras.plots import fitted, images, outlook, phase, series, style, subjects
 from symanntex_keras.plots.comparison import Comparison, compare_fit
 from symanntex_keras.plots.targets import draw_targets
 from symanntex_keras.symbolic.equations import Equations
@@ -143,6 +143,13 @@ def _formula(mathml: str) -> str:
 
 def _on_data(estimator: Any, table: Any, x: Any, y: Any, t: Any, u: Any) -> Iterator[str]:
     equations, gallery = estimator.equations_, _Gallery()
+    if equations.space:
+        time = table.time if table is not None and table.time else "t"
+        time = style.with_unit(time, equations.units.get("t"))
+        for image in images.images_of(estimator, x, t, table and table.space, time):
+            image.draw(gallery.figure(image.caption).add_subplot())
+        yield gallery.html()
+        return
     if y is not None:
         names = equations.targets or equations.names
         each = [gallery.panel(f"Measured and predicted {name}") for name in names]

@@ -10,7 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from sklearn.utils.validation import check_is_fitted
 
-from symanntex_keras.plots import fitted, outlook, phase, progress, series, style, subjects, typeset
+from symanntex_keras.plots import (
+    fitted,
+    images,
+    outlook,
+    phase,
+    progress,
+    series,
+    style,
+    subjects,
+    typeset,
+)
 from symanntex_keras.plots.comparison import (
     Comparison,
     compare_fit,
@@ -42,6 +52,7 @@ def summary(
     *,
     t: Any = None,
     u: Any = None,
+    space: Any = None,
     censored: Any = None,
     time_label: str | None = None,
     run_labels: Sequence[str] | None = None,
@@ -55,6 +66,7 @@ def summary(
     Args:
         estimator: A fitted `SymANNTEx`.
         x: The data as it was given to `fit`; `y`, `t` and `u` likewise.
+        space: For fields, which are drawn as images, the places if they are not the fit's.
         censored: In a new series, which cells are upper limits.
         time_label: The label of the time axis.
         run_labels: The name of each run.
@@ -67,6 +79,9 @@ def summary(
     """
     check_is_fitted(estimator)
     equations = estimator.equations_
+    if equations.space:
+        pictures = list(images.images_of(estimator, x, t, space, time_label))
+        return images.field_summary(estimator, pictures, _headline(estimator))
     runs = compare_fit(estimator, x, t, u, censored) if y is None else None
     time = time_label or series.time_name(equations)
     lines = typeset.break_lines(equations, WIDTH - 1.2)

@@ -37,6 +37,11 @@ def observations_of(estimator: Any) -> Observations | None:
     return getattr(getattr(estimator, "_result", None), "observations", None)
 
 
+def refuse_fields(estimator: Any) -> None:
+    if getattr(getattr(estimator, "equations_", None), "space", ()):
+        raise ValueError("This picture is not for fields. `plots.summary` draws those as images.")
+
+
 def chosen_place(estimator: Any) -> int:
     return estimator._result.findings.chosen if observations_of(estimator) else 0
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from symanntex_keras.inference.fields.gridded import Field, read_fields
+from symanntex_keras.inference.fields.gridded import Field
 from symanntex_keras.inference.fields.prediction import is_measured, simulated
 from symanntex_keras.plots import progress, style, typeset
 
@@ -25,6 +25,7 @@ class Image(NamedTuple):
     """Values (rows, columns), with the labels and the places of the two axes."""
 
     title: str
+    caption: str
     values: np.ndarray
     labels: list[str]
     places: tuple[np.ndarray, ...]
@@ -40,9 +41,7 @@ class Image(NamedTuple):
 def images_of(estimator: Any, x: Any, t: Any, space: Any, time: str | None) -> Iterator[Image]:
     """Three for each field of each run. In a plane they show the last time that was measured."""
     equations = estimator.equations_
-    if space is None:
-        space = [dict(zip(equations.space, run.axes[1:], strict=True)) for run in estimator._result.runs]
-    runs = read_fields(x, t, space, equations.units.get("t"))[0]
+    runs = estimator._result.read(x, t, space, equations.units.get("t"))
     labels = [style.with_unit(name, equations.units.get(name)) for name in ("t", *equations.space)]
     labels[0] = time or labels[0]
     for number, run in enumerate(runs[:MOST_RUNS], 1):
@@ -52,7 +51,9 @@ def images_of(estimator: Any, x: Any, t: Any, space: Any, time: str | None) -> I
         if len(equations.space) > 1:
             row = np.flatnonzero(is_measured(run))[-1]
             where += f", t = {run.axes[0][row]:g}"
-            run, model = (Field(e.axes[:0:-1], e.values[:, row].swapaxes(1, 2)) for e in (run, model))
+            run, model = (
+                Field(e.axes[:0:-1], e.values[:, row].swapaxes(1, 2)) for e in (run, model)
+            )
         axes = labels if len(equations.space) == 1 else labels[:0:-1]
         for name, data, own in zip(equations.names, run.values, model.values, strict=False):
             name, misses = style.with_unit(name, equations.units.get(name)), data - own
@@ -60,9 +61,14 @@ def images_of(estimator: Any, x: Any, t: Any, space: Any, time: str | None) -> I
             reach = np.quantile(np.abs(np.nan_to_num(misses)), 1 - TAIL) or 1.0
             same = {"cmap": "viridis", "vmin": low, "vmax": high}
             signed = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-            yield Image(f"Measured {name}{where}", data, axes, run.axes, same)
-            yield Image(f"Simulated{where}", own, axes, run.axes, same)
-            yield Image(f"Difference{where}", misses, axes, run.axes, signed)
+            for title, values, colours in (
+                (f"Measured {name}", data, same),
+                ("Simulated", own, same),
+                ("Measured less simulated", misses, signed),
+            ):
+                yield Image(
+                    title + where, f"{name}: {title}{where}", values, axes, run.axes, colours
+                )
 
 
 def field_summary(estimator: Any, images: list[Image], headline: str) -> Figure:

@@ -79,7 +79,8 @@ def read_space(files: list, space: Space, request: Request, **reading: Any) -> d
         for axis, name, own in zip(axes, bare, runs[0].places, strict=True)
     )
     notes = [
-        f"Rows: {sum(len(run.times) for run in runs):,}" + f" in {len(runs)} runs" * (len(runs) > 1),
+        f"Rows: {sum(len(run.times) for run in runs):,}"
+        + f" in {len(runs)} runs" * (len(runs) > 1),
         f"Time: {first.time or f'steps of {request.step:g}'}",
         f"Space: {', and '.join(spans)}",
         f"States: {', '.join(states)}",
@@ -111,7 +112,7 @@ def sensor_notes(states: Sequence[str], runs: list[np.ndarray]) -> Iterator[str]
     if np.mean(np.diff(rows) ** 2) < ALIKE * 2 * np.mean(rows.var(axis=1, ddof=1)):
         yield (
             f"{states[0]} to {states[-1]} look like sensors in a row. For one partial differential "
-            'equation, give their places with space=, or take them from the headings with space="auto".'
+            'equation, give their places with space=, or use space="auto" if the headings do.'
         )
 
 
@@ -296,5 +297,7 @@ def _within(run: FieldRun, request: Request) -> FieldRun:
         raise ValueError("For fields, give since= and until= as numbers.") from None
     slack = 4 * np.spacing(np.abs(run.times))
     if not (kept := (since <= run.times + slack) & (run.times - slack <= until)).any():
-        raise ValueError(f"No time is in that range. They are {run.times[0]:g} to {run.times[-1]:g}.")
+        raise ValueError(
+            f"No time is in that range. They are {run.times[0]:g} to {run.times[-1]:g}."
+        )
     return run._replace(times=run.times[kept], values=run.values[kept])

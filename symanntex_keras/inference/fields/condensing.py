@@ -22,7 +22,7 @@ SOLVER_ERROR = 1e-6
 GAP_POWER = 1.5
 FILLING_STEPS = 60
 # A spike is this many times the noise, and the field's own step, away from its neighbours.
-SPIKE = 3.0
+SPIKE = 4.0
 # An axis is thinned while there are more cells than this, if that loses nothing but noise.
 ENOUGH_CELLS = 35_000
 # It then keeps this share of its places, of which the field must need no more than that share.

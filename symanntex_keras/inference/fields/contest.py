@@ -58,6 +58,10 @@ class Standing(NamedTuple):
     score: float
     law: Instance | None
 
+    @property
+    def is_own(self) -> bool:
+        return bool(self.law and self.law.law.own)
+
 
 @dataclass
 class Contest:
@@ -70,7 +74,9 @@ class Contest:
     @cached_property
     def scorer(self) -> Scorer:
         searcher = self.searcher
-        return Scorer(searcher.weak.baseline, searcher.prior.weighted, searcher.topic, searcher.tuning)
+        return Scorer(
+            searcher.weak.baseline, searcher.prior.weighted, searcher.topic, searcher.tuning
+        )
 
     @property
     def ranked(self) -> list[Standing]:
@@ -127,7 +133,9 @@ class Contest:
 
     def _fit(self, idea: Idea) -> None:
         def standing(fit: FieldFit) -> Standing:
-            evidence = self.evidence(idea._replace(system=fit.system), fit.squares, len(fit.residual))
+            evidence = self.evidence(
+                idea._replace(system=fit.system), fit.squares, len(fit.residual)
+            )
             return Standing(fit, evidence, self.scorer.score(evidence), idea.law)
 
         new = standing(self.fitter.fit(idea.system, lambda fit: standing(fit).score > self.reach))
@@ -271,7 +279,10 @@ class _Search:
     def laws(self) -> Iterator[Idea]:
         """The library's laws, where their fitted signs are ones that they allow."""
         searcher = self.contest.searcher
-        shelf, sizes = searcher.prior.shelf, np.sqrt(np.mean(searcher.observations.table**2, axis=0))
+        shelf, sizes = (
+            searcher.prior.shelf,
+            np.sqrt(np.mean(searcher.observations.table**2, axis=0)),
+        )
         for instance in (each for each in shelf.wholes if shelf.is_in_terms(each.law)):
             law, binding, _ = instance
             both = zip(binding, template(law, binding).sized(sizes), strict=False)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from itertools import permutations, product
 from pathlib import Path
@@ -105,7 +105,9 @@ class FieldSearcher(Searcher):
         return super()._is_allowed(terms, output) and self.weak.jet.is_quasilinear(terms)
 
 
-def prepare_fields(options: Options, data: dict[str, Any], seed: int, clock: Clock) -> FieldSearcher:
+def prepare_fields(
+    options: Options, data: dict[str, Any], seed: int, clock: Clock
+) -> FieldSearcher:
     """Check the data and the options, with every mistake found early."""
     refuse(options | data)
     runs, space = read_fields(data["x"], data["t"], data["space"], time_unit(options["units"]))
@@ -139,6 +141,9 @@ def prepare_fields(options: Options, data: dict[str, Any], seed: int, clock: Clo
     laws = [*(law for law in plain.laws if law.own), *(built_in() if plain.compares else ())]
     # A field that is never negative may still fall where it is 0, by its derivatives' noise.
     plain.known.amounts = []
+    usual = plain.tuning
+    squares = usual.discrepancy**2, (usual.discrepancy + usual.gross) ** 2
+    parts["tuning"] = replace(usual, discrepancy=squares[0], gross=squares[1] - squares[0])
     return FieldSearcher(**parts | {"laws": laws}, runs=runs, weak=weak)
 
 

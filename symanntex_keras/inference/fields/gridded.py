@@ -66,11 +66,11 @@ def read_fields(
     return fields, names
 
 
-def check_size(field: Field, space: tuple[str, ...]) -> None:
-    """Raise unless a run has enough values to be fitted."""
+def check_size(field: Field, space: tuple[str, ...], times: bool = True) -> None:
+    """Raise unless a run has enough places, and enough times if those count."""
     for name, places in zip(("t", *space), field.axes, strict=True):
         fewest, what = (FEWEST_TIMES, "times") if name == "t" else (FEWEST_PLACES, "places")
-        if len(places) < fewest:
+        if len(places) < fewest and (times or name != "t"):
             raise ValueError(
                 f"A field needs values at {fewest} {what} or more, but {name} has {len(places)}."
                 + " Fit the sensors as separate states, without `space`." * (name != "t")

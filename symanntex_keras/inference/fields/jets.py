@@ -17,8 +17,10 @@ from symanntex_keras.inference.search.vocabulary import Vocabulary, monomials, s
 from symanntex_keras.inference.terms.forms import Sum, monomial, variables
 from symanntex_keras.operators import Operator
 from symanntex_keras.symbolic import tree
+from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.evaluation import to_function
-from symanntex_keras.symbolic.parser import parse
+from symanntex_keras.symbolic.parser import parse, spelling
+from symanntex_keras.symbolic.printing import format_expression
 from symanntex_keras.symbolic.spatial.partials import MAX_ORDER, all_partials
 
 # Sums of derivatives that take one constant, by the number of axes. A flux is div(u grad u).
@@ -107,6 +109,18 @@ class Jet:
         parts = {name: self.parts([self.variables.index(name)]) for name in self.operators}
         return {name: (own, to_function(self.operators[name], own)) for name, own in parts.items()}
 
+    def equations(self, rates: Iterable[sp.Expr]) -> Equations:
+        time = "t" if self.timed else None
+        return Equations(map(self.spelled, rates), self.states, time=time, space=self.space)
+
+    def spelled_text(self, text: str) -> str:
+        """With each operator written out in brackets."""
+        for name, expression in self.operators.items():
+            text = text.replace(
+                spelling(name), f"({format_expression(expression, self.variables)})"
+            )
+        return text
+
     def spelled(self, expression: sp.Expr) -> sp.Expr:
         """With each operator written out, and multiplied out where it is a plain factor."""
         terms = []
@@ -132,12 +146,19 @@ class Jet:
         return found
 
     def observations(self, table: np.ndarray) -> Observations:
-        """The variables' values (variables, rows), as one run whose inputs are all but the states."""
+        """Values (variables, rows), as one run whose inputs are all but the states."""
         rows, states = table.shape[1], len(self.states)
         inputs = self.variables[states : len(self.variables) - self.timed]
         places, none = np.arange(rows), np.empty((rows, 0))
         run = Run(
-            1.0 * places, table[:states].T, table[states:].T, none, 0 * places, places, none, none > 0
+            1.0 * places,
+            table[:states].T,
+            table[states:].T,
+            none,
+            0 * places,
+            places,
+            none,
+            none > 0,
         )
         return Observations(
             kind=Kind.FLOW,
@@ -195,7 +216,11 @@ class Jet:
         Noise has no mean effect on such terms, and nearly every law of nature is one.
         """
         for term in terms:
-            own = [f for f in term.factors if variables((term._replace(factors=(f,)),)) & self._orders.keys()]
+            own = [
+                f
+                for f in term.factors
+                if variables((term._replace(factors=(f,)),)) & self._orders.keys()
+            ]
             if not all(isinstance(f.base, int) and f.whole and f.power.value > 0 for f in own):
                 return False
             if sum(f.power.value for f in own if self._orders[f.base] > 1) > 1:  # type: ignore[index]

@@ -64,7 +64,9 @@ class Replay:
         space = dict(zip(self.equations.space, (fine for fine, *_ in self._grids), strict=True))
         boundary = {name: self._ends(field, axis) for axis, name in enumerate(space, 1)}
         start = np.moveaxis(self._refined(start, range(1, len(field.axes))), 0, -1)
-        run = self.equations.simulate(start, field.axes[0][self.first :], space=space, boundary=boundary)
+        run = self.equations.simulate(
+            start, field.axes[0][self.first :], space=space, boundary=boundary
+        )
         cells = np.ix_(range(len(run)), *(back for *_, back in self._grids))
         return np.moveaxis(run[cells], -1, 0)
 
@@ -118,7 +120,9 @@ class Replay:
         joined = np.r_[places[rows[: n + 1]] - length, places[: n + 1]]
         squares = along(differences(joined, n), values.take(rows, axis + 1), axis + 1) ** 2
         means = np.nanmean(np.moveaxis(squares, axis + 1, 0).reshape(n + 2, -1), axis=1)
-        return float(np.nan_to_num(means[1:-1].max() / (means[[0, -1]].mean() + 1e-300), nan=np.inf))
+        return float(
+            np.nan_to_num(means[1:-1].max() / (means[[0, -1]].mean() + 1e-300), nan=np.inf)
+        )
 
     @cached_property
     def _grids(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -179,7 +183,12 @@ def forecast(
     head = field.take(0, slice(count := int(np.append(rows, False).argmin())))
     alike = all(map(np.array_equal, fitted.axes[1:], field.axes[1:]))
     known = np.isfinite(fitted.values).any() and count < len(fitted.axes[0])
-    replay = Replay(equations, field, count - 1, fitted.take(0, is_measured(fitted)) if alike and known else head)
+    replay = Replay(
+        equations,
+        field,
+        count - 1,
+        fitted.take(0, is_measured(fitted)) if alike and known else head,
+    )
     order, random = len(equations.names) // len(field.values), np.random.default_rng(0)
 
     def course(own: Equations, size: np.ndarray) -> np.ndarray:

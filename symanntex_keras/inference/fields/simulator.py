@@ -72,7 +72,9 @@ class Mesh:
         edge = np.pad(np.zeros([n - 2 * EDGE for n in shape], bool), EDGE, constant_values=True)
         edges = CubicSpline(times, self.states[:, :, edge], axis=1)
         mesh = dict(zip(jet.space, np.meshgrid(*self.places, indexing="ij"), strict=True))
-        numbers = list((system.table.loadings @ constants.T).reshape(-1, len(constants), *[1] * len(shape)))
+        numbers = list(
+            (system.table.loadings @ constants.T).reshape(-1, len(constants), *[1] * len(shape))
+        )
         used = [(name, *jet.derivatives[name]) for name in jet.parts(used_by(system))]
         allowed = iter(range(MOST_RATES + RATES_BY_TIME * len(times)))
 

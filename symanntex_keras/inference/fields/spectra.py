@@ -7,7 +7,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import BSpline, make_interp_spline
 
-from symanntex_keras.inference.fields.condensing import DIFFERENCES, LONGEST, Window, differences, without_gaps
+from symanntex_keras.inference.fields.condensing import (
+    DIFFERENCES,
+    LONGEST,
+    Window,
+    differences,
+    without_gaps,
+)
 from symanntex_keras.inference.fields.gridded import FEWEST_PLACES, FEWEST_TIMES, Field, transform
 from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
 from symanntex_keras.symbolic.spatial.stencils import derivative_matrix
@@ -83,7 +89,9 @@ class Smoother:
     @cached_property
     def _bases(self) -> list[list[np.ndarray]]:
         pairs = zip(self.axes, self.bands, strict=True)
-        return [[matrix @ axis.modes[:, :band] for matrix in axis.derivatives] for axis, band in pairs]
+        return [
+            [matrix @ axis.modes[:, :band] for matrix in axis.derivatives] for axis, band in pairs
+        ]
 
     def spectrum(self, values: np.ndarray) -> np.ndarray:
         """The filtered modes of values (fields, times, nx[, ny])."""
@@ -101,7 +109,7 @@ class Smoother:
 
 
 def denoised(field: Field, rate: int = 0) -> np.ndarray:
-    """A whole field without its noise and its gaps, differentiated so often along its first axis."""
+    """A whole field without noise or gaps, differentiated so often along its first axis."""
     axis = int(np.argmax(field.values.shape[1:]))
     if (count := len(field.axes[axis])) > 2 * LONGEST:
         halves = (field.take(axis, each) for each in (slice(count // 2), slice(count // 2, None)))

@@ -99,7 +99,10 @@ class WeakForm:
         axes, values = self.smoother.window.field
         means = values.mean(axis=1)
         rough = (along(differences(own, DIFFERENCES), means, i) for i, own in enumerate(axes) if i)
-        return np.min([np.median(np.abs(r).reshape(len(r), -1), axis=1) for r in rough], axis=0) / QUARTILE
+        return (
+            np.min([np.median(np.abs(r).reshape(len(r), -1), axis=1) for r in rough], axis=0)
+            / QUARTILE
+        )
 
     def along_axes(self, orders: Orders) -> list[np.ndarray]:
         return [each[order] for each, order in zip(self.matrices, orders, strict=True)]
@@ -218,7 +221,9 @@ class Residual:
     def _offsets(self) -> np.ndarray:
         """(fields times places, values): the effect of each sensor's own steady error."""
         form, count = self.form, len(self.operator)
-        effects = np.zeros((count, math.prod(form.shape[1:]), count, form.tests[0], math.prod(form.tests[1:])))
+        effects = np.zeros(
+            (count, math.prod(form.shape[1:]), count, form.tests[0], math.prod(form.tests[1:]))
+        )
         for equation, own in enumerate(self.operator):
             for (field, (rate, *orders)), weight in own.items():
                 in_time = form.matrices[0][rate] @ weight.reshape(form.shape[0], -1)
@@ -229,7 +234,9 @@ class Residual:
     def _covariance(self) -> np.ndarray:
         form, count = self.form, len(self.operator)
         variance = form.smoother.window.variance.reshape(count, -1)
-        parts = [(i, *key, own) for i, each in enumerate(self.operator) for key, own in each.items()]
+        parts = [
+            (i, *key, own) for i, each in enumerate(self.operator) for key, own in each.items()
+        ]
         blocks: dict[tuple[int, int], np.ndarray] = {}
         for one, other in combinations_with_replacement(parts, 2):
             (row, field, first, left), (column, same, second, right) = one, other

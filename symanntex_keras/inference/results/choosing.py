@@ -15,7 +15,7 @@ from symanntex_keras.inference.results.stored import Account
 def with_choice(result: Result, candidate: int | str, options: Options) -> Result:
     """The same findings, with the candidate of this index or name refitted and examined."""
     findings, observations = result.findings, result.observations
-    index = _index_of(candidate, findings.candidates)
+    index = index_of(candidate, findings.candidates)
     if index == findings.chosen:
         return result
     if not (observations and (model := result.models[index])):
@@ -38,7 +38,7 @@ def with_choice(result: Result, candidate: int | str, options: Options) -> Resul
         return choice.result(findings.candidates, result.models, index, findings.agreement, None)
 
 
-def _index_of(candidate: int | str, candidates: list[Candidate]) -> int:
+def index_of(candidate: int | str, candidates: list[Candidate]) -> int:
     names = [each.name for each in candidates]
     if isinstance(candidate, str) and candidate in names:
         return names.index(candidate)

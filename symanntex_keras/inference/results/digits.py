@@ -23,12 +23,8 @@ def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
     system = posterior.system
     # The integrator's error is systematic, and so is in no standard error.
     precision = FLOW_PRECISION if guess.problem.continuous else 1e-14
-    numbers = _in_turn(posterior, [simple_value, _agreeing_decimal], precision)
+    numbers = simplest(posterior, precision)
     moved = system.with_constants(np.array(numbers, float))
-    # Rounding must not carry a constant across its bound.
-    numbers = [
-        n if float(n) == v else sp.Float(v) for n, v in zip(numbers, moved.constants, strict=True)
-    ]
     if np.allclose(moved.constants, system.constants, rtol=precision, atol=0):
         return numbers
     try:
@@ -41,6 +37,14 @@ def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
     # Following is linear, and fails in a curved valley such as that of c exp(k T). There, each
     # constant keeps the digits that it needs with the others held still.
     return list(map(short_decimal, system.constants, _errors_alone(posterior)))
+
+
+def simplest(posterior: Posterior, precision: float) -> list[sp.Expr]:
+    """The same with no check on the data, for constants whose relative error is at least this."""
+    numbers = _in_turn(posterior, [simple_value, _agreeing_decimal], precision)
+    # Rounding must not carry a constant across its bound.
+    values = posterior.system.with_constants(np.array(numbers, float)).constants
+    return [n if float(n) == v else sp.Float(v) for n, v in zip(numbers, values, strict=True)]
 
 
 def digits_needed(posterior: Posterior) -> int:

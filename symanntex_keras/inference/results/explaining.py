@@ -25,7 +25,7 @@ def explained(result: Result) -> Findings:
     findings, observations = result.findings, result.observations
     if not (observations and result.model):
         return findings
-    meaning, plan = [*_laws(result), *findings.meaning], None
+    meaning, plan = [*law_lines(Intervals(result)), *findings.meaning], None
     small = not findings.series or len(observations.names) <= MOST_STATES
     if small and findings.verdict != "misfit":
         meaning += heading(result)
@@ -36,10 +36,9 @@ def explained(result: Result) -> Findings:
     )
 
 
-def _laws(result: Result) -> Iterator[str]:
+def law_lines(intervals: Intervals) -> Iterator[str]:
     """The values follow from the constants as they are printed, and so agree with the equations."""
-    findings, intervals = result.findings, Intervals(result)
-    model = intervals.model
+    findings, model = intervals.result.findings, intervals.model
     printed = np.array([float(parse(text)) for text in findings.printed])
     trusted = findings.verdict != "misfit"
     for law in model.laws:

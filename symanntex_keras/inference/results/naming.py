@@ -8,7 +8,7 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.model.writing import Writer
 from symanntex_keras.inference.pipeline.queue import Entry
 from symanntex_keras.inference.pipeline.searching import Searcher
-from symanntex_keras.inference.scoring.belief import weight
+from symanntex_keras.inference.scoring.belief import Description, weight
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.printing import Printer
 
@@ -21,8 +21,11 @@ class Match(NamedTuple):
 
 
 def matches(entry: Entry, searcher: Searcher) -> list[Match]:
+    return matches_in(entry.evidence.description, entry.proposal.law, searcher)
+
+
+def matches_in(description: Description, law: Instance | None, searcher: Searcher) -> list[Match]:
     """The likeliest law that a form is as a whole, or else that each of its equations is."""
-    description, law = entry.evidence.description, entry.proposal.law
 
     def likeliest(instances: tuple[Instance, ...]) -> Instance:
         return max(

@@ -95,6 +95,7 @@ def estimate(constant: Constant, printed: str | None, with_unit: bool = True) ->
 def evidence(findings: Findings) -> Iterator[str]:
     """Lines on the held-out error, the noise and the data."""
     what = "of the simulated run on held-out segments" if findings.series else "on held-out rows"
+    what = "on held-out parts of the field" if findings.candidates[0].equations.space else what
     if math.isfinite(findings.held_out):
         yield f"Error {what}: {100 * findings.held_out:.3g}% of the spread"
     else:

@@ -70,6 +70,22 @@ class Model:
         cls, fit: Fit, posterior: Posterior, writer: Writer, account: Account, printed: list
     ) -> "Model":
         """`printed` has the constants as the equations have them."""
+        noise = {name: getattr(fit.noise, name) for name in Noise.__dataclass_fields__}
+        persistence = float(autocorrelation_time(fit.solution))
+        typical = np.quantile(fit.states, [0.5, 0.1, 0.9], axis=0)
+        return cls.written(posterior, writer, account, printed, noise, persistence, typical)
+
+    @classmethod
+    def written(
+        cls,
+        posterior: Posterior,
+        writer: Writer,
+        account: Account,
+        printed: list,
+        noise: dict[str, Any],
+        persistence: float,
+        typical: np.ndarray,
+    ) -> "Model":
         system, observations = posterior.system, writer.observations
         names = constant_names(len(system.constants), observations)
         written = writer.write(system, list(map(tree.symbol, names)))
@@ -96,9 +112,9 @@ class Model:
             effects=[
                 [index, float(e.variance), e.offsets, e.relative] for (index, _), e in effects
             ],
-            noise={name: getattr(fit.noise, name) for name in Noise.__dataclass_fields__},
-            persistence=float(autocorrelation_time(fit.solution)),
-            typical=np.quantile(fit.states, [0.5, 0.1, 0.9], axis=0),
+            noise=noise,
+            persistence=persistence,
+            typical=typical,
             meaning=account.meaning(system.with_constants(np.array(printed, float))),
             named=account.named,
             laws=account.laws,

@@ -1,0 +1,233 @@
+"""From a field's scored forms to the findings."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symanntex_keras.inference.fields.condensing import DIFFERENCES, differences
+from symanntex_keras.inference.fields.contest import Contest, Standing
+from symanntex_keras.inference.fields.field_result import FieldResult
+from symanntex_keras.inference.fields.gridded import along
+from symanntex_keras.inference.fields.jets import FINE
+from symanntex_keras.inference.fields.prediction import states_of
+from symanntex_keras.inference.fields.simulator import Simulator
+from symanntex_keras.inference.fields.weak_fitter import FieldFit
+from symanntex_keras.inference.findings import Candidate, Constant, Findings
+from symanntex_keras.inference.model.writing import Writer
+from symanntex_keras.inference.numerics import inverse_root
+from symanntex_keras.inference.pipeline.twins import SAME_VALUES
+from symanntex_keras.inference.results.conclusion import MOST_CANDIDATES
+from symanntex_keras.inference.results.digits import digits_needed, simplest
+from symanntex_keras.inference.results.meaning import labels_of
+from symanntex_keras.inference.results.naming import law_records, matches_in, name_of
+from symanntex_keras.inference.results.stored import Account, Model
+from symanntex_keras.inference.results.uncertainty import IDENTIFIABLE, Posterior
+from symanntex_keras.inference.results.verdict import BEATEN, Grounds, judge
+from symanntex_keras.symbolic.printing import format_expression
+
+# No constant is known better than to this share, which is what differences on a grid are worth.
+PRECISION = 1e-5
+# The errors of a simulation's start and edges recur in about so many of its rows.
+PERSISTENCE = 4
+FOLDS = 4
+# An axis is coarse if its differences exceed the noise by this share of the spread.
+COARSE = 0.02
+# A form that misses by less than this share of the spread does so by the grid's own error.
+NEGLIGIBLE = 0.005
+
+MORE = (
+    "Check that every field that matters is given, or let time appear with time_dependent=True. "
+    "A wave needs order=2."
+)
+
+
+def conclude_fields(contest: Contest, finished: bool) -> FieldResult:
+    """Write the likeliest forms down, and examine each, which makes `choose` a look-up."""
+    searcher, standings = contest.searcher, _distinct(contest)
+    jet, runs, windows = searcher.weak.jet, searcher.runs, searcher.weak.windows
+    shares = contest.scorer.probabilities([each.evidence for each in standings]).tolist()
+    alone = not searcher.searches and len(standings) == 1
+    examined = [_Examined(contest, each) for each in standings]
+    candidates = [
+        each.candidate(standings[0].score, p) for each, p in zip(examined, shares, strict=True)
+    ]
+    parts = [each.parts(p, alone, finished) for each, p in zip(examined, shares, strict=True)]
+    noise = np.sqrt(np.mean([window.noise for window in windows], axis=0))
+    findings = Findings(
+        **parts[0],
+        candidates=candidates,
+        observed=[],
+        meaning=[],
+        agreement=[],
+        notes=list(_notes(contest)),
+        noise=dict(zip(jet.fields, noise.tolist(), strict=True)),
+        noise_kinds={},
+        forcing={},
+        starts=np.empty((0, len(jet.states))),
+        series=True,
+        rows=sum(len(run.axes[0]) for run in runs),
+        missing=sum(int(np.isnan(run.values).sum()) for run in runs),
+        censored=0,
+        outliers=sum(window.spikes for window in windows),
+    )
+    return FieldResult(
+        findings=findings,
+        states=[np.moveaxis(states_of(run, jet.order), 0, -1) for run in runs],
+        run_equations=[candidates[0].equations] * len(runs),
+        models=[each.model for each in examined],
+        observations=searcher.observations,
+        jet=jet,
+        runs=runs,
+        examined=parts,
+    )
+
+
+class _Examined:
+    """One form with its errors, its equations and its verdict."""
+
+    def __init__(self, contest: Contest, standing: Standing) -> None:
+        self.contest, self.standing = contest, standing
+        searcher, fit, system = contest.searcher, standing.fit, standing.fit.system
+        jet, writer, root = (
+            searcher.weak.jet,
+            Writer(searcher.observations),
+            inverse_root(fit.slopes),
+        )
+        self.blind = np.sum((root @ (root.T @ fit.slopes)) * fit.slopes, axis=1) < IDENTIFIABLE
+        self.posterior = Posterior(system, root * math.sqrt(self._inflation))
+        self.numbers = simplest(self.posterior, PRECISION)
+        written = writer.write(system, self.numbers, digits=digits_needed(self.posterior))
+        self.equations = jet.equations(written.rates).with_units(system.known.units)
+        self.laws = matches_in(standing.evidence.description, standing.law, searcher)
+        labels = [[o, jet.spelled_text(term), unit] for o, term, unit in labels_of(system, writer)]
+        records = list(law_records(self.laws, system, searcher, writer))
+        typical = np.quantile(searcher.observations.runs[0].states, [0.5, 0.1, 0.9], axis=0)
+        account = Account(labels, lambda _: [], len(system.named), records)
+        self.model = Model.written(self.posterior, writer, account, self.numbers, {}, 1.0, typical)
+
+    def candidate(self, best: float, probability: float) -> Candidate:
+        size = sum(len(sp.Add.make_args(each)) for each in self.equations.sympy() if each != 0)
+        error, name = (
+            self._error(self.standing.fit.squares),
+            name_of(self.laws, self.contest.searcher),
+        )
+        return Candidate(self.equations, size, error, self.standing.score - best, probability, name)
+
+    def parts(self, probability: float, alone: bool, finished: bool) -> dict[str, Any]:
+        """The fields of `Findings` that depend on the choice."""
+        contest, posterior, fit = self.contest, self.posterior, self.standing.fit
+        baseline, remainder = contest.scorer.baseline, contest.remainder(self.standing)
+        exact, held_out = remainder < NEGLIGIBLE, self._error(_held_out_squares(fit))
+        excess = baseline.excess(self.standing.evidence.deviance, contest.scorer.tuning)
+        root = np.column_stack([posterior.root, np.where(self.blind, np.inf, 0.0)])
+        grounds = Grounds(
+            probability=probability,
+            alone=alone,
+            table=posterior._replace(root=root).table,
+            series=True,
+            converged=True,
+            exact=exact,
+            beaten=not exact and excess > BEATEN * baseline.count,
+            held_out=held_out,
+            noise=self._error(len(fit.residual)),
+            outliers=0.0,
+            advice=None if exact else _advice(contest),
+            rejected=False,
+            finished=finished,
+        )
+        verdict, reason = judge(grounds)
+        errors = np.where(self.blind, np.inf, posterior.errors).tolist()
+        rows = zip(self.model.labels, fit.system.constants.tolist(), errors, strict=True)
+        covariance = posterior.root @ posterior.root.T
+        covariance[self.blind, self.blind] = np.inf
+        return {
+            "constants": [Constant(o, term, v, error, unit) for (o, term, unit), v, error in rows],
+            "covariance": covariance,
+            "printed": list(map(format_expression, self.numbers)),
+            "verdict": verdict,
+            "reason": f"{reason} {MORE}" if verdict == "misfit" and not grounds.advice else reason,
+            "held_out": held_out,
+            "remainder": None if exact else remainder,
+        }
+
+    @property
+    def _inflation(self) -> float:
+        """The factor on the constants' variances. A discrepancy has few degrees of freedom."""
+        contest, fit = self.contest, self.standing.fit
+        scorer, values = contest.scorer, len(fit.residual)
+        beyond = fit.squares - values - scorer.tuning.margin * math.sqrt(scorer.baseline.count)
+        least = PERSISTENCE if isinstance(contest.fitter, Simulator) else 1
+        return least + max(beyond, 0.0) / scorer.tuning.discrepancy
+
+    def _error(self, squares: float) -> float:
+        """What this chi-square leaves of the measured cells, as a share of the spread."""
+        weak = self.contest.searcher.weak
+        noise, thinning = (
+            weak.baseline.share(0.0),
+            np.mean([each.thinning for each in weak.windows]),
+        )
+        left = weak.baseline.share(weak.deviance(squares, len(self.standing.fit.residual)))
+        return math.sqrt((left**2 + noise**2 * (thinning - 1)) / (1 + noise**2 * (thinning - 1)))
+
+
+def _held_out_squares(fit: FieldFit) -> float:
+    """The chi-square of each quarter, with the constants refitted without it to first order."""
+    total, unit = 0.0, fit.slopes.T @ inverse_root(fit.slopes)
+    for part in np.array_split(np.arange(len(unit)), FOLDS):
+        step = np.linalg.lstsq(np.delete(unit, part, 0), np.delete(fit.residual, part))[0]
+        total += float(np.sum((fit.residual[part] - unit[part] @ step) ** 2))
+    return total
+
+
+def _distinct(contest: Contest) -> list[Standing]:
+    """The best spelling of each of the best laws, and all of the user's own, best first."""
+    searcher, kept = contest.searcher, list[Standing]()
+    jet, table = searcher.weak.jet, searcher.observations.table.T
+    stretched = table * np.linspace(3, 0.3, len(table) + 1)[:-1, None]
+    columns = jet.columns(dict(zip(jet.variables, stretched, strict=True)))
+
+    def are_one(one: Standing, other: Standing) -> bool:
+        first, second = (np.nan_to_num(each.fit.system.evaluate(columns)) for each in (one, other))
+        gaps, sizes = (np.quantile(np.abs(each), 0.8, axis=0) for each in (first - second, first))
+        alike = one.evidence.constants == other.evidence.constants
+        return alike and not (one.is_own and other.is_own) and all(gaps <= SAME_VALUES * sizes)
+
+    for each in contest.ranked:
+        twin = next((i for i, other in enumerate(kept) if are_one(other, each)), None)
+        if twin is None and (each.is_own or len(kept) < MOST_CANDIDATES):
+            kept.append(each)
+        elif twin is not None and each.is_own:
+            # The user's spelling stands, with the better score.
+            kept[twin] = kept[twin]._replace(fit=each.fit, law=each.law)
+    return kept
+
+
+def _advice(contest: Contest) -> str | None:
+    """Where the grid may be to blame for what a form misses."""
+    weak = contest.searcher.weak
+    for window in weak.windows:
+        axes, values = window.field
+        cells = tuple(range(1, values.ndim))
+        for axis, name in enumerate(weak.jet.space, 1):
+            rough = np.mean(
+                along(differences(axes[axis], DIFFERENCES), values, axis + 1) ** 2, cells
+            )
+            if np.any(rough - 2 * window.noise / window.thinning > COARSE**2 * values.var(cells)):
+                return f"The places of {name} are too far apart for the field's finest features."
+    return None
+
+
+def _notes(contest: Contest) -> Iterator[str]:
+    weak, runs = contest.searcher.weak, contest.searcher.runs
+    if isinstance(contest.fitter, Simulator):
+        yield "Simulations decided, since the times are few or no law is exact."
+    share = sum(w.variance.size * w.thinning for w in weak.windows) / sum(
+        r.values.size for r in runs
+    )
+    if share < 0.8:
+        yield f"The fit rests on the {share:.0%} of the cells in which the fields change most."
+    if min(weak.jet.counts) < FINE and contest.searcher.searches:
+        yield f"With under {FINE} places along an axis, no derivative beyond the second was tried."
