@@ -32,7 +32,8 @@ def pysindy(u, t, space, names, order, seed):
     known, blur = np.isfinite(u), [1] * (u.ndim - 1) + [0]
     filled = gaussian_filter(np.nan_to_num(u), blur) / gaussian_filter(1.0 * known, blur)
     axes, u = [*space.values(), t], np.moveaxis(np.where(known, u, filled), 0, -2)
-    np.random.seed(seed)  # The library draws its windows from the global generator.
+    # The library draws its windows from the global generator.
+    np.random.seed(seed)  # noqa: NPY002
     library = ps.WeakPDELibrary(
         ps.PolynomialLibrary(3, include_bias=False),
         derivative_order=4 if len(space) == 1 and len(axes[0]) > 20 else 2,

@@ -22,6 +22,7 @@ PAGES = [path for path in DOCS if RUNNABLE.search(path.read_text("utf-8"))]
 # The equations and verdicts that the tutorial and the guides show as output.
 QUOTED = re.compile(r"^(?:d\w+/dt = .*|Verdict: \w+)", re.MULTILINE)
 EXAMPLES = {
+    "burgers": ([], r"du/dt = 0.2 u_xx - u u_x\n.*: 0.000"),
     "composed_model": ([], r"dx/dt = v\ndv/dt = -2 x \+ x v"),
     "from_series": ([], r"dx/dt = y\ndy/dt = -4.9\d* sin\(x\)"),
     "known_physics": ([], r"drag = -0.(3|29\d*|30\d*) v\^3"),

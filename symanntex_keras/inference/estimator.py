@@ -18,7 +18,6 @@ from symanntex_keras.checks import as_frame
 from symanntex_keras.inference.clock import Clock
 from symanntex_keras.inference.data.intake import is_list_of_runs
 from symanntex_keras.inference.fields.contest import select_fields
-from symanntex_keras.inference.fields.field_result import FieldResult
 from symanntex_keras.inference.fields.field_searcher import prepare_fields
 from symanntex_keras.inference.fields.outcome import conclude_fields
 from symanntex_keras.inference.keeping import load_state, restore, save_state, state_of
@@ -245,11 +244,8 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
         # The pictures are built on this package, so they cannot be imported before it.
         from symanntex_keras.plots.document import notebook_html
 
-        result = self._result
-        data = result.as_arguments() if isinstance(result, FieldResult) else None
-        html = notebook_html(
-            self, data or result.observations and result.observations.as_arguments()
-        )
+        data = self._fields() or self._result.observations
+        html = notebook_html(self, data.as_arguments() if data else None)
         return {"text/plain": self.report(), "text/html": html}
 
     def __sklearn_is_fitted__(self) -> bool:

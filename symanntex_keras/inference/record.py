@@ -99,9 +99,10 @@ def _fields_record(result: FieldResult) -> dict[str, Any]:
 
 
 def _with_fields(result: Result, own: dict[str, Any]) -> FieldResult:
+    jet: dict = {k: tuple(v) if isinstance(v, list) else v for k, v in own["jet"].items()}
     return FieldResult(
         **_fields(result),
-        jet=Jet(**{k: tuple(v) if isinstance(v, list) else v for k, v in own["jet"].items()}),
+        jet=Jet(**jet),
         runs=[Field(tuple(run["axes"]), run["values"]) for run in own["runs"]],
         examined=[
             e | {"constants": [Constant(**c) for c in e["constants"]]} for e in own["examined"]

@@ -51,7 +51,7 @@ class AppendDerivatives(keras.layers.Layer):
         self.axes, self.order = check_space(space), int(order)
         self.places = tuple(as_floats(places, "space") for places in space.values())
         kinds = boundary if isinstance(boundary, Mapping) else dict.fromkeys(self.axes, boundary)
-        self.kinds = tuple(kinds.get(axis) for axis in self.axes)
+        self.kinds = tuple(kinds.get(axis, "") for axis in self.axes)
         for axis, places, kind in zip(self.axes, self.places, self.kinds, strict=True):
             if kind not in BOUNDARIES:
                 raise ValueError(f"The boundary of {axis} must be one of {BOUNDARIES}: {kind!r}.")
@@ -96,7 +96,7 @@ class AppendDerivatives(keras.layers.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "AppendDerivatives":
-        return cls(**config | {"space": dict(config["space"])})
+        return cls(dict(config["space"]), **{k: v for k, v in config.items() if k != "space"})
 
 
 def derivatives_in(model: Any) -> AppendDerivatives | None:

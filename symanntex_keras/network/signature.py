@@ -47,8 +47,8 @@ class Columns:
         count, formula = count_columns(model, "inputs"), sole_formula(model)
         if layer := derivatives_in(model):
             fields = cls.given(model.inputs[0].shape[-1], names, **options)
-            labels = (each.label for each in layer.partials(fields.names))
-            return cls((*fields.names, *labels), fields.options | {"space": layer.axes})
+            added = (each.label for each in layer.partials(fields.names))
+            return cls((*fields.names, *added), fields.options | {"space": layer.axes})
         stated = {key: value for key, value in options.items() if _is_stated(value)}
         if formula is None or formula.kind is None:
             keys = single_keys(model, "inputs") if names is None else None

@@ -90,7 +90,6 @@ def compare(
 
 def compare_fit(estimator: Any, x: Any, t: Any, u: Any, censored: Any = None) -> Comparison:
     """Simulate the runs of a fit with all that it knows of each, or new ones as `validate` does."""
-    fitted.refuse_fields(estimator)
     (names, observed), t = fitted.column_names(estimator), elapsed(estimator, t)
     x = fitted.own_columns(estimator, x)
     runs = _split(estimator.equations_, x, t, u, None, names)
@@ -180,6 +179,7 @@ def _split(
 ) -> list[_Run]:
     several = is_list_of_runs(x, t)
     laws = for_each_run(equations, len(x) if several else 1)
+    fitted.refuse_fields(laws[0])
     names = names or laws[0].names
     runs = [measured_columns(run, names) for run in (x if several else [x])]
     u = by_name(u, laws[0].inputs, "u")

@@ -37,8 +37,8 @@ def observations_of(estimator: Any) -> Observations | None:
     return getattr(getattr(estimator, "_result", None), "observations", None)
 
 
-def refuse_fields(estimator: Any) -> None:
-    if getattr(getattr(estimator, "equations_", None), "space", ()):
+def refuse_fields(equations: Any) -> None:
+    if getattr(equations, "space", ()):
         raise ValueError("This picture is not for fields. `plots.summary` draws those as images.")
 
 

@@ -76,7 +76,8 @@ def field_summary(estimator: Any, images: list[Image], headline: str) -> Figure:
     lines = typeset.break_lines(estimator.equations_, WIDTH - 1.2)
     heights = [typeset.LINE_HEIGHT * len(lines) + 0.4, HEIGHT * len(images) / 3, HEIGHT]
     figure = plt.figure(figsize=(WIDTH, sum(heights)), layout="constrained")
-    top, middle, bottom = figure.subfigures(3, height_ratios=heights)
+    grid = figure.add_gridspec(3, height_ratios=heights)
+    top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
     heading = top.add_subplot()
     heading.set_title(headline, parse_math=False, loc="right", fontsize="medium")
     typeset.draw_lines(heading, lines)

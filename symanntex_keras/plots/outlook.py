@@ -54,7 +54,7 @@ def forecast(
         >>> estimator = estimator.fit(np.exp(-t).round(2), t=t, names=["x"])
         >>> (ax,) = sx.plots.forecast(estimator, np.where(t < 1, 2 * np.exp(-t), np.nan), t=t)
     """
-    fitted.refuse_fields(estimator)
+    fitted.refuse_fields(getattr(estimator, "equations_", None))
     picture = Forecasts(
         estimator, {"x": x, "t": t, "u": u, "sigma": sigma, "censored": censored}, level
     )

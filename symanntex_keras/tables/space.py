@@ -61,7 +61,7 @@ def read_space(files: list, space: Space, request: Request, **reading: Any) -> d
     wanted = [space] if isinstance(space, str) else list(space)
     if not wanted or len({isinstance(each, Real) for each in wanted}) > 1:
         raise ValueError("space= takes the names of one or two columns, or each sensor's place.")
-    found = []
+    found: list[Found] = []
     for path in files:
         with blaming(path):
             found += _read_file(path, wanted, request, reading)
@@ -196,7 +196,7 @@ def _pivot(keys: list, values: np.ndarray, lines: np.ndarray) -> tuple[list, np.
         )
     check_cells(np.prod(shape) * values.shape[1])
     cells = np.ravel_multi_index(indices, shape)
-    for row in np.flatnonzero(_repeats(cells[:, None]))[:1]:
+    for row in np.flatnonzero(_repeats(np.reshape(cells, (-1, 1))))[:1]:
         raise ValueError(
             f"Line {lines[row]} repeats the time and the place of an earlier one. Name a column of "
             "run labels with run=, or every column of places with space=."
@@ -250,7 +250,7 @@ def _from_arrays(arrays: Arrays, wanted: list[str], request: Request, label: str
         return None
     if request.where or request.run:
         raise ValueError("where= and run= are for tables, and this file holds arrays with axes.")
-    lengths, fields, notes = [len(vectors[name]) for name in axes], {}, []
+    lengths, fields, notes = [len(vectors[name]) for name in axes], Arrays(), []
     for name, array in ((name, arrays[name]) for name in names):
         orders = [
             (first, *rest)

@@ -1,6 +1,6 @@
 """From a measured field to the grid that is fitted: its noise, no gaps, and a bounded size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -145,7 +145,7 @@ def _fill(values: np.ndarray, gaps: np.ndarray, axes: tuple, roughness: np.ndarr
     matrices = [differences(places, 3) for places in axes]
     weights = np.maximum((roughness.min() + 1e-300) / (roughness + 1e-300), 1e-3)
 
-    def pull(whole: np.ndarray) -> np.ndarray:
+    def pull(whole: np.ndarray) -> Any:
         parts = enumerate(zip(matrices, weights, strict=True))
         return sum(along(weight * (m.T @ m), whole, axis)[gaps] for axis, (m, weight) in parts)
 

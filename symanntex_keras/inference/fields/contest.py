@@ -115,7 +115,7 @@ class Contest:
 
     def work_through(self, ideas: Iterable[Idea], most: int = MOST_FITS, fewest: int = 0) -> None:
         """Fit the most promising of some ideas, for as long as they could matter."""
-        tried = set()
+        tried = set[tuple]()
         for idea in sorted(ideas, key=lambda idea: idea.score):
             key, needed = idea.system.structure, idea.score == -math.inf
             if self.standings and self.searcher.clock.expired:

@@ -65,7 +65,7 @@ class FieldShelf(Shelf):
         return list(filter(self._can_write, laws))
 
     def _whole_bindings(self, law: Law) -> Iterator[Binding]:
-        jet, found = self.jet, {}
+        jet, found = self.jet, dict[Binding, None]()
         for order, axis in product(permutations(range(len(jet.states))), jet.space):
             names = {role: jet.states[i] for role, i in zip(law.equations, order, strict=True)}
             labels = [self._label(other, names, axis) for other in law.others]
@@ -138,13 +138,16 @@ def prepare_fields(
         options = options | {"units": jet.units(options["units"])}
     plain = checked_searcher(observations, options, seed, clock, lambda known: _check(known, jet))
     parts = {each.name: getattr(plain, each.name) for each in fields(plain)}
-    laws = [*(law for law in plain.laws if law.own), *(built_in() if plain.compares else ())]
-    # A field that is never negative may still fall where it is 0, by its derivatives' noise.
+    parts["laws"] = [
+        *(law for law in plain.laws if law.own),
+        *(built_in() if plain.compares else ()),
+    ]
+    # Where a field is 0, its rate depends on its neighbours, and says nothing of the law.
     plain.known.amounts = []
     usual = plain.tuning
     squares = usual.discrepancy**2, (usual.discrepancy + usual.gross) ** 2
     parts["tuning"] = replace(usual, discrepancy=squares[0], gross=squares[1] - squares[0])
-    return FieldSearcher(**parts | {"laws": laws}, runs=runs, weak=weak)
+    return FieldSearcher(**parts, runs=runs, weak=weak)
 
 
 def refuse(given: dict[str, Any]) -> None:

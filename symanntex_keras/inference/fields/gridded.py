@@ -1,6 +1,7 @@
 """Measured fields, checked: one array for each run, with its times and places."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,9 +100,9 @@ def transform(matrices: list, values: np.ndarray) -> np.ndarray:
 
 def _field(x: Any, t: Any, space: Mapping, unit: str | None) -> Field:
     values = as_floats(x, "x")
-    if np.isscalar(t) and not (np.isreal(t) and 0 < float(t) < np.inf):  # type: ignore[arg-type]
+    if isinstance(t, Real) and not 0 < float(t) < np.inf:
         raise ValueError(f"A step in time must be a number above 0, but t is {t!r}.")
-    times = t * np.arange(len(np.atleast_1d(values))) if np.isscalar(t) else t
+    times = float(t) * np.arange(len(np.atleast_1d(values))) if isinstance(t, Real) else t
     axes = [check_times(times, unit=unit)]
     axes += [as_floats(places, f"space[{name!r}]") for name, places in space.items()]
     for name, places in zip(("t", *space), axes, strict=True):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -14,7 +15,7 @@ import sympy as sp
 from symanntex_keras.inference.fields.spectra import Orders
 from symanntex_keras.inference.observations import Kind, Observations, Run
 from symanntex_keras.inference.search.vocabulary import Vocabulary, monomials, standard_vocabulary
-from symanntex_keras.inference.terms.forms import Sum, monomial, variables
+from symanntex_keras.inference.terms.forms import Sum, Term, is_monomial, monomial, variables
 from symanntex_keras.operators import Operator
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.equations import Equations
@@ -96,7 +97,7 @@ class Jet:
             names |= {symbol.name for symbol in self.operators[name].free_symbols}
         return [name for name in self.derivatives if name in names]
 
-    def columns(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    def columns(self, values: Mapping[str, Any]) -> list[np.ndarray]:
         """Each variable, from some derivatives and places by name. Any that they lack is 0."""
         zero, values = np.zeros_like(next(iter(values.values()))), dict(values)
         for name, (arguments, function) in self._functions.items():
@@ -211,19 +212,19 @@ class Jet:
         return Vocabulary(operators or (), *unique)  # type: ignore[arg-type]
 
     def is_quasilinear(self, terms: Sum) -> bool:
-        """Whether derivatives stand only as whole powers, and any beyond the first stands alone.
+        """Whether derivatives stand only as whole powers, and no term has two beyond the first.
 
-        Noise has no mean effect on such terms, and nearly every law of nature is one.
+        Other terms mostly fit the noise in a derivative. `known` and `laws` may have any.
         """
         for term in terms:
-            own = [
-                f
-                for f in term.factors
-                if variables((term._replace(factors=(f,)),)) & self._orders.keys()
-            ]
-            if not all(isinstance(f.base, int) and f.whole and f.power.value > 0 for f in own):
-                return False
-            if sum(f.power.value for f in own if self._orders[f.base] > 1) > 1:  # type: ignore[index]
+            high = 0.0
+            for factor in term.factors:
+                if not variables((Term((factor,)),)) & self._orders.keys():
+                    continue
+                if not (isinstance(factor.base, int) and is_monomial((factor,))):
+                    return False
+                high += factor.power.value * (self._orders[factor.base] > 1)
+            if high > 1:
                 return False
         return True
 

@@ -26,6 +26,7 @@ from symanntex_keras.inference.results.naming import law_records, matches_in, na
 from symanntex_keras.inference.results.stored import Account, Model
 from symanntex_keras.inference.results.uncertainty import IDENTIFIABLE, Posterior
 from symanntex_keras.inference.results.verdict import BEATEN, Grounds, judge
+from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.symbolic.printing import format_expression
 
 # No constant is known better than to this share, which is what differences on a grid are worth.
@@ -37,6 +38,8 @@ FOLDS = 4
 COARSE = 0.02
 # A form that misses by less than this share of the spread does so by the grid's own error.
 NEGLIGIBLE = 0.005
+# At a front or a wide gap, that error can pass for a term of up to this share of the largest.
+FAINT = 0.015
 
 MORE = (
     "Check that every field that matters is given, or let time appear with time_dependent=True. "
@@ -139,6 +142,8 @@ class _Examined:
             finished=finished,
         )
         verdict, reason = judge(grounds)
+        if verdict == "determined" and self._faintest < FAINT:
+            verdict, reason = "ambiguous", "One term is so small that the grid may have made it."
         errors = np.where(self.blind, np.inf, posterior.errors).tolist()
         rows = zip(self.model.labels, fit.system.constants.tolist(), errors, strict=True)
         covariance = posterior.root @ posterior.root.T
@@ -152,6 +157,16 @@ class _Examined:
             "held_out": held_out,
             "remainder": None if exact else remainder,
         }
+
+    @property
+    def _faintest(self) -> float:
+        """The size of the smallest searched term, as a share of the largest in its equation."""
+        weak, shares = self.contest.searcher.weak, [1.0]
+        for terms in filter(None, self.standing.fit.system.sums):
+            values = np.array([evaluate((term,), weak.inputs) for term in terms])
+            sizes = np.linalg.norm(np.hstack(weak.integrals(values)), axis=1)
+            shares.append(sizes.min() / sizes.max())
+        return min(shares)
 
     @property
     def _inflation(self) -> float:

@@ -67,7 +67,7 @@ class Replay:
         run = self.equations.simulate(
             start, field.axes[0][self.first :], space=space, boundary=boundary
         )
-        cells = np.ix_(range(len(run)), *(back for *_, back in self._grids))
+        cells = np.ix_(np.arange(len(run)), *(back for *_, back in self._grids))
         return np.moveaxis(run[cells], -1, 0)
 
     def _ends(self, field: Field, axis: int) -> Any:

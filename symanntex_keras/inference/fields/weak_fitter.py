@@ -27,6 +27,8 @@ RENEWALS, SETTLED = 5, 1.0
 STEPS = 12
 # A form is poor if its chi-square is this many times its expected value.
 POOR = 2.0
+# Below this share of that value all forms tie, since what passed for noise was the field's detail.
+LEAST = 0.6
 
 # For a system, its whitened residuals (values,), and the slopes (constants, values) of the model.
 Misses = Callable[[System], tuple[np.ndarray, np.ndarray]]
@@ -118,12 +120,17 @@ class WeakFitter:
     def deviance(self, squares: float, values: int) -> float:
         """All that no test function sees is noise."""
         count = self.baseline.count
-        return count * float(np.log1p((squares - values) / count))
+        return count * float(np.log1p((max(squares, LEAST * values) - values) / count))
 
     def table(self, spectra: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self.forms, spectra, strict=True)
         names = self.jet.derivatives
         return np.hstack([self.jet.columns(form.variables(own, names)) for form, own in pairs])
+
+    def integrals(self, columns: np.ndarray) -> list[np.ndarray]:
+        """For each window, (columns, tests) from values (columns, cells of all windows)."""
+        ends = np.cumsum([len(form.places["t"]) for form in self.forms])[:-1]
+        return list(map(WeakForm.integrate, self.forms, np.split(columns, ends, axis=1)))
 
     def fit(self, system: System, hopeless: Callable[[FieldFit], bool]) -> FieldFit:
         """Move the constants, and renew the covariance and the smoothed field, in turn."""
@@ -191,16 +198,15 @@ class WeakFitter:
         self, fit: FieldFit, output: int, matrices: list[np.ndarray], inputs: np.ndarray
     ) -> Regression:
         """The matrices whiten one equation's tests in each window."""
-        system, ends = fit.system, np.cumsum([len(form.places["t"]) for form in self.forms])[:-1]
+        system = fit.system
         factor = system.factor(output, inputs) if system.known.factors[output] != 1 else None
         # The given constants may move too, so their directions do not count.
         named = fit.slopes[: len(system.named)]
         nuisance = inverse_root(named).T @ named
 
         def whiten(columns: np.ndarray) -> np.ndarray:
-            parts = np.split(columns if factor is None else columns * factor, ends, axis=1)
-            triples = zip(self.forms, parts, matrices, strict=True)
-            white = np.hstack([form.integrate(part) @ matrix for form, part, matrix in triples])
+            parts = self.integrals(columns if factor is None else columns * factor)
+            white = np.hstack(list(map(np.matmul, parts, matrices)))
             return white - (white @ nuisance.T) @ nuisance if len(nuisance) else white
 
         own = whiten(evaluate(system.sums[output], inputs)[None])[0]

@@ -140,8 +140,9 @@ class Residual:
 
     def __init__(self, form: WeakForm, system: System, spectrum: np.ndarray) -> None:
         jet, self.form, fields = form.jet, form, len(form.jet.fields)
-        measured = form.smoother.window.field.values.reshape(fields, -1)
-        smooth = form.smoother.derivative(spectrum, (0,) * len(form.shape)).reshape(fields, -1)
+        smoother, change = form.smoother, (jet.order, *[0] * len(jet.space))
+        measured = smoother.window.field.values.reshape(fields, -1)
+        smooth = smoother.derivative(spectrum, (0,) * len(form.shape)).reshape(fields, -1)
         names = jet.parts(used_by(system))
         variables = form.variables(spectrum, names)
 
@@ -149,25 +150,27 @@ class Residual:
             return system.evaluate(jet.columns(variables | changed)).T[-fields:]
 
         self.operator: list[dict] = [defaultdict(float) for _ in range(fields)]
-        change = (jet.order, *[0] * len(jet.space))
-        errors = [form.smoother.truncation(spectrum, change).reshape(fields, -1)]
+        errors = [smoother.truncation(spectrum, change).reshape(fields, -1)]
+        linear = np.zeros(smooth.shape)
         for name in names:
             field, orders = jet.derivatives[name]
             step = STEP * np.abs(variables[name]).max() or STEP
             above, below = (rates({name: variables[name] + each}) for each in (step, -step))
             slopes = (above - below) / (2 * step)
+            linear += slopes * variables[name]
             for own, slope in zip(self.operator, slopes, strict=True):
                 self._add(own, slope, field, orders)
             if any(orders):
-                errors.append(slopes * form.smoother.truncation(spectrum[field], orders).ravel())
+                errors.append(slopes * smoother.truncation(spectrum[field], orders).ravel())
         values = form.integrate(measured, change) - form.integrate(rates({}))
+        values += self._applied(measured - smooth)
+        # At a front the grid breaks the product rule, and integration by parts shows by how much.
+        aliasing = form.integrate(linear) + self._applied(smooth)
         for equation, own in enumerate(self.operator):
-            for (field, orders), weight in own.items():
-                values[equation] += form.integrate(weight * (measured - smooth)[field], orders)
             own[equation, change] += np.ones(measured.shape[1])
-        # An effect as small as the grid's own error is no law, be it a solver's or a shock's.
-        doubts = form.integrate(np.array(errors)).reshape(len(errors), -1)
-        doubts = np.vstack([doubts, self._offsets()])
+        # An effect as small as the grid's own errors is no law, be it a solver's or a shock's.
+        truncation = form.integrate(np.array(errors)).reshape(len(errors), -1)
+        doubts = np.vstack([truncation, aliasing.ravel(), self._offsets()])
         self.values, covariance = values.ravel(), self._covariance() + doubts.T @ doubts
         if not (np.isfinite(covariance).all() and np.isfinite(values).all()):
             raise FloatingPointError
@@ -218,6 +221,14 @@ class Residual:
             kept = tuple(order - n for order, n in zip(orders, moved, strict=True))
             operator[field, kept] -= size * transform(matrices, slope.reshape(form.shape)).ravel()
 
+    def _applied(self, fields: np.ndarray) -> np.ndarray:
+        """(equations, tests): the operator on values (fields, cells)."""
+        result = np.zeros((len(fields), math.prod(self.form.tests)))
+        for row, own in zip(result, self.operator, strict=True):
+            for (field, orders), weight in own.items():
+                row += self.form.integrate(weight * fields[field], orders)
+        return result
+
     def _offsets(self) -> np.ndarray:
         """(fields times places, values): the effect of each sensor's own steady error."""
         form, count = self.form, len(self.operator)
@@ -234,7 +245,7 @@ class Residual:
     def _covariance(self) -> np.ndarray:
         form, count = self.form, len(self.operator)
         variance = form.smoother.window.variance.reshape(count, -1)
-        parts = [
+        parts: list[tuple] = [
             (i, *key, own) for i, each in enumerate(self.operator) for key, own in each.items()
         ]
         blocks: dict[tuple[int, int], np.ndarray] = {}
@@ -249,5 +260,5 @@ class Residual:
         for (row, column), block in blocks.items():
             paired = block.reshape(np.repeat(form.tests, 2)).transpose(order.ravel())
             half[row, :, column] = paired.reshape(size, size)
-        half = half.reshape(count * size, -1)
-        return half + half.T
+        square = half.reshape(count * size, -1)
+        return square + square.T
