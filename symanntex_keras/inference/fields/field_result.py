@@ -19,7 +19,7 @@ from symanntex_keras.inference.results.intervals import Intervals
 from symanntex_keras.symbolic import tree
 
 # A forecast's band is the spread of so many simulations.
-DRAWS = 12
+DRAWS = 8
 
 
 class LinearIntervals(Intervals):

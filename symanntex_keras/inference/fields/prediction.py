@@ -20,7 +20,7 @@ from symanntex_keras.symbolic.spatial.partials import partials_in
 from symanntex_keras.symbolic.spatial.stencils import period, subdivided
 
 # By the number of axes, a simulation has at least so many places along each.
-PLACES = {1: 200, 2: 40}
+PLACES = {1: 120, 2: 40}
 # A start is smoothed together with so many rows.
 NEARBY_ROWS = 40
 # An axis closes if differences across its ends are at most this many times those beside them, in
