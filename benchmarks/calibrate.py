@@ -29,12 +29,12 @@ CANDIDATES = 24
 # A label can be wrong, so no case counts as if its law had less than this probability.
 LEAST = 0.02
 # The numbers that may be negative. A share is fitted as log odds, and the rest as logarithms.
-SIGNED, SHARES = ("margin", "constant", "unseen"), ("library",)
+SIGNED, SHARES = ("margin", "constant", "breadth", "unseen"), ("library", "systems")
 # The numbers are drawn towards these round values, so that 36 real sets cannot move them far.
 ROUND = Tuning(
-    discrepancy=4, gross=6, tolerance=0.02, repeats=1.5, precision=0.5, margin=1.5, constant=1,
-    library=0.9, rarity=3, topic=20, unseen=-4,
-    unseen_by_constant=0.5, unseen_by_size=0.5,
+    discrepancy=4, gross=6, bulk=30, tolerance=0.02, repeats=1.5, precision=0.5, margin=1.5,
+    constant=1, library=0.9, systems=0.5, rarity=4, breadth=0.5, topic=30, unseen=-4,
+    unseen_by_constant=0.5, unseen_by_length=0.02, unseen_by_size=0.5, unseen_by_rival=0.5,
 )  # fmt: skip
 RESTRAINT = 1.0
 

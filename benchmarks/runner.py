@@ -1,13 +1,19 @@
-"""What the scoring scripts share: their options, and how they run, time and print a case."""
+"""What the scoring scripts share: their options, and how they run, time and print a case.
+
+With NO_LIBRARY=1 in the environment, the estimator has no library of laws.
+"""
 
 import argparse
 import json
+import os
 import re
 import time
 import warnings
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import sympy as sp
@@ -74,5 +80,8 @@ def show(label, marks, seconds, verdict, found):
 
 
 def _quietly(function, *arguments):
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        # An environment variable reaches the workers too.
+        if os.environ.get("NO_LIBRARY"):
+            stack.enter_context(patch("symanntex_keras.inference.pipeline.options.built_in", tuple))
         return function(*arguments)

@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,8 @@ class Law:
         customary: What the field quotes, as text in the constants.
         driven: Whether terms proportional to the inputs may be added.
         own: Whether it is the user's, which no file says.
+        exponent: In a special case of a law, the value that its exponents are held at.
+        zeros: In a special case, the constants that are zero.
     """
 
     name: str
@@ -71,6 +73,8 @@ class Law:
     customary: Mapping[str, str] = field(default_factory=dict)
     driven: bool = False
     own: bool = False
+    exponent: float | None = None
+    zeros: Sequence[str] = ()
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -92,6 +96,12 @@ class Law:
     def constants(self) -> list[str]:
         symbols = {symbol.name for each in self.expressions for symbol in each.free_symbols}
         return sorted(symbols - {*self.variables, "t"})
+
+    def special(self, **changes: Any) -> "Law":
+        """A special case, whose equations need not be parsed again."""
+        case = replace(self, **changes)
+        vars(case)["expressions"] = self.expressions
+        return case
 
 
 @cache
@@ -117,7 +127,7 @@ def read(path: str | os.PathLike) -> list[Law]:
 
 
 def _checked(entry: dict[str, Any]) -> Law:
-    name, allowed = entry.get("name", "A law"), {each.name: each for each in fields(Law)[:-1]}
+    name, allowed = entry.get("name", "A law"), {each.name: each for each in fields(Law)[:-3]}
     for key in entry.keys() - allowed.keys():
         raise ValueError(f"{name} has the unknown field {key!r}. Choose from {', '.join(allowed)}.")
     for key, about in allowed.items():

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -18,13 +18,14 @@ from symanntex_keras.inference.library.templates import (
     is_faithful,
     sign_patterns,
     signs_of,
+    special_cases,
     template,
 )
 from symanntex_keras.inference.model.known import Known
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.observations import Kind, Observations
 from symanntex_keras.inference.terms.canonical import RECIPROCAL, SQRT
-from symanntex_keras.inference.terms.forms import Sum, form, power, variables
+from symanntex_keras.inference.terms.forms import Product, Sum, form, power, variables
 from symanntex_keras.operators import Operator
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.delays import delayed
@@ -84,7 +85,7 @@ class Shelf:
         if len(self.observations.outputs) == 1 or self.observations.targets:
             return []
         lone = (law for law in self._suitable if len(law.equations) == 1 and not law.hidden)
-        return [law for law in lone if is_faithful(law)]
+        return [law for law in lone if _in_terms(law)]
 
     def for_output(self, output: int, among: Sequence[int]) -> Iterator[Instance]:
         """Each single law for one state, with its other variables from among these."""
@@ -97,7 +98,10 @@ class Shelf:
                 if self._admits(law, binding) and set(chosen[len(law.others) :]) <= set(
                     self.inputs
                 ):
-                    yield Instance(law, binding, 1 / max(math.perm(everyone, roles), 1))
+                    share = 1 / max(math.perm(everyone, roles), 1)
+                    yield from (
+                        Instance(own, binding, share * part) for own, part in _in_terms(law)
+                    )
 
     def is_in_terms(self, law: Law) -> bool:
         """Whether a whole law is tried as searched terms, or else as a given form."""
@@ -118,20 +122,29 @@ class Shelf:
             outputs = [output]
             used = {index % self.known.width for index in variables(system.sums[output])}
             found = self._by_terms(output, tuple(sorted(used - {output})))
-        matches = []
+        sums, matches = {i: system.sums[i] for i in outputs}, []
         for driven in (False, True) if self.inputs else (False,):
-            sums = [self.undriven(system.sums[i]) if driven else system.sums[i] for i in outputs]
-            for instance in found.get(_key(sums), ()):
+            for instance in found.get(self._key(sums.values(), driven), ()):
                 law, binding, share = instance
-                if law.driven != driven and self.inputs:
-                    continue
                 fluxes = set(fluxes_of(law, binding, len(system.sums)))
-                if (output is not None or fluxes == set(system.fluxes)) and self.has_signs(
-                    instance, dict(zip(outputs, sums, strict=True))
-                ):
-                    choices = 2 ** (len(self.inputs) * len(outputs) * driven)
+                tied = output is not None or fluxes == set(system.fluxes)
+                if tied and self.has_signs(instance, self.undriven(instance, sums)):
+                    choices = 2 ** (len(self.drives(law)) * len(outputs))
                     matches.append(instance._replace(share=share / choices))
         return matches
+
+    def drives(self, law: Law) -> list[Product]:
+        """What may be added to a law's equations: each input, and an offset for their zeros."""
+        return [(), *map(power, self.inputs)] if law.driven and self.inputs else []
+
+    def undriven(self, instance: Instance, sums: Mapping[int, Sum]) -> dict[int, Sum]:
+        """Fitted terms without the drives that were added to the law."""
+        drives, own = self.drives(instance.law), self.sums(instance)
+        added = {i: set(drives) - {term.factors for term in terms} for i, terms in own.items()}
+        return {
+            i: tuple(term for term in terms if term.factors not in added.get(i, ()))
+            for i, terms in sums.items()
+        }
 
     def has_signs(self, instance: Instance, sums: dict[int, Sum]) -> bool:
         """Whether fitted terms of a law's form have signs that the law allows."""
@@ -148,6 +161,7 @@ class Shelf:
             for name in law.constants
         }
         symbols: dict[sp.Expr, sp.Expr] = {tree.symbol(a): tree.symbol(b) for a, b in names.items()}
+        symbols |= {tree.symbol(name): sp.S.Zero for name in law.zeros}
         bound = {
             role: observations.variables[index]
             for role, index in zip(law.variables, binding, strict=False)
@@ -292,24 +306,35 @@ class Shelf:
     def _lowest(self) -> np.ndarray:
         return np.fmin.reduce(self.observations.table)
 
-    def undriven(self, terms: Sum) -> Sum:
-        return tuple(term for term in terms if term.factors not in map(power, self.inputs))
+    def _key(self, sums: Iterable[Sum], driven: bool) -> tuple:
+        """What a law and a fitted form must have in common, whatever their drives."""
+        drives = [(), *map(power, self.inputs)] if driven and self.inputs else []
+        own = (tuple(term for term in terms if term.factors not in drives) for terms in sums)
+        return bool(drives), *map(form, own)
+
+    def _cases(self, instances: Iterable[Instance]) -> Iterator[Instance]:
+        for law, binding, share in instances:
+            for case, part in special_cases(law):
+                if case is law or self._admits(case, binding):
+                    yield Instance(case, binding, share * part)
 
     @cached_property
     def _wholes_by_terms(self) -> dict[tuple, list[Instance]]:
         found = defaultdict(list)
-        for instance in (each for each in self.wholes if self.is_in_terms(each.law)):
+        for instance in self._cases(each for each in self.wholes if self.is_in_terms(each.law)):
             sums = self.sums(instance)
-            found[_key([sums[output] for output in self.known.searched])].append(instance)
+            searched = [sums[output] for output in self.known.searched]
+            found[self._key(searched, instance.law.driven)].append(instance)
         return found
 
     def _by_terms(self, output: int, others: tuple[int, ...]) -> dict[tuple, list[Instance]]:
         if (output, others) not in self._singles_by_terms:
             found = self._singles_by_terms[output, others] = defaultdict(list)
-            for instance in self.for_output(
-                output, others if len(others) <= 2 + len(self.inputs) else ()
-            ):
-                found[_key([self.sums(instance)[output]])].append(instance)
+            among = others if len(others) <= 2 + len(self.inputs) else ()
+            for instance in self._cases(self.for_output(output, among)):
+                found[self._key([self.sums(instance)[output]], instance.law.driven)].append(
+                    instance
+                )
         return self._singles_by_terms[output, others]
 
     @cached_property
@@ -317,8 +342,11 @@ class Shelf:
         return {}
 
 
-def _key(sums: Sequence[Sum]) -> tuple[str, ...]:
-    return tuple(map(form, sums))
+def _in_terms(law: Law) -> list[tuple[Law, float]]:
+    """The law if searched terms can hold it, and else those of its special cases that they can."""
+    if is_faithful(law):
+        return [(law, 1.0)]
+    return [(case, share) for case, share in special_cases(law) if is_faithful(case)]
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ import sympy as sp
 
 from symanntex_keras.inference.library.catalogue import Law
 from symanntex_keras.inference.model.constants import Flux
-from symanntex_keras.inference.terms.canonical import LOG, canonical, raised_factor
+from symanntex_keras.inference.terms.canonical import ABS, LOG, canonical, raised_factor
 from symanntex_keras.inference.terms.forms import (
     ONE,
     Factor,
@@ -19,15 +19,19 @@ from symanntex_keras.inference.terms.forms import (
     Sum,
     Term,
     constants,
+    fixed,
     form,
     inner_constants,
     power,
+    sites,
     variables,
 )
 from symanntex_keras.symbolic import tree
 
 # The signs that a law's numbers can have are read from this many draws of its constants.
 SIGN_DRAWS = 24
+# A law's exponent is often one of these. Together they have this share of the law's weight.
+WHOLE_EXPONENTS, WHOLE = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0), 0.5
 
 # For each of a law's variables and then each delayed one, its input's index, or None for zero.
 Binding = tuple[int | None, ...]
@@ -61,6 +65,22 @@ def sign_patterns(law: Law, binding: Binding) -> frozenset[tuple[bool, ...]]:
 
 def signs_of(sums: Sequence[Sum]) -> tuple[bool, ...]:
     return tuple(value > 0 for terms in sums for value in constants(terms))
+
+
+@cache
+def special_cases(law: Law) -> list[tuple[Law, float]]:
+    """The law, and the shorter terms that it may take, each with its share of the law's weight."""
+    sums = _unbound(law, 0)
+    factors = [site.factor for terms in sums for term in terms for site in sites(term)]
+    # Where a variable is never negative, the search has no reason to write its absolute value.
+    bare = (f.base[0].factors for f in factors if f.operator is ABS and len(f.base) == 1)  # type: ignore[arg-type, index]
+    if amounts := [law.variables[own[0].base] for own in bare]:  # type: ignore[index]
+        return [(law, 1.0), (law.special(amounts=(*law.amounts, *amounts)), 1.0)]
+    if not any(factor.power.free for factor in factors):
+        return [(law, 1.0)]
+    cases = (law.special(exponent=exponent) for exponent in WHOLE_EXPONENTS)
+    kept = [case for case in cases if list(map(len, _unbound(case, 0))) == list(map(len, sums))]
+    return [(law, 1 - WHOLE), *((case, WHOLE / len(kept)) for case in kept)]
 
 
 @cache
@@ -131,7 +151,12 @@ def _convert(law: Law, values: Mapping[str, float]) -> list[Sum]:
     leaves: dict[sp.Expr, Sum] = {tree.symbol(n): (Term((), Number(v)),) for n, v in values.items()}
     symbols = [*map(tree.symbol, law.variables), *law.delayed]
     leaves |= {symbol: (Term(power(index), ONE),) for index, symbol in enumerate(symbols)}
+    leaves |= {
+        sp.Abs(tree.symbol(name), evaluate=False): leaves[tree.symbol(name)] for name in law.amounts
+    }
     sums = (_terms(expression, leaves) for expression in law.expressions)
+    if law.exponent is not None:
+        sums = (_pinned(terms, fixed(law.exponent)) for terms in sums)
     return [canonical(tuple(Term(t.factors, Number(t.coefficient.value)) for t in s)) for s in sums]
 
 
@@ -168,6 +193,15 @@ def _terms(node: sp.Expr, leaves: Mapping[sp.Expr, Sum]) -> Sum:
         )
         return (*[Term((), Number(math.log(abs(value))))] * free, *logarithms)
     return (Term((Factor(argument, ONE, operator),), ONE),)
+
+
+def _pinned(terms: Sum, exponent: Number) -> Sum:
+    def pinned(factor: Factor) -> Factor:
+        base, raised, operator = factor
+        base = base if isinstance(base, int) else _pinned(base, exponent)
+        return Factor(base, exponent if raised.free else raised, operator)
+
+    return tuple(Term(tuple(map(pinned, term.factors)), term.coefficient) for term in terms)
 
 
 def _product(one: Sum, other: Sum) -> Sum:

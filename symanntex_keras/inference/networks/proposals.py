@@ -52,7 +52,8 @@ class Proposer:
     """Finds formulas for one output.
 
     Args:
-        views: What the networks train on, in turn. The last has all the variables as they are.
+        views: What the networks train on, in turn. The last without an exponent has all the
+            variables as they are.
         regression: Judges what is read.
         rival: The best score that was reached without networks.
         thorough: Also try the shapes that formulas of many variables need, and rates seldom do.
@@ -71,38 +72,42 @@ class Proposer:
     ) -> None:
         self.views, self.regression, self.rival = views, regression, rival
         self.operators, self.thorough, self.clock = operators, thorough, clock
+        self.plain = next(view for view in reversed(views) if view.exponent == 1)
         self.random = np.random.default_rng(seed)
         self.archive = Archive(regression)
         self.archive.offer([()])
 
     def propose(self) -> Proposals:
-        """Try the views in turn, until one gives a formula that leaves only noise."""
-        settled = any(map(self._explore, self.views))
-        return Proposals([fit for fit in self.archive.finalists() if fit.terms], settled)
+        """Train in each view, and then grow their best networks, until only noise is left."""
+        trained: list[tuple[Shapes, list[Entry]]] = []
+        for view in self.views:
+            if not self._is_settled():
+                shapes = Shapes(view, self.operators)
+                trained.append((shapes, self._trained(shapes)))
+        for shapes, entries in trained:
+            self._grow(shapes, entries)
+        return Proposals([fit for fit in self.archive.finalists() if fit.terms], self._is_settled())
 
-    def _explore(self, view: View) -> bool:
-        """Train tier after tier of shapes, and then grow the best network."""
-        shapes = Shapes(view, self.operators)
+    def _trained(self, shapes: Shapes) -> list[Entry]:
         entries: list[Entry] = []
         for tier in shapes.tiers(self.thorough):
-            entries += self._attempt(tier, view, entries)
+            entries += self._attempt(tier, shapes.view, entries)
             # With a constant inside, a formula may be imitating a shape of a later tier.
             rigid = not any(inner_constants(term.factors) for term in self.archive.best.terms)
             if rigid and self._is_settled():
                 break
-        if self._is_settled():
-            return True
-        reached = self.rival
-        for growth in range(GROWTHS + 1):
+        return entries
+
+    def _grow(self, shapes: Shapes, entries: list[Entry]) -> None:
+        view, reached = shapes.view, self.rival
+        for growth in range(GROWTHS + 1 if view.exponent == 1 else 0):
+            if self._is_settled():
+                return
             best = min(self._outlines(entries, view), key=lambda each: each.score, default=None)
-            if self._is_settled():
-                return True
-            if growth == GROWTHS or best is None or best.score > reached - LEAST_GAIN:
-                break
+            last = growth == GROWTHS or self._is_settled()
+            if last or best is None or best.score > reached - LEAST_GAIN:
+                return
             reached, entries = best.score, self._attempt(shapes.grown(best.terms), view, entries)
-            if self._is_settled():
-                return True
-        return False
 
     def _attempt(self, shapes: list[Sum], view: View, earlier: list[Entry]) -> list[Entry]:
         """Train networks of these shapes, and read at once those that leave only noise."""
@@ -113,7 +118,7 @@ class Proposer:
         )
         for entry in entries:
             fitted = view.values_of(entry.network)
-            if not self.clock.expired and self.views[-1].is_explained_by(fitted):
+            if not self.clock.expired and self.plain.is_explained_by(fitted):
                 self._read(prune(entry.network, view.examples), view)
         return entries
 
@@ -160,6 +165,6 @@ class Proposer:
 
     def _is_settled(self) -> bool:
         """Whether the best formula leaves only noise. A fitted power may be an imitation."""
-        terms, view = self.archive.best.terms, self.views[-1]
+        terms, view = self.archive.best.terms, self.plain
         plain = not any(site.factor.power.free for term in terms for site in sites(term))
         return bool(terms) and plain and view.is_explained_by(evaluate(terms, view.variables))

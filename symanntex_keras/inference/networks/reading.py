@@ -34,6 +34,9 @@ def in_variables(terms: Sum, view: View) -> Sum:
     """Terms in a view's scaled products, written in the variables themselves."""
     prefactor = Term(view.prefactor, Number(view.size))
     terms = tuple(product([term, prefactor]) for term in _substituted(terms, view))
+    if view.exponent != 1:
+        whole = raised(_as_term(terms), fixed(1 / view.exponent))
+        return canonical((whole._replace(coefficient=Number(whole.coefficient.value)),))
     # The canonical form of a logarithm drops the scale of its argument, which is a term of its own.
     stems = [
         Term(replaced(term.factors, index))

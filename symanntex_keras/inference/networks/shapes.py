@@ -53,6 +53,11 @@ class Shapes:
     def tiers(self, thorough: bool) -> Iterator[list[Sum]]:
         """Lists of shapes, the likeliest first. Each is needed only if those before it fail."""
         lead, power = self.lead, self.power
+        if self.view.exponent != 1:
+            sums: list[Sum] = [(lead, *[power] * count) for count in (1, 2, 3)]
+            sums += [(lead, power, beat) for beat in self.beats]
+            yield sums + [(lead, _times(power, function)) for function in self._of_a_power()]
+            return
         yield [(lead,)]
         if not self.view.width:
             return
@@ -62,17 +67,15 @@ class Shapes:
         if self.brackets and self.view.width > 1:
             fraction = Factor(self.curve, DRAWN)  # A rate that saturates in several variables.
             additive.append((CONSTANT, *self.line, _times(power, fraction)))
-        if 2 * len(self.view.signed) > self.view.width:
-            yield additive
-            yield from [products] * thorough
-            return
-        yield products
+        signed = 2 * len(self.view.signed) > self.view.width
+        yield from [additive] * signed
+        yield from [products] * (thorough or not signed)
         if thorough:
-            sums: list[Sum] = [(_times(lead, *functions),) for functions in self._of_sums()]
+            sums = [(_times(lead, *functions),) for functions in self._of_sums()]
             # A function beside an offset, and a sum with an interference term.
             sums += [(_times(lead, function), power) for function in self._of_a_power()]
             yield sums + [(lead, power, beat) for beat in self.beats]
-        yield additive
+        yield from [additive] * (not signed)
 
     def grown(self, terms: Sum) -> list[Sum]:
         """A network that was found, with one more unit or function in it."""

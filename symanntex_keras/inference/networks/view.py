@@ -22,7 +22,7 @@ DEVIATIONS = 4.5
 
 @dataclass(frozen=True)
 class View:
-    """The problem `values = prefactor * f(products)`, for networks that stand for f.
+    """The problem `values ** exponent = prefactor * f(products)`, for networks that stand for f.
 
     Without units the products are the variables and there is no prefactor. With units they are
     dimensionless groups, and the prefactor has the dimension of the values.
@@ -30,12 +30,16 @@ class View:
     Attributes:
         variables: (variables, rows).
         values: (rows,).
+        weights: (rows,), one over the size of each value's noise, up to a common factor.
+        exponent: At -1 a fraction becomes a sum, and at 2 a root does.
     """
 
     variables: np.ndarray
     values: np.ndarray
     products: Sequence[Product]
+    weights: np.ndarray
     prefactor: Product = ()
+    exponent: int = 1
 
     @property
     def width(self) -> int:
@@ -62,17 +66,15 @@ class View:
     @cached_property
     def size(self) -> float:
         """What the values are divided by, after the prefactor."""
-        return float(np.linalg.norm(self.values) / np.linalg.norm(self._prefactor)) or 1.0
+        return float(np.linalg.norm(self._goals * self._precision) / len(self.values) ** 0.5) or 1.0
 
     @cached_property
     def examples(self) -> Examples:
         """The inputs are the scaled products, then 1, then the sign of each signed product."""
         scaled = self.columns / self.scales[:, None]
         x = np.vstack([scaled, np.ones(len(self.values)), np.sign(scaled[self.signed])])
-        y = (self.values / self._prefactor / self.size)[None]
-        if not self.prefactor:
-            return Examples(x, y)
-        return Examples(x, y, np.abs(self._prefactor) / np.sqrt(np.mean(self._prefactor**2)))
+        even = np.ptp(self._precision) == 0
+        return Examples(x, (self._goals / self.size)[None], None if even else self._precision)
 
     def sample(self, rows: np.ndarray) -> Examples:
         """Some of the examples, in float32, which is twice as fast and enough for a rough fit."""
@@ -96,14 +98,15 @@ class View:
 
     def values_of(self, network: Network) -> np.ndarray:
         """(rows,): what a network gives, in the units of the values."""
-        return network(self.examples.x)[0] * self._prefactor * self.size
+        return (network(self.examples.x)[0] * self._prefactor * self.size) ** (1 / self.exponent)
 
     def is_explained_by(self, fitted: np.ndarray) -> bool:
         """Whether what is left of the values is small, and shows no smooth pattern."""
-        left = self.values - fitted
-        if not left.var() < MUCH_LEFT * self.values.var():
+        values, fitted = self.values * self.weights, fitted * self.weights
+        left, level = values - fitted, np.average(self.values, weights=self.weights**2)
+        if not left.var() < MUCH_LEFT * np.mean((values - level * self.weights) ** 2):
             return False
-        if np.linalg.norm(left) < EXACT * np.linalg.norm(self.values):
+        if np.linalg.norm(left) < EXACT * np.linalg.norm(values):
             return True
         signs = np.sign(left)
         # Most nearest neighbours are mutual, so each pair counts about twice.
@@ -131,6 +134,17 @@ class View:
         points = np.vstack([self._coordinates, np.zeros(len(self.values))]).T
         first, second = KDTree(points).query(points, 2)[1].T
         return np.where(first == np.arange(len(points)), second, first)
+
+    @cached_property
+    def _goals(self) -> np.ndarray:
+        return self.values**self.exponent / self._prefactor
+
+    @cached_property
+    def _precision(self) -> np.ndarray:
+        """(rows,): the weights, carried to the goals to first order."""
+        carried = self.weights * np.abs(self._prefactor * self.values ** (1 - self.exponent))
+        carried = carried / carried.max()
+        return carried / np.sqrt(np.mean(carried**2))
 
     @cached_property
     def _prefactor(self) -> np.ndarray:

@@ -150,9 +150,8 @@ def _of_pairs(guess: Guess, relative: bool) -> dict[int, Rates]:
     for output, values in enumerate(np.ascontiguousarray(goals[trusted].T)):
         apply: Callable = np.asarray
         if relative:
-            apply = partial(
-                np.multiply, 1 / np.maximum(np.abs(values), guess.noise.smallest[output])
-            )
+            least = max(guess.noise.smallest[output], np.sqrt(guess.noise.floors[output]))
+            apply = partial(np.multiply, 1 / np.maximum(np.abs(values), least))
         rates[output] = Rates(Regression(inputs, apply(values), apply, len(values)), values)
     return rates
 

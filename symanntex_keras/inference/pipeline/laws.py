@@ -7,12 +7,13 @@ import numpy as np
 
 from symanntex_keras.inference.clock import Clock
 from symanntex_keras.inference.library.shelf import Instance
-from symanntex_keras.inference.library.templates import fluxes_of, template
+from symanntex_keras.inference.library.templates import fluxes_of, shared_rates, template
 from symanntex_keras.inference.model.constants import Flux
+from symanntex_keras.inference.model.known import Known
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.multistart.optima import Multistart, Start
 from symanntex_keras.inference.observations import Kind
-from symanntex_keras.inference.pipeline.queue import AHEAD, MARGIN, Proposal
+from symanntex_keras.inference.pipeline.queue import MARGIN, Proposal
 from symanntex_keras.inference.pipeline.state import TRUST, Foresight, Regressions, State
 from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.search.regression import EquationFit, Regression
@@ -21,8 +22,9 @@ from symanntex_keras.inference.terms.degeneracy import is_degenerate
 from symanntex_keras.inference.terms.forms import (
     Sum,
     Term,
+    fixed,
+    form,
     inner_constants,
-    power,
     replaced,
     variables,
 )
@@ -35,6 +37,8 @@ MOST_VARIABLES = 3
 DRAWS = 12
 # So many of each equation's laws are proposed.
 PROPOSED = 8
+# A signed constant is tried at zero within this many errors, with that share of its law's weight.
+ZERO_ERRORS, ZERO_SHARE = 3.0, 0.1
 
 
 def laws_in_terms(state: State) -> Iterator[Proposal]:
@@ -53,13 +57,20 @@ def laws_on(state: State, foresee: Foresight, base: System, guess: Guess) -> Ite
 
     for instance in shelf.wholes:
         if shelf.is_in_terms(instance.law) and (fits := fitter(instance)):
-            yield proposal(fits, fluxes_of(instance.law, instance.binding, len(base.sums)))
+            own = proposal(fits, fluxes_of(instance.law, instance.binding, len(base.sums)))
+            if fitter.has_signs(instance, fits):
+                yield own
+            elif len(fits) > 1 and (held := fitter.with_signs_held(instance, fits)):
+                system, price = base.with_sums(held, []), state.queue.price
+                score = own.score - price(own.system) + price(system, instance)
+                yield Proposal(system, guess, score, instance, held=True)
     leaders: dict[int, EquationFit] = {}
     for output in shelf.known.searched if shelf.singles else ():
         among = range(shelf.known.width)
         if len(among) > MOST_VARIABLES:
             among = sorted({i % shelf.known.width for i in variables(base.sums[output])})  # type: ignore[assignment]
-        found = filter(None, map(fitter, shelf.for_output(output, among)))
+        tried = ((each, fitter(each)) for each in shelf.for_output(output, among))
+        found = (fits for each, fits in tried if fits and fitter.has_signs(each, fits))
         ranked = sorted(((proposal(fits), fits) for fits in found), key=lambda pair: pair[0].score)
         yield from (each for each, _ in ranked[:PROPOSED])
         if ranked and ranked[0][0].score < state.base.score + MARGIN:
@@ -76,7 +87,6 @@ class _Fitter:
         inputs = foresee.solution.linear.prediction.middles
         self.sizes = np.sqrt(np.mean(inputs**2, axis=1)) + 1e-300
         self.lags = {lag.index for lag in base.lags}
-        self.drives = tuple(Term(power(index)) for index in self.shelf.inputs)
         self.regressions: Regressions = {}
         self.fits: dict[tuple, EquationFit | None] = {}
 
@@ -94,11 +104,39 @@ class _Fitter:
             if not (fit := self.fits[key]):
                 return None
             fits[output] = fit
-        own = {
-            i: self.shelf.undriven(fit.terms) if law.driven else fit.terms
+        return fits
+
+    def has_signs(self, instance: Instance, fits: dict[int, EquationFit]) -> bool:
+        sums = self.shelf.undriven(instance, {i: fit.terms for i, fit in fits.items()})
+        return self.shelf.has_signs(instance, sums)
+
+    def with_signs_held(self, instance: Instance, fits: dict[int, EquationFit]) -> list[Sum] | None:
+        """A law of whose terms one has the wrong sign, but only within its error.
+
+        The data then just bound that term. It is held at half its error, near its posterior mean.
+        """
+        law, usual = instance.law, self.shelf.sums(instance)
+        if law.signed or self.shelf.drives(law) or len(fits) < len(self.shelf.known.expressions):
+            return None
+        signs = {(i, form((t,))): np.sign(t.coefficient.value) for i in fits for t in usual[i]}
+        wrong = [
+            (i, place)
             for i, fit in fits.items()
-        }
-        return fits if self.shelf.has_signs(instance, own) else None
+            for place, term in enumerate(fit.terms)
+            if signs.get((i, form((term,))), 0) * term.coefficient.value <= 0
+        ]
+        if len(wrong) != 1 or shared_rates(law):
+            return None
+        ((output, place),), sums = wrong, [fits[i].terms for i in sorted(fits)]
+        fit, regression = fits[output], self.regressions[output]
+        without = regression.fit(replaced(fit.terms, place), lambda _: np.inf)
+        loss = without.score - without.price - fit.score + fit.price if without else np.inf
+        if not 0 < loss < 1:
+            return None
+        factors, (value, _) = fit.terms[place]
+        held = fixed(float(f"{-value / np.sqrt(loss) / 2:.1g}"))
+        sums[output] = replaced(fit.terms, place, Term(factors, held))
+        return sums
 
     def _best(self, instance: Instance, place: int, output: int) -> EquationFit | None:
         (law, binding, _), fits = instance, []
@@ -108,7 +146,9 @@ class _Fitter:
         limit = regression.deviance(self.foresee.squares(output)) + 4 * MARGIN
         for draw in range(STARTS):
             terms = template(law, binding, draw).sized(self.sizes)[place]
-            fit = _with_drives(regression, terms, self.drives * law.driven, limit)
+            own = [term.factors for term in terms]
+            drives = tuple(Term(each) for each in self.shelf.drives(law) if each not in own)
+            fit = _with_drives(regression, terms, drives, limit)
             fits += [fit] if fit and regression.deviance(fit.squares) < limit else []
             if not any(inner_constants(term.factors) for term in terms):
                 break
@@ -119,7 +159,7 @@ class _Fitter:
 def _with_drives(
     regression: Regression, terms: Sum, drives: Sum, limit: float
 ) -> EquationFit | None:
-    """Fit a law with a term for each input, and drop those that do not pay their price."""
+    """Fit a law with each of its drives, and drop those that do not pay their price."""
     fit = regression.fit(canonical(terms + drives), lambda price: limit + price)
     while fit:
         own = (Term(term.factors) in drives for term in fit.terms)
@@ -135,43 +175,62 @@ def _with_drives(
 def laws_as_given(state: State) -> Iterator[Proposal]:
     """Curves, and the laws with hidden states, delays, or a constant that stands in two terms."""
     searcher, shelf = state.searcher, state.searcher.prior.shelf
-    instances = [
-        instance
-        for instance in shelf.wholes
-        if not instance.law.own
-        and (not shelf.is_in_terms(instance.law) or instance.law.delayed)
-        and _could_matter(state, instance)
-    ]
-    views = searcher.sample.multistarts
-    tasks = [(views, System.blank(shelf.as_given(each)[0]), searcher.clock) for each in instances]
-    found = searcher.each(_first_optima, tasks)
-    starts = [(i, start) for i, own in zip(instances, found, strict=True) for start in own]
-    if not starts:
-        return
-    # The draws know nothing of run effects, outliers or forcing, so they only order the laws.
-    scorer, best = searcher.scorer, state.queue.best
-    count, least = scorer.baseline.count, min(start.deviance for _, start in starts)
-    reference = best.fit.deviance + best.evidence.effects if best else scorer.baseline.deviance
+    forms: dict[str, tuple[Instance, Known]] = {}
+    for each in shelf.wholes:
+        given = not shelf.is_in_terms(each.law) or each.law.delayed
+        if given and not each.law.own and _could_matter(state, each):
+            known = shelf.as_given(each)[0]
+            # Two ways to assign the variables may give one form, as in a product.
+            share = forms[known.key][0].share if known.key in forms else 0.0
+            forms[known.key] = each._replace(share=each.share + share), known
+    for view in searcher.sample.multistarts if forms else ():
+        tasks = [(view, System.blank(known), searcher.clock) for _, known in forms.values()]
+        found = zip(forms.values(), searcher.each(_first_optima, tasks), strict=True)
+        yield from _leading(state, [(law, start) for (law, _), own in found for start in own])
+
+
+def _leading(state: State, starts: list[tuple[Instance, Start]]) -> Iterator[Proposal]:
+    """The draws know nothing of run effects, outliers or forcing, so they only order the laws."""
+    scorer, best = state.searcher.scorer, state.queue.best
+    baseline, least = scorer.baseline, min((start.deviance for _, start in starts), default=0)
+    # The best of them is expected halfway between the best form so far and the noise.
+    reached = (
+        min(best.fit.deviance + best.evidence.effects, baseline.null) if best else baseline.null
+    )
+    reference = min(reached, (reached + baseline.deviance) / 2)
     scores = [
-        scorer.misfit(reference + TRUST * count * (start.deviance - least))
+        scorer.misfit(reference + TRUST * baseline.count * (start.deviance - least))
         + state.queue.price(start.system, instance)
         for instance, start in starts
     ]
     for (instance, start), score in zip(starts, scores, strict=True):
-        if searcher.temperature or score < min(scores) + 1.5 * MARGIN:
-            yield Proposal(start.system, start.guess, AHEAD + score, instance)
+        if state.searcher.temperature or score < min(scores) + 1.5 * MARGIN:
+            yield Proposal(start.system, start.guess, score, instance, rough=True)
 
 
-def _first_optima(views: list[Multistart], system: System, clock: Clock) -> list[Start]:
+def laws_without_offsets(state: State) -> Iterator[Proposal]:
+    """The best law as given, without each signed constant that may be zero, such as a centre."""
+    shelf, best = state.searcher.prior.shelf, state.queue.best
+    instance = best.proposal.law if best and not best.fit.system.known.searched else None
+    if not best or not instance or instance.law.own:
+        return
+    law, system, names = instance.law, best.fit.system, shelf.as_given(instance)[1]
+    values = dict(zip(system.known.names, system.named, strict=True))
+    errors = dict(zip(values, np.linalg.norm(best.fit.solution.root, axis=1), strict=True))
+    for name in (name for name in law.signed if name in names):
+        if abs(values[names[name]]) < ZERO_ERRORS * errors[names[name]]:
+            special = instance._replace(
+                law=law.special(zeros=(name,)), share=instance.share * ZERO_SHARE
+            )
+            blank = System.blank(shelf.as_given(special)[0])
+            start = blank.with_constants(np.array([values[each] for each in blank.known.names]))
+            yield Proposal(start, state.searcher.fitter.near(best.fit), law=special)
+
+
+def _first_optima(view: Multistart, system: System, clock: Clock) -> list[Start]:
     """The best start, and with hidden states the next best too, which may be its mirror image."""
-    count = 2 if views[0].matched is None else 1
-    starts = (
-        each
-        for view in views
-        if not clock.expired
-        for each in islice(view.starts(system, DRAWS, 1), count)
-    )
-    return sorted(starts, key=lambda start: start.deviance)[:count]
+    count = 2 if view.matched is None else 1
+    return [] if clock.expired else list(islice(view.starts(system, DRAWS, 1), count))
 
 
 def _could_matter(state: State, instance: Instance) -> bool:
@@ -182,7 +241,11 @@ def _could_matter(state: State, instance: Instance) -> bool:
         return True
     if observations.targets:
         used, bound = base.fit.system.variables, set(instance.binding)
-        return used <= bound or len(observations.usable) <= 2 and not state.is_sharp
+        if len(observations.usable) <= 2 and not state.is_sharp:
+            return True
+        # A base that explains little says nothing of which variables matter.
+        vague = searcher.scorer.baseline.share(base.fit.deviance) > 1 / 2 or not used
+        return (set(observations.usable) if vague and state.is_sharp else used) <= bound
     return observations.kind is not Kind.PAIRS and not (
         state.is_sharp and state.is_exact and not state.doubtful()
     )

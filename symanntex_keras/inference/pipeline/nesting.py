@@ -8,6 +8,7 @@ import numpy as np
 
 from symanntex_keras.inference.networks.proposals import Proposals, Proposer
 from symanntex_keras.inference.networks.view import View
+from symanntex_keras.inference.pipeline.initial import Initial
 from symanntex_keras.inference.pipeline.queue import Proposal
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.state import State
@@ -15,6 +16,7 @@ from symanntex_keras.inference.refit.diagnostics import has_pattern
 from symanntex_keras.inference.search.pareto import Archive
 from symanntex_keras.inference.search.regression import EquationFit, Rates, Regression
 from symanntex_keras.inference.search.vocabulary import Vocabulary, extended
+from symanntex_keras.inference.terms.canonical import RECIPROCAL, SQRT
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import (
     Sum,
@@ -35,6 +37,8 @@ FEWEST_ROWS = 12
 HARVESTED = 6
 # How many forms a search may explore where no formula of the networks leaves only noise.
 EFFORT = 12
+# Under relative noise, this share of the values weigh no more than the largest of them.
+SMALLEST = 0.2
 
 
 class Samples(NamedTuple):
@@ -42,19 +46,31 @@ class Samples(NamedTuple):
 
     variables: np.ndarray
     values: np.ndarray
+    weights: np.ndarray
     series: bool
 
 
 def networks(state: State) -> Iterator[Proposal]:
     """Train networks for each equation in doubt, and search on from their formulas."""
-    searcher, observations = (
-        state.searcher.about(state.base.fit.system),
-        state.searcher.observations,
-    )
-    outputs = searcher.known.searched if observations.targets else state.doubtful()
+    observations = state.searcher.observations
+    outputs = state.searcher.known.searched if observations.targets else state.doubtful()
     if observations.hidden or not observations.usable or not outputs or _is_named(state):
         return
-    rates = state.initial.beside(state.base.fit.system)
+    # A poor base cannot say whether the noise grows with the values, so both weightings are tried.
+    others = [view for view in state.views if observations.targets and view is not state.initial]
+    for initial in (state.initial, *others):
+        settled = _train(state, initial, outputs)
+        yield from state.proposals({i: state.shortlists[i] for i in outputs}, initial.guess)
+        if settled:
+            return
+
+
+def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
+    """Renew the shortlists, and say whether the networks' formulas leave only noise."""
+    searcher, rates = (
+        state.searcher.about(state.base.fit.system),
+        initial.beside(state.base.fit.system),
+    )
     regressions, vocabularies = {i: rates[i].regression for i in outputs}, state.vocabulary()
     shortlists = state.shortlists
     tasks = [
@@ -75,7 +91,7 @@ def networks(state: State) -> Iterator[Proposal]:
     state.shortlists = searcher.search(
         regressions, {i: vocabularies[i] for i in outputs}, shortlists, efforts
     )
-    yield from state.proposals({i: state.shortlists[i] for i in outputs}, state.initial.guess)
+    return not efforts
 
 
 def _is_named(state: State) -> bool:
@@ -87,14 +103,18 @@ def _is_named(state: State) -> bool:
 def _samples(state: State, rates: Rates, output: int) -> Samples:
     problem, linear = state.solution.problem, state.solution.linear
     if not problem.chained:
-        return Samples(rates.regression.inputs, rates.values, series=False)
+        weights = np.abs(rates.regression.whiten(np.ones((1, len(rates.values))))[0])
+        weights = weights if state.searcher.known.is_open(output) else np.ones(len(weights))
+        # A rough fit misses the values near a zero by far more than their noise.
+        weights = np.minimum(weights / np.quantile(weights, 1 - SMALLEST), 1.0)
+        return Samples(rates.regression.inputs, rates.values, weights, False)
     # The denoised states move by what the base predicts, and by what it misses.
     missed = problem.goals(linear.states) - linear.prediction.ends
     values = evaluate(linear.system.sums[output], linear.prediction.middles)
     values = values + missed[:, output] / problem.mesh.spans
     steps = np.flatnonzero(problem.mesh.durations)
     rows = steps[np.unique(np.linspace(0, len(steps) - 1, SERIES_ROWS).astype(int))]
-    return Samples(linear.prediction.middles[:, rows], values[rows], series=True)
+    return Samples(linear.prediction.middles[:, rows], values[rows], np.ones(len(rows)), True)
 
 
 def _propose(
@@ -119,10 +139,16 @@ def _propose(
         ]
     )
     inputs = _likeliest(searcher.usable(output), [fit.terms for fit in shortlist])
-    plain = View(samples.variables, samples.values, [monomial([index]) for index in inputs])
+    plain = View(
+        samples.variables, samples.values, [monomial([i]) for i in inputs], samples.weights
+    )
     views, signed = [plain], [inputs[index] for index in plain.signed]
     if regression.dimensions and (groups := regression.dimensions.groups(inputs, signed)):
         views.insert(0, replace(plain, products=groups.products, prefactor=groups.prefactor))
+    if searcher.observations.targets and samples.values.all():
+        exponents = [-1] * (RECIPROCAL in searcher.operators)
+        exponents += [2] * (SQRT in searcher.operators and bool(samples.values.min() > 0))
+        views += [replace(plain, exponent=exponent) for exponent in exponents]
     proposer = Proposer(
         views,
         regression,

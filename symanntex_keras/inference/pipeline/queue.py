@@ -25,8 +25,8 @@ MARGIN = 14.0
 WORK = 12_000_000
 # Whatever they cost, at least and at most this many of them are fitted.
 FEWEST_FITS, MOST_FITS = 3, 16
-# Added to the scores of laws that are only in order, this puts them all within the queue's reach.
-AHEAD = -1e9
+# With hidden states, a law is dropped only if a constant's error is this many times its value.
+LOOSEST_HIDDEN = 100.0
 
 
 class Proposal(NamedTuple):
@@ -35,12 +35,16 @@ class Proposal(NamedTuple):
     Attributes:
         score: What it is expected to score, or -inf if it must be fitted.
         law: The law that it stands for as a given form. Searched terms are recognized anyway.
+        rough: Whether the score only orders it among its proposer's, and says nothing of others.
+        held: Whether one of that law's coefficients is held on the right side of zero.
     """
 
     system: System
     guess: Guess
     score: float = -math.inf
     law: Instance | None = None
+    rough: bool = False
+    held: bool = False
 
     @property
     def is_own(self) -> bool:
@@ -63,7 +67,7 @@ class Queue:
 
     searcher: Searcher
     entries: dict[tuple, Entry] = field(default_factory=dict)
-    _waiting: list[tuple[float, int, Proposal]] = field(default_factory=list)
+    _waiting: list[tuple[bool, float, int, Proposal]] = field(default_factory=list)
     _tickets: count = field(default_factory=count)
     _attempts: dict[tuple, int] = field(default_factory=dict)
 
@@ -88,19 +92,23 @@ class Queue:
         for proposal in proposals:
             for system in [proposal.system] if proposal.law else conserving(proposal.system):
                 own = proposal._replace(system=_without_idle_delays(system))
-                heapq.heappush(self._waiting, (own.score, next(self._tickets), own))
+                heapq.heappush(self._waiting, (not own.rough, own.score, next(self._tickets), own))
         fits, work = 0, 0
         while self._waiting and not (self.entries and self.searcher.clock.expired):
-            score, _, proposal = self._waiting[0]
+            _, score, _, proposal = self._waiting[0]
             spent = fits >= MOST_FITS or (fits >= FEWEST_FITS and work > WORK)
-            if score > self._reach(proposal) or (spent and score > -math.inf):
+            hopeless = score > self._reach(proposal) and not proposal.rough
+            if hopeless or (spent and score > -math.inf):
                 break
             heapq.heappop(self._waiting)
             if self._is_new(proposal) and (fit := self._fit(proposal)):
                 fits += 1
                 work += fit.solution.factor.size * (len(fit.system.constants) + 10)
-        # Laws that stayed ahead would use up the turns of all later proposers.
-        self._waiting = sorted((w[0] - AHEAD * (w[0] < AHEAD / 2), *w[1:]) for w in self._waiting)
+        # Laws that stayed in front would use up the turns of all later proposers.
+        self._waiting = sorted(
+            (True, score, ticket, each._replace(rough=False) if each.rough else each)
+            for _, score, ticket, each in self._waiting
+        )
 
     def _reach(self, proposal: Proposal) -> float:
         """The score beyond which a form is of no use. The search may go on from a poor one."""
@@ -117,19 +125,24 @@ class Queue:
         self._attempts[key] = attempts = self._attempts.get(key, 0) + 1
         if key not in self.entries:
             return attempts <= 3
-        promising = proposal.score < self.entries[key].score - MARGIN
+        promising = proposal.rough or proposal.score < self.entries[key].score - MARGIN
         return promising and (proposal.score == -math.inf or attempts <= 2)
 
     def _fit(self, proposal: Proposal) -> Fit | None:
         searcher, system, scorer = self.searcher, proposal.system, self.searcher.scorer
-        allowed = self._reach(proposal) - self.price(system, proposal.law)
-        fit = searcher.fitter.fit(
-            system, proposal.guess, lambda least: scorer.misfit(least) > allowed
-        )
+        plain = self._evidence(replace(system, effects=()), proposal.law)
+        prior, price = scorer.prior(plain), searcher.fitter.effect_price
+        constants = plain.constants + proposal.held
+
+        def score(deviance: float, effects: int) -> float:
+            paid = plain.effects + price * effects
+            return scorer.evidence(deviance, constants + effects, paid) + prior
+
+        fit = searcher.fitter.fit(system, proposal.guess, score, self._reach(proposal))
         if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):
             return fit
         evidence = self._evidence(fit.system, proposal.law, fit.inputs)._replace(
-            deviance=fit.deviance
+            deviance=fit.deviance, constants=constants + len(fit.system.effects)
         )
         entry, key = Entry(fit, evidence, scorer.score(evidence), proposal), system.structure
         if key not in self.entries or _is_better(entry, self.entries[key]):
@@ -162,10 +175,12 @@ class Queue:
             ):
                 return False
         if proposal.law:
-            # A law with a constant at zero or at infinity is a shorter law.
+            # A law is a shorter one if a constant may as well be zero or infinite.
             errors = np.linalg.norm(fit.solution.root, axis=1)
+            price = searcher.scorer.baseline.constant(fit.deviance, searcher.tuning)
+            loosest = LOOSEST_HIDDEN if searcher.observations.hidden else price**-0.5
             positive = system.table.limits[:, 0] == 0
-            loose = positive & ((system.constants == 0) | (errors > 100 * system.constants))
+            loose = positive & ((system.constants == 0) | (errors > loosest * system.constants))
             dependent = fit.solution.root.shape[1] < len(system.constants)
             if loose.any() or (dependent and not searcher.observations.hidden):
                 return False

@@ -126,7 +126,16 @@ class Sample:
         )
         temperature = float(self.observations.kind is Kind.MAP)
         places = max(map(self._places, self.observations.given_runs))
-        return Baseline(float(deviance), float(null), cells.count, len(parts), places, temperature)
+        return Baseline(
+            deviance=float(deviance),
+            null=float(null),
+            count=cells.count,
+            columns=len(parts),
+            places=places,
+            temperature=temperature,
+            dimensions=1 if problem.chained else int(np.clip(len(self.observations.usable), 1, 20)),
+            least=-np.inf if cells.censored.any() else cells.counts @ (np.log(noise.floors) + 1),
+        )
 
     def _places(self, run: Run) -> int:
         """How many different times a run has measurements at, or different rows of variables."""

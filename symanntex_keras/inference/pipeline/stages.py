@@ -12,7 +12,11 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.pipeline.first import first_forms, given_forms, nothing_more
 from symanntex_keras.inference.pipeline.lags import delays
-from symanntex_keras.inference.pipeline.laws import laws_as_given, laws_in_terms
+from symanntex_keras.inference.pipeline.laws import (
+    laws_as_given,
+    laws_in_terms,
+    laws_without_offsets,
+)
 from symanntex_keras.inference.pipeline.neighbours import (
     denoised_search,
     first_search,
@@ -55,6 +59,7 @@ FIRST = (
     Proposer("Sharing rates", shared_rates, 8),
     Proposer("Trying delays", delays, 2),
     Proposer("Trying laws", laws_as_given),
+    Proposer("Trying laws", laws_without_offsets),
     Proposer("Searching", first_search),
 )
 LATER = (Proposer("Training networks", networks), Proposer("Refitting", denoised_search, 4))
@@ -178,6 +183,8 @@ def _as_forced(state: State) -> State | None:
     assert best
     fit, baseline = best.fit, searcher.scorer.baseline
     allowed = fit.problem.continuous and not searcher.observations.least_squares
+    # A hidden state that is pushed at random can take any course, so no search could judge it.
+    allowed = allowed and not (searcher.observations.hidden and searcher.searches)
     missed = baseline.share(fit.deviance) ** 2 - baseline.share(baseline.deviance) ** 2
     dense = baseline.count >= FEWEST_FOR_FORCING and baseline.places >= SHORTEST_FORCED
     if not (allowed and dense and missed > FOLLOWS**2):

@@ -10,7 +10,7 @@ import numpy as np
 
 from symanntex_keras.inference.data.sampling import cut
 from symanntex_keras.inference.observations import Kind, Run
-from symanntex_keras.inference.pipeline.queue import Proposal, Queue
+from symanntex_keras.inference.pipeline.queue import MARGIN, Proposal, Queue
 from symanntex_keras.inference.pipeline.sample import Sample
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.refit.diagnostics import AGREEMENT, has_pattern
@@ -42,7 +42,7 @@ def as_series(searcher: Searcher) -> Searcher | None:
 
 
 def adopted(series: Queue, pairs: Queue) -> Queue | None:
-    """The series' form and its rivals of no greater size, if the derivatives agree with it."""
+    """The series' form and its close rivals of no greater size, if the derivatives agree."""
     best, base = series.base, pairs.base
     if not best or not base or best.fit.system.effects or has_pattern(best.fit.solution):
         return None
@@ -57,7 +57,9 @@ def adopted(series: Queue, pairs: Queue) -> Queue | None:
     queue.work_through(
         Proposal(entry.fit.system, guess)
         for entry in sorted(series.entries.values(), key=lambda entry: entry.score)[1:4]
-        if entry.evidence.constants <= best.evidence.constants and not entry.proposal.law
+        if entry.evidence.constants <= best.evidence.constants
+        and entry.score < best.score + MARGIN
+        and not entry.proposal.law
     )
     return queue
 

@@ -29,6 +29,26 @@ def distinct(entries: list[Entry], most: int) -> list[Entry]:
     return kept
 
 
+def outline(expression: sp.Expr) -> frozenset:
+    """An expression's terms without their coefficients, so that a (1 - x) and b + c x have one."""
+    if expression.is_number:
+        return frozenset([()])
+    if expression.is_Add:
+        return frozenset().union(*map(outline, expression.args))
+    factors = [each for each in sp.Mul.make_args(expression) if not each.is_number]
+    if len(factors) == 1 and factors[0].is_Add:
+        return outline(factors[0])
+    return frozenset([frozenset(map(_factor_outline, factors))])
+
+
+def _factor_outline(factor: sp.Expr) -> tuple:
+    base, exponent = factor.as_base_exp()
+    power = exponent if exponent.is_Rational else outline(exponent)
+    if base.is_Symbol:
+        return base, power
+    return base.func, *map(outline, [base] if base.is_Add or base.is_Mul else base.args), power
+
+
 def _are_one(one: Entry, other: Entry) -> bool:
     if one.proposal.is_own and other.proposal.is_own:
         return False

@@ -1,6 +1,7 @@
 """The one fitter: from a system near its optimum to its best constants, noise and run effects."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.refit.effects import could_vary, offers, with_effect
 from symanntex_keras.inference.refit.estimation import Guess, Hopeless, descend, restored, reweighed
 from symanntex_keras.inference.refit.likelihood import LinearSolution, solve
-from symanntex_keras.inference.refit.noise import Noise
+from symanntex_keras.inference.refit.noise import CHOICES, Noise
 from symanntex_keras.inference.refit.refinement import refine
 from symanntex_keras.inference.refit.shooting import Problem
 
@@ -22,6 +23,9 @@ VARYING = 6.0
 MOST_EFFECTS = 3
 # A rough fit takes at most this many steps, and stops when they gain less than that.
 ROUGH_ITERATIONS, ROUGH_TOLERANCE = 7, 0.5
+
+# A form's score, from its deviance and its number of run effects.
+Score = Callable[[float, int], float]
 
 
 @dataclass(frozen=True)
@@ -98,26 +102,36 @@ class Fitter:
         """A warm start from another fit's states and noise."""
         return Guess(self.guess.problem, fit.states, fit.noise)
 
-    def fit(self, system: System, guess: Guess, hopeless: Hopeless = lambda _: False) -> Fit | None:
+    def fit(
+        self, system: System, guess: Guess, score: Score | None = None, reach: float = math.inf
+    ) -> Fit | None:
         """Fit a system and choose its run effects. Returns None if it is not finite at the guess.
 
-        `hopeless` is asked with the deviance plus the run effects' price, and may end a fit early.
+        An effect is kept if it lowers the score, which by default is the deviance with the effects'
+        price. A fit may end early once its score cannot come below `reach`.
         """
+        score = score or self._penalized
         try:
             if self.runs == 1 or system.known.varying == []:
-                return self.refit(system, guess, hopeless)
+                return self.refit(system, guess, lambda least: score(least, 0) > reach)
             # Until run effects have been tried, nothing says how far the deviance may fall.
             fit = self.refit(system, guess, rough=True)
         except FloatingPointError:
             return None
         with suppress(FloatingPointError):
-            fit = self._with_effects(fit, hopeless)
-            paid = self.effect_price * len(fit.system.effects)
-            if (
-                not hopeless(fit.deviance + paid - 2 * fit.solution.gain - 5)
-                or fit.solution.gaps > 1
-            ):
-                return self.refit(fit.system, fit.guess, lambda least: hopeless(least + paid))
+            fit = self._with_effects(fit, score, reach)
+            effects, hoped = len(fit.system.effects), fit.deviance - 2 * fit.solution.gain - 5
+            if score(hoped, effects) <= reach or fit.solution.gaps > 1:
+                return self.refit(
+                    fit.system, fit.guess, lambda least: score(least, effects) > reach
+                )
+        return fit
+
+    def with_significant_effects(self, fit: Fit) -> Fit:
+        """The fit with any further run effects that the plain likelihood supports."""
+        with suppress(FloatingPointError):
+            fuller = self._with_effects(fit, self._penalized, math.inf)
+            return fit if fuller is fit else self.refit(fuller.system, fuller.guess)
         return fit
 
     def refit(
@@ -156,16 +170,25 @@ class Fitter:
         levels = np.count_nonzero(noise.scales) + np.count_nonzero(noise.free)
         return deviance + levels * math.log(solution.problem.cells.count) / 2
 
+    def _penalized(self, deviance: float, effects: int) -> float:
+        return deviance + self.effect_price * effects
+
     def _with_likelier_kind(self, fit: Fit, hopeless: Hopeless) -> Fit:
-        """A fit under constant noise neglects the small values, and so hides relative noise."""
+        """Constant noise neglects the small values and relative noise the large ones, so that a fit
+        under either can hide that the other is likelier."""
         solution, noise, cells = fit.solution, fit.noise, fit.problem.cells
-        positive = [column.values.min(initial=1) > 0 for column in cells.columns]
-        changed = noise.free & positive & (np.array(noise.kinds) == "constant")
+        constant = np.array(noise.kinds) == "constant"
+        if noise.price > max(CHOICES.values()) * np.sum(noise.free & ~constant):
+            kind, changed = "constant", noise.free & ~constant
+        else:
+            positive = [column.values.min(initial=1) > 0 for column in cells.columns]
+            kind, changed = "lognormal", noise.free & positive & constant
         if not changed.any() or solution.gaps > 1:
             return fit
-        kinds = tuple(np.where(changed, "lognormal", noise.kinds).tolist())
+        kinds = tuple(np.where(changed, kind, noise.kinds).tolist())
         levels = noise.levels.copy()
-        levels[1, changed] = (noise.typical / noise.sizes**2)[changed]
+        levels[:2, changed] = np.array([noise.typical, noise.typical / noise.sizes**2])[:, changed]
+        levels[int(kind == "constant"), changed] = 0.0
         held = replace(noise, kinds=kinds, levels=levels, free=noise.free & ~changed)
         with suppress(FloatingPointError):
             linear = solution.linear
@@ -187,40 +210,44 @@ class Fitter:
         straying = count * math.log1p(gaps * len(solution.problem.mesh) / count)
         return Fit(solution, self.deviance(solution) + straying)
 
-    def _with_effects(self, fit: Fit, hopeless: Hopeless) -> Fit:
+    def _with_effects(self, fit: Fit, score: Score, reach: float) -> Fit:
         """Add the effects that the user named, or else the best one for as long as it pays."""
         if (names := fit.system.known.varying) is not None:
-            for name in names:
+            for name in names[len(fit.system.effects) :]:
                 (offer,) = offers(fit.solution, [Slot(-1, name)], self.runs)
                 fit = self.refit(with_effect(fit.system, offer.effect), fit.guess, rough=True)
             return fit
-        while (slots := could_vary(fit.system, self.paced)) and len(
-            fit.system.effects
-        ) < MOST_EFFECTS:
+        for count in range(len(fit.system.effects), MOST_EFFECTS):
+            slots = could_vary(fit.system, self.paced)
             ranked = sorted(offers(fit.solution, slots, self.runs), key=lambda each: -each.gain)
-            promise = sum(max(offer.gain - self.effect_price, 0) for offer in ranked[:3])
-            paid = self.effect_price * len(fit.system.effects)
-            if not promise or hopeless(fit.deviance + paid - 2 * promise):
+            gains = np.cumsum([offer.gain for offer in ranked[: MOST_EFFECTS - count]])
+            # The offers are linear, and a refit may gain twice what they foresee.
+            hoped = (score(fit.deviance - 2 * gain, n) for n, gain in enumerate(gains, count + 1))
+            present = score(fit.deviance, count)
+            if min(hoped, default=math.inf) >= min(present, reach):
                 break
             trial = self.refit(with_effect(fit.system, ranked[0].effect), fit.guess, rough=True)
-            if trial.deviance > fit.deviance - self.effect_price:
+            if score(trial.deviance, count + 1) > present:
                 break
             fit = trial
-        return self._without_idle_effect(fit)
+        return self._without_idle_effect(fit, score)
 
-    def _without_idle_effect(self, fit: Fit) -> Fit:
+    def _without_idle_effect(self, fit: Fit, score: Score) -> Fit:
         """An effect that was best alone may have nothing left to do beside the later ones."""
         solution, system = fit.solution, fit.system
-        for place in range(len(system.effects) - 1):
+        rest = len(system.effects) - 1
+        present = score(fit.deviance, rest + 1)
+        for place in range(rest):
             spreads = np.array([effect.variance for effect in system.effects])
             spreads[place] *= 1e-12
             without = solve(solution.linear, fit.noise, solution.weights, spreads)
-            if without.deviance - without.gain < solution.deviance + self.effect_price:
+            loss = without.deviance - without.gain - solution.deviance
+            if score(fit.deviance + loss, rest) < present:
                 fewer = replace(
                     system, effects=system.effects[:place] + system.effects[place + 1 :]
                 )
                 trial = self.refit(fewer, fit.guess, rough=True)
-                if trial.deviance < fit.deviance + self.effect_price:
+                if score(trial.deviance, rest) < present:
                     return trial
         return fit
 

@@ -53,6 +53,7 @@ class Noise:
         optional: (2, states): a constant variance, and one for a state at its `scales`, which
             grows with that state's square. Those of forcing are for a unit of time.
         scales: (states,), the root mean square of each state, or 0 if it has no optional part.
+        price: What the choice of the kinds adds to a deviance.
     """
 
     kinds: tuple[str, ...]
@@ -65,6 +66,7 @@ class Noise:
     robust: bool
     optional: np.ndarray
     scales: np.ndarray
+    price: float = 0.0
 
     @cached_property
     def is_relaxed(self) -> bool:
@@ -73,11 +75,6 @@ class Noise:
     @cached_property
     def observed(self) -> np.ndarray:
         return np.array(list(map(bool, self.kinds)))
-
-    @property
-    def price(self) -> float:
-        """What the choice of the kinds adds to a deviance."""
-        return sum(CHOICES[kind] for kind, free in zip(self.kinds, self.free, strict=True) if free)
 
     def strict(self) -> "Noise":
         return replace(self, optional=np.zeros(self.optional.shape))
@@ -141,6 +138,7 @@ class Noise:
         """The likeliest kinds and levels about means that took up so many degrees of freedom."""
         kinds, levels, typical = list(self.kinds), self.levels.copy(), self.typical.copy()
         kept = max(1 - freedom / cells.count, 0.5 / cells.count)
+        price = 0.0
         for index, column in enumerate(cells.columns):
             if not len(column.rows):
                 continue
@@ -161,13 +159,14 @@ class Noise:
             limited = (
                 np.isin(np.flatnonzero(bare), column.censored) if len(column.censored) else None
             )
-            kinds[index], levels[:2, index] = self._likeliest(
+            kinds[index], levels[:2, index], own = self._likeliest(
                 index, column.values[bare], mean[bare], limited, kept
             )
+            price += own
             typical[index] = levels[0, index] + levels[1, index] * np.mean(mean**2)
             typical[index] += np.abs(mean).mean() * (kinds[index] == "counts")
         typical = np.maximum(typical, self.floors)
-        return replace(self, kinds=tuple(kinds), levels=levels, typical=typical)
+        return replace(self, kinds=tuple(kinds), levels=levels, typical=typical, price=price)
 
     def _normal(self, index: int, column: Column, mean: np.ndarray) -> tuple[np.ndarray, ...]:
         """A column's pseudo-measurements, their variances, and each cell's true deviance."""
@@ -198,12 +197,12 @@ class Noise:
         mean: np.ndarray,
         limited: np.ndarray | None,
         kept: float,
-    ) -> tuple[str, tuple[float, float]]:
-        """One column's kind, with a and b. `limited` marks upper limits."""
+    ) -> tuple[str, tuple[float, float], float]:
+        """One column's kind, its a and b, and its price. `limited` marks upper limits."""
         kind, free = self.kinds[index], self.free[index]
         if kind == "counts":
             exact = slice(None) if limited is None else ~limited
-            return kind, (0.0, likeliest_overdispersion(values[exact], mean[exact], kept))
+            return kind, (0.0, likeliest_overdispersion(values[exact], mean[exact], kept)), 0.0
         # Each option is a kind, its a and b up to one factor, the residuals and their variances.
         names, parts, residuals, shapes = [], [], [], []
         if free or kind == "constant":
@@ -225,5 +224,18 @@ class Noise:
         deviances, factors = likeliest_factors(
             np.array(residuals), np.array(shapes), limited, kept, self.floors[index], robust
         )
-        best = int(np.argmin(np.nan_to_num(deviances, nan=np.inf) + [CHOICES[n] for n in names]))
-        return names[best], (parts[best][0] * factors[best], parts[best][1] * factors[best])
+        deviances = np.nan_to_num(deviances, nan=np.inf)
+        prices = np.array([CHOICES[name] * free for name in names])
+        if prices[best := int(np.argmin(deviances + prices))]:
+            # A law's smooth misses say far less of the noise than their number suggests.
+            standard = residuals[best] / np.sqrt(shapes[best])
+            prices *= max(map(_rows_per_value, (standard, standard[np.argsort(mean)])))
+            best = int(np.argmin(deviances + prices))
+        constant, growing = (part * factors[best] for part in parts[best])
+        return names[best], (constant, growing), float(prices[best])
+
+
+def _rows_per_value(residuals: np.ndarray) -> float:
+    """How many residuals are worth one independent value, by their correlation beyond chance."""
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
+    return (1 + correlation) / (1 - correlation) if correlation * len(residuals) ** 0.5 > 2 else 1.0

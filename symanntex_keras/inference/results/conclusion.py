@@ -3,8 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -14,7 +13,7 @@ from symanntex_keras.inference.model.writing import Writer, Written
 from symanntex_keras.inference.observations import Kind, Observations
 from symanntex_keras.inference.pipeline.queue import Entry, Queue
 from symanntex_keras.inference.pipeline.searching import Searcher
-from symanntex_keras.inference.pipeline.twins import distinct
+from symanntex_keras.inference.pipeline.twins import distinct, outline
 from symanntex_keras.inference.refit.diagnostics import has_pattern, is_forced, with_forcing
 from symanntex_keras.inference.refit.estimation import descend
 from symanntex_keras.inference.refit.fitter import Fit
@@ -27,6 +26,7 @@ from symanntex_keras.inference.results.shortlist import agreement
 from symanntex_keras.inference.results.stored import Account, Model
 from symanntex_keras.inference.results.trials import Prepare, advice
 from symanntex_keras.inference.results.uncertainty import (
+    Posterior,
     on_all_rows,
     on_sample,
     polished,
@@ -39,6 +39,11 @@ from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import format_expression
 
 MOST_CANDIDATES = 8
+
+HELD = (
+    "The data only bound one of this law's terms. It is held at half its standard error, and the "
+    "errors below do not allow for that."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,31 +70,52 @@ class Result:
         return self.models[self.findings.chosen]
 
 
+class Draft(NamedTuple):
+    """A form with its constants rounded, as the search's rows give them."""
+
+    entry: Entry
+    posterior: Posterior
+    numbers: list[sp.Expr]
+    equations: Equations
+
+
 def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
     """Write the likeliest forms down, and examine the first."""
     searcher, writer = queue.searcher, Writer(queue.searcher.observations)
-    entries = distinct(list(queue.entries.values()), MOST_CANDIDATES)
-    shares = searcher.scorer.probabilities([entry.evidence for entry in entries]).tolist()
-    # A refit that was given up, or that diverged, has no constants to show.
-    shown = [not i or e.proposal.is_own or _is_converged(e.fit) for i, e in enumerate(entries)]
-    entries, shares = list(compress(entries, shown)), list(compress(shares, shown))
+    drafts = _drafts(queue, writer)
+    shares = searcher.scorer.probabilities([draft.entry.evidence for draft in drafts]).tolist()
+    entries: list[Entry] = []
     candidates, models = [], []
-    for entry, share in zip(entries, shares, strict=True):
-        fit, posterior = entry.fit, on_sample(entry.fit)
-        numbers = rounded(posterior, fit.guess)
-        written = writer.write(fit.system, numbers, digits=digits_needed(posterior))
-        equations, found = writer.equations(fit.system, written), matches(entry, searcher)
-        score, name = entry.score - entries[0].score, name_of(found, searcher)
-        candidates.append(
-            Candidate(equations, _size(equations), fitted_error(fit), score, share, name)
-        )
-        if entry is not entries[0]:
+    for (entry, posterior, numbers, equations), share in zip(drafts, shares, strict=True):
+        # A refit that was given up, or that diverged, has no constants to show.
+        if entries and not (entry.proposal.is_own or _is_converged(entry.fit)):
+            continue
+        if entries:
             account = _account(entry, searcher, writer)
-            models.append(Model.of(fit, posterior, writer, account, numbers))
+            models.append(Model.of(entry.fit, posterior, writer, account, numbers))
+        entries.append(entry)
+        score, name = entry.score - entries[0].score, name_of(matches(entry, searcher), searcher)
+        error = fitted_error(entry.fit)
+        candidates.append(Candidate(equations, _size(equations), error, score, share, name))
     lines = list(agreement(candidates, entries, searcher)) if finished else []
     account = _account(entries[0], searcher, writer)
     choice = Choice(entries[0].fit, account, searcher, finished)
     return choice.result(candidates, [None, *models], 0, lines, prepare)
+
+
+def _drafts(queue: Queue, writer: Writer) -> list[Draft]:
+    """The best few laws. Forms that are printed with the same terms are one law."""
+    drafts: dict[object, Draft] = {}
+    for entry in distinct(list(queue.entries.values()), 2 * MOST_CANDIDATES):
+        if len(drafts) < MOST_CANDIDATES or entry.proposal.is_own:
+            system, posterior = entry.fit.system, on_sample(entry.fit)
+            numbers = rounded(posterior, entry.fit.guess)
+            written = writer.write(system, numbers, digits=digits_needed(posterior))
+            equations = writer.equations(system, written)
+            terms = tuple(map(outline, equations.sympy()))
+            key = id(entry) if entry.proposal.is_own and terms in drafts else terms
+            drafts.setdefault(key, Draft(entry, posterior, numbers, equations))
+    return list(drafts.values())
 
 
 class Choice:
@@ -98,13 +124,19 @@ class Choice:
     def __init__(self, fit: Fit, account: Account, searcher: Searcher, finished: bool) -> None:
         self.account, self.searcher, self.finished = account, searcher, finished
         self.observations, self.writer = searcher.observations, Writer(searcher.observations)
+        if finished and searcher.fitter.runs > 1:
+            # Runs may differ too little to matter to the form, and still matter to the errors.
+            fit = searcher.fitter.with_significant_effects(fit)
         self.deviance, self.exact = fit.deviance, not has_pattern(fit.solution)
         if fit.problem.continuous and fit.noise.is_relaxed:
             self.exact = self.exact and bool(fit.system.constants.size)
         elif fit.problem.continuous and not self.exact and finished and fit.noise.robust:
-            relaxed = with_forcing(fit, searcher.fitter.guess)
-            if is_forced(fit.solution, relaxed):
-                fit, self.exact = replace(fit, solution=relaxed), True
+            forced = replace(fit, solution=with_forcing(fit, searcher.fitter.guess))
+            # Pushes on a hidden state can explain any series, and then predict nothing.
+            if is_forced(fit.solution, forced.solution) and not (
+                self.observations.hidden and held_out_error(forced) > held_out_error(fit)
+            ):
+                fit, self.exact = forced, True
         self.fit = fit = unthinned(polished(fit), searcher.sample) if finished else fit
         self.courses = Courses(self.observations)
         self.courses.record(fit.problem, fit.solution.linear.states)
@@ -253,10 +285,10 @@ class Choice:
 
 
 def _account(entry: Entry, searcher: Searcher, writer: Writer) -> Account:
-    system = entry.fit.system
+    system, names = entry.fit.system, searcher.observations.names
     return Account(
         labels_of(system, writer),
-        partial(reactions, names=searcher.observations.names),
+        lambda fitted: [*[HELD] * entry.proposal.held, *reactions(fitted, names)],
         len(system.named),
         list(law_records(matches(entry, searcher), system, searcher, writer)),
     )

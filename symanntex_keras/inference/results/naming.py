@@ -56,6 +56,11 @@ def law_records(
             rates = writer.write(System.blank(known), list(map(tree.symbol, known.names))).rates
             text = Printer([*known.names, *observations.variables]).sum
             equations = {observations.outputs[output]: text(rates[output]) for output in outputs}
+            # An offset that was added for the inputs is no constant of the law.
+            own = searcher.prior.shelf.undriven(instance, dict(enumerate(system.sums)))
+            for i in outputs:
+                if any(not term.factors and term not in own[i] for term in system.sums[i]):
+                    equations[observations.outputs[i]] += f" + offset_{i}"
         yield {
             "name": _name(instance, searcher),
             "outputs": [observations.outputs[output] for output in outputs],

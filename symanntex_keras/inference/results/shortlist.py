@@ -91,7 +91,8 @@ def _by_topic(entries: list[Entry], searcher: Searcher) -> Iterator[str]:
         firsts.setdefault(first, []).append(topic)
     for place, topics in sorted(firsts.items()):
         if place:
-            named = " or ".join(map(repr, topics))
+            *others, last = map(repr, topics)
+            named = f"{', '.join(others)} or {last}" if others else last
             yield f"With topic={named}, number {place + 1} would come first."
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symanntex_keras.inference.model.constants import ConstantTable
+from symanntex_keras.inference.results.report import percent
 
 # A form is determined from this probability up.
 SURE = 0.95
@@ -97,7 +98,7 @@ def _doubts(grounds: Grounds) -> Iterator[str]:
     if min(grounds.noise, grounds.held_out) > NOTHING and grounds.series:
         yield "Most of the variation looks like noise, under which any law could hide."
     if grounds.probability < SURE:
-        yield f"This form has a probability of {grounds.probability:.0%}."
+        yield f"This form has a probability of {percent(grounds.probability)}."
     if grounds.alone and (grounds.beaten or not grounds.exact):
         yield "A flexible curve follows the data clearly better than this form."
     if np.any(table.errors > LOOSE * np.abs(table.values)):

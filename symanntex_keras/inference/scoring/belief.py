@@ -1,6 +1,7 @@
 """The prior of a whole system: part for the library, and the rest for all forms by length."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -14,15 +15,16 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.scoring.evidence import Tuning
 from symanntex_keras.inference.terms.degeneracy import cancels
 from symanntex_keras.inference.terms.forms import form, is_linear, variables
-from symanntex_keras.inference.terms.prior import TERMS, Prices
+from symanntex_keras.inference.terms.prior import FLAW, TERMS, Prices
 
 # Among three or more amounts, this share of the prior goes to networks of first-order steps. With
 # hidden states it goes to linear systems, which have many spellings that the grammar prices apart.
 NETWORKS = 0.2
-# An equation is this much less likely if it drives a state below zero, which it never is, or if
-# two of its terms nearly cancel.
-FLAW = 0.02
-# Such a state's rate at zero may be this share of its usual size, since the constants have errors.
+# A law of the user's counts as belonging to at least this many topics, as the commonest ones do.
+TOPICS_OF_OWN = 8
+# -2 log of the chance that a term of one equation recurs in another, at a rate of its own.
+REPEAT = 2 * math.log(50)
+# An amount's rate at zero may fall below zero by this share of its usual size, for its errors.
 NEGLIGIBLE_RATE = 0.02
 
 
@@ -60,12 +62,15 @@ class Weighted(NamedTuple):
         rest = 0.0
         for output, length in description.lengths.items():
             listed = self.singles if output in self.open_outputs else ()
-            rest += _mixed(listed, description.singles[output], length, topic, tuning)
+            law = _among(listed, description.singles[output], topic, tuning)
+            rest += _either(length, law, tuning.library) if listed else length
         rest = rest if description.lengths or not description.wholes else math.inf
         if self.has_networks:
             rest = _either(rest, description.network, NETWORKS)
-        flaws = -2 * math.log(FLAW) * description.flaws
-        return _mixed(self.wholes, description.wholes, rest, topic, tuning) + flaws
+        if self.wholes:
+            law = _among(self.wholes, description.wholes, topic, tuning)
+            rest = _either(rest, law, tuning.systems if self.singles else tuning.library)
+        return rest + FLAW * description.flaws
 
 
 @dataclass(frozen=True)
@@ -102,28 +107,37 @@ class Prior:
             return Description((), {}, {})
         return Description(
             wholes=tuple(shelf.matches(system)),
-            lengths={output: self._length(system, output) for output in outputs},
+            lengths=self._lengths(system),
             singles={output: tuple(shelf.matches(system, output)) for output in outputs},
             network=(_linear_length if shelf.observations.hidden else _network_length)(system),
             flaws=0 if inputs is None else _flaws(system, inputs, bool(shelf.observations.hidden)),
         )
 
-    def _length(self, system: System, output: int) -> float:
-        """A term that an earlier equation shares costs only the choice of this one."""
-        borrowed = {flux.form for flux in system.fluxes if output in flux.outputs[1:]}
-        dimensions, length = system.known.dimensions.get(output), 2 * TERMS
-        for term in system.sums[output]:
-            if borrowed and form((term,)) in borrowed:
-                length += 2 * math.log(len(system.sums))
-            else:
-                length += self._prices.length(term.factors)
-                length -= dimensions.discount(term, self._prices) if dimensions else 0.0
-        return length
+    def _lengths(self, system: System) -> dict[int, float]:
+        """A term that several equations have is written once, and they share what it costs."""
+        outputs, width = system.known.searched, len(system.sums)
+        holders = Counter(key for i in outputs for key in {form((t,)) for t in system.sums[i]})
+        tied = {flux.form for flux in system.fluxes}
+        lengths = dict.fromkeys(outputs, 2 * TERMS)
+        for output in outputs:
+            dimensions = system.known.dimensions.get(output)
+            for term in system.sums[output]:
+                key, own = form((term,)), self._prices.length(term.factors)
+                own -= dimensions.discount(term, self._prices) if dimensions else 0.0
+                again = 2 * math.log(width) + (0.0 if key in tied else REPEAT)
+                copies = holders[key] - 1
+                lengths[output] += (own + copies * min(own, again)) / (1 + copies)
+        return lengths
 
 
 def weight(law: Law, topic: str | None, tuning: Tuning) -> float:
     favoured = topic in law.topics or (topic and law.own)
-    return tuning.rarity ** WEIGHTS.index(law.weight) * (tuning.topic if favoured else 1.0)
+    breadth = (
+        tuning.topic
+        if favoured
+        else max(len(law.topics), TOPICS_OF_OWN * law.own) ** tuning.breadth
+    )
+    return tuning.rarity ** WEIGHTS.index(law.weight) * breadth
 
 
 @lru_cache(maxsize=1024)
@@ -131,18 +145,12 @@ def _total(laws: tuple[Law, ...], topic: str | None, tuning: Tuning) -> float:
     return sum(weight(law, topic, tuning) for law in laws)
 
 
-def _mixed(
-    laws: tuple[Law, ...],
-    matches: Iterable[Instance],
-    other: float,
-    topic: str | None,
-    tuning: Tuning,
+def _among(
+    laws: tuple[Law, ...], matches: Iterable[Instance], topic: str | None, tuning: Tuning
 ) -> float:
-    """The price of a form that is these laws, and has another price among all other forms."""
-    if not (total := _total(laws, topic, tuning)):
-        return other
-    share = sum(weight(each.law, topic, tuning) * each.share for each in matches) / total
-    return _either(other, -2 * math.log(share) if share else math.inf, tuning.library)
+    """The price of a form among these laws, of which it is the matches."""
+    own = sum(weight(each.law, topic, tuning) * each.share for each in matches)
+    return -2 * math.log(own / _total(laws, topic, tuning)) if own and laws else math.inf
 
 
 def _either(first: float, second: float, share: float) -> float:
@@ -171,7 +179,8 @@ def _network_length(system: System) -> float:
 def _linear_length(system: System) -> float:
     """Spellings of one law count once, so little is left to choose but the number of terms."""
     terms = [term for terms in system.sums for term in terms]
-    if not all(is_linear(term.factors) and term.factors for term in terms) or system.lags:
+    linear = all(is_linear(term.factors) and term.factors for term in terms)
+    if not linear or system.lags or not all(system.sums[i] for i in system.known.searched):
         return math.inf
     return 2 * math.log(len(system.known.searched) * system.known.width)
 

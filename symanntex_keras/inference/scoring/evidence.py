@@ -19,8 +19,9 @@ class Tuning:
     """The numbers of the score, as `benchmarks/calibrate.py` fits them.
 
     Attributes:
-        discrepancy: The degrees of freedom of a discrepancy, in each measured column.
+        discrepancy: The degrees of freedom of a discrepancy, for each column and variable.
         gross: The further ones of a discrepancy that is larger than the tolerance.
+        bulk: What it costs besides, in each column, if it is as large as the data's spread.
         tolerance: How far a true law may be from the data, as a share of their spread.
         repeats: All runs share one discrepancy, so together they count for at most this many.
         precision: What a constant costs for each unit of log(spread / noise) squared.
@@ -28,26 +29,35 @@ class Tuning:
             of values, for its own error.
         constant: What a constant costs beyond BIC's log(rows).
         library: The share of the prior that the library's laws have.
+        systems: The same for whole systems, where each equation could be a law alone.
         rarity: A common law weighs this many usual ones, and a usual law this many rare ones.
-        topic: The factor on the weight of a law of the user's topic.
+        breadth: A law's weight grows as this power of the number of its topics.
+        topic: The factor that a law of the user's topic has in place of that.
         unseen: The log odds of a form that was not met, against the best that was.
         unseen_by_constant: What each constant of that form beyond two a column adds to them.
+        unseen_by_length: What each unit of its prior's price adds, for one column.
         unseen_by_size: What each factor of e in the size of the data takes from them.
+        unseen_by_rival: How many forms were not met for each rival that was, and do as well.
     """
 
-    discrepancy: float = 4.4
-    gross: float = 8.1
-    tolerance: float = 0.021
+    discrepancy: float = 4.6
+    gross: float = 7.5
+    bulk: float = 31.0
+    tolerance: float = 0.018
     repeats: float = 2.5
-    precision: float = 0.52
-    margin: float = 1.8
-    constant: float = 0.9
+    precision: float = 0.62
+    margin: float = 1.6
+    constant: float = 0.85
     library: float = 0.9
-    rarity: float = 7.5
-    topic: float = 28.0
-    unseen: float = -3.4
-    unseen_by_constant: float = 1.6
-    unseen_by_size: float = 0.31
+    systems: float = 0.62
+    rarity: float = 7.0
+    breadth: float = 0.7
+    topic: float = 44.0
+    unseen: float = -4.2
+    unseen_by_constant: float = 0.74
+    unseen_by_length: float = 0.021
+    unseen_by_size: float = 0.23
+    unseen_by_rival: float = 0.43
 
 
 class Baseline(NamedTuple):
@@ -61,6 +71,8 @@ class Baseline(NamedTuple):
         places: How many different times, or values of the variables, the longest run has.
         temperature: For a series that no law can follow for long, the factor by which the
             deviance of its steps is divided; otherwise 0.
+        dimensions: In how many variables a discrepancy can vary: 1 along a run.
+        least: The deviance of errors as small as the data's last digit, below which all forms tie.
     """
 
     deviance: float
@@ -69,6 +81,8 @@ class Baseline(NamedTuple):
     columns: int
     places: int
     temperature: float = 0.0
+    dimensions: int = 1
+    least: float = -math.inf
 
     def misfit(self, deviance: float, tuning: Tuning) -> float:
         """-2 log of the likelihood, with the discrepancy integrated out."""
@@ -76,18 +90,25 @@ class Baseline(NamedTuple):
         logarithm, count = self.excess(deviance, tuning) / self.count, self.counted(tuning)
         if self.temperature or logarithm <= 0:
             return count * logarithm / (self.temperature or 1.0)
-        freedom = min(tuning.discrepancy * self.columns, count)
-        further = min(tuning.gross * self.columns, count - freedom)
+        # A smooth function has so many degrees of freedom along each of its variables.
+        freedom, most = (
+            min(each**self.dimensions * self.columns, count)
+            for each in (tuning.discrepancy, tuning.discrepancy + tuning.gross)
+        )
+        further = most - freedom
         # These are log(r - 1) and the logarithm of the discrepancy's variance over the tolerance's.
         beyond = logarithm + math.log(-math.expm1(-logarithm))
         size = beyond + (self.deviance - self.null) / self.count - 2 * math.log(tuning.tolerance)
         # A discrepancy is never seen more sharply than the noise allows.
         seen = beyond + math.log(count / freedom)
-        gross = min(size, beyond + math.log(count / (freedom + further)) - 1)
-        return float(freedom * np.logaddexp(0, seen) + further * np.logaddexp(0, gross))
+        gross = min(size, beyond + math.log(count / most) - 1)
+        # What is as large as the data themselves is no discrepancy.
+        bulk = min(tuning.bulk * self.columns, count - most) * min(self.share(deviance), 1) ** 2
+        bulk *= -math.expm1(-logarithm)
+        return float(freedom * np.logaddexp(0, seen) + further * np.logaddexp(0, gross) + bulk)
 
     def excess(self, deviance: float, tuning: Tuning) -> float:
-        return deviance - self.deviance - tuning.margin * math.sqrt(self.count)
+        return max(deviance, self.least) - self.deviance - tuning.margin * math.sqrt(self.count)
 
     def counted(self, tuning: Tuning) -> float:
         """How many values the data count for at the most."""
@@ -110,7 +131,10 @@ class Baseline(NamedTuple):
         return math.exp(min((deviance - self.null) / self.count / 2, 50.0))
 
 
-def probabilities(scores: np.ndarray, unseen: float) -> np.ndarray:
-    """The posterior, given the log odds of the forms that were not met against the best."""
+def probabilities(scores: np.ndarray, unseen: float, by_rival: float = 0.0) -> np.ndarray:
+    """The posterior, given the log odds of the forms that were not met against the best.
+
+    Where rivals come close, so do forms that were not met: `by_rival` of them for each.
+    """
     odds = np.exp((scores.min() - scores) / 2)
-    return odds / (odds.sum() + math.exp(min(unseen, 50.0)))
+    return odds / (odds.sum() + math.exp(min(unseen, 50.0)) + by_rival * (odds.sum() - 1))

@@ -39,19 +39,29 @@ class Scorer:
     tuning: Tuning = Tuning()
 
     def score(self, evidence: Evidence) -> float:
-        return self.misfit(evidence.deviance + evidence.effects) + self.price(evidence)
+        return self.evidence(*evidence[:3]) + self.prior(evidence)
+
+    def evidence(self, deviance: float, constants: int, effects: float) -> float:
+        """The misfit, and the price of the constants."""
+        price = constants * self.baseline.constant(deviance, self.tuning)
+        return self.misfit(deviance + effects) + price
 
     def misfit(self, deviance: float) -> float:
         return self.baseline.misfit(deviance, self.tuning)
 
+    def prior(self, evidence: Evidence) -> float:
+        return self.laws.price(evidence.description, self.topic, self.tuning)
+
     def price(self, evidence: Evidence) -> float:
+        """All of the score but the misfit."""
         constants = evidence.constants * self.baseline.constant(evidence.deviance, self.tuning)
-        return constants + self.laws.price(evidence.description, self.topic, self.tuning)
+        return constants + self.prior(evidence)
 
     def probabilities(self, everyone: list[Evidence]) -> np.ndarray:
         """The chance that each form is the best short law. What is left is that none of them is."""
         scores = np.array(list(map(self.score, everyone)))
-        return probabilities(scores, self.unseen(everyone[int(np.argmin(scores))]))
+        unseen = self.unseen(everyone[int(np.argmin(scores))])
+        return probabilities(scores, unseen, self.tuning.unseen_by_rival * self.laws.search)
 
     def unseen(self, best: Evidence) -> float:
         """The log odds that a form which the search did not meet is better than its best."""
@@ -62,4 +72,9 @@ class Scorer:
         # Noisy values count for fewer. Beyond the tolerance, sharper ones rule out no more laws.
         noise = max(self.baseline.share(best.deviance) / tuning.tolerance, 1.0)
         size = math.log(self.baseline.counted(tuning) / USUAL_VALUES / noise**2)
-        return tuning.unseen + tuning.unseen_by_constant * constants - tuning.unseen_by_size * size
+        return (
+            tuning.unseen
+            + tuning.unseen_by_constant * constants
+            + tuning.unseen_by_length * self.prior(best) / self.baseline.columns
+            - tuning.unseen_by_size * size
+        )

@@ -12,7 +12,7 @@ from symanntex_keras.inference.search.rewrites import rewrites, simplifications
 from symanntex_keras.inference.search.subsets import seeds_from
 from symanntex_keras.inference.search.vocabulary import Vocabulary
 from symanntex_keras.inference.terms.canonical import canonical
-from symanntex_keras.inference.terms.degeneracy import is_degenerate
+from symanntex_keras.inference.terms.degeneracy import cancels, is_degenerate
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import (
     Sum,
@@ -21,6 +21,7 @@ from symanntex_keras.inference.terms.forms import (
     form,
     replaced,
 )
+from symanntex_keras.inference.terms.prior import FLAW
 
 # A formula past these limits is a curve fit that nobody would read as a law.
 MOST_CONSTANTS = 14
@@ -141,6 +142,8 @@ class Archive:
         fit = self.regression.fit(terms, self._score_to_beat)
         if fit is None or fit.score > self._score_to_beat(fit.price):
             return fit
+        if cancels(fit.terms, self.inputs):
+            fit = fit._replace(price=fit.price + FLAW, score=fit.score + FLAW)
         known = self.fits.get(key)
         if (not known or fit.score < known.score) and not is_degenerate(fit.terms, self.inputs):
             self.fits[key] = fit

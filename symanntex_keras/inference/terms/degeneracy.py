@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from symanntex_keras.inference.terms.canonical import COS, SIN
+from symanntex_keras.inference.terms.canonical import COS, LOG, SIN
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import (
     ONE,
@@ -33,6 +33,8 @@ LEFT = 0.1
 def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
     return any(
         _is_degenerate_factor(site.factor, inputs)
+        # A pole between two rows is a law only if the whole formula has it, as at a resonance.
+        or (len(terms) > 1 and _has_pole(site.factor, inputs))
         for term in terms
         if not is_monomial(term.factors)
         for site in sites(term)
@@ -41,9 +43,12 @@ def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
 
 def cancels(terms: Sum, inputs: np.ndarray) -> bool:
     """Whether a function nearly cancels another term, as in x - sin(x) for a small x."""
+    # The unit of a logarithm's argument alone decides whether it cancels.
+    terms = tuple(t for t in terms if all(factor.operator is not LOG for factor in t.factors))
     if len(terms) < 2 or all(is_monomial(term.factors) for term in terms):
         return False
-    values = [evaluate((term,), inputs) for term in terms]
+    rows = inputs[:, :: max(inputs.shape[1] // 20, 1)]
+    values = [evaluate((term,), rows) for term in terms]
     return any(
         not (is_monomial(terms[i].factors) and is_monomial(terms[j].factors))
         and np.std(values[i] + values[j]) < LEFT * np.std(values[i]) > np.std(sum(values))
@@ -51,15 +56,17 @@ def cancels(terms: Sum, inputs: np.ndarray) -> bool:
     )
 
 
+def _has_pole(factor: Factor, inputs: np.ndarray) -> bool:
+    if factor.power.value >= 0:
+        return False
+    below = evaluate((Term((factor._replace(power=ONE),)),), inputs)
+    return bool(below.min() < 0 < below.max())
+
+
 def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
     if abs(factor.power.value) > HIGHEST_POWER:
         return True
     operator = factor.operator
-    if factor.power.value < 0:
-        # A pole between two rows is never a law, however well it fits them.
-        below = evaluate((Term((factor._replace(power=ONE),)),), inputs)
-        if below.min() < 0 < below.max():
-            return True
     if operator is None or isinstance(factor.base, int):
         return False
     values = evaluate((Term((factor,)),), inputs)

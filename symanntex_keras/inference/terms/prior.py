@@ -39,6 +39,9 @@ BRACKET_POWERS = {-1: 0.44, 1: 0.12, 2: 0.1, 0.5: 0.09, -0.5: 0.07, -2: 0.07, No
 FUNCTION_POWERS = {1: 0.8, 2: 0.08, -1: 0.04, None: 0.02}
 # Enough to choose between two spellings of one function.
 PREFERENCE = 0.5
+# An equation is 50 times less likely if two of its terms nearly cancel, or if it drives a state
+# below zero that never is.
+FLAW = 2 * math.log(50)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Prices:
         for term in factor.base:
             chance *= (1 - LAST_TERM) * self._chance(term.factors) / choices
         if factor.operator is None:
+            # A bracket has at least two terms, and one of them sets its scale.
+            chance *= choices / (1 - LAST_TERM) * (len(factor.base) > 1) or 1
             return chance * BRACKET * _power(factor.power, BRACKET_POWERS)
         share = OPERATORS.get(factor.operator.name, OPERATORS[None])
         return chance * (1 - BRACKET) * share * _power(factor.power, FUNCTION_POWERS)

@@ -41,6 +41,7 @@ def assert_same(found, truth):
         ("2.5*a^2*sqrt(b)*e/(c*d^3*f)", 6),
         ("1.7*f*tanh(a*e/(b*c))", 6),
         ("a*b/(d - 2)", 4),
+        ("sqrt(a^2 + b^2 - 2*a*b*cos(c - d))", 4),
         ("(a*b + c*d)/(a + d)", 4),
         ("c*exp(-0.6*(a - b)^2/e)", 5),
         ("c*sin(e*(a - b))", 5),
@@ -94,3 +95,11 @@ def test_lists_both_a_formula_and_an_expansion_that_fits_as_well(fit, random, no
     found = fit(x, y, names=["a", "b", "c"], targets=["y"])
     curved = [candidate.equations.sympy()[0].has(sp.exp) for candidate in found.candidates_]
     assert found.verdict_ == "ambiguous" and not curved[0] and any(curved), found.report()
+
+
+def test_finds_a_resonance_whose_pole_lies_among_values_that_span_decades(fit, random):
+    x = 10 ** random.uniform(-1, 1, (500, 3))
+    truth = sx.Equations(["a/(b^2 - c^2)"], NAMES[:3], targets=["y"])
+    y = truth(x)[:, 0] * (1 + 0.01 * random.standard_normal(500))
+    found = fit(x, y, names=NAMES[:3], targets=["y"]).equations_
+    np.testing.assert_allclose(found([[2, 30, 20], [1, 1, 3]]), [[2 / 500], [-1 / 8]], rtol=0.01)

@@ -30,7 +30,9 @@ from symanntex_keras.operators import get_operators
 def test_every_shape_reads_back_as_terms_that_span_its_values(random, snapped):
     # One variable is large and positive, one negative, and one of both signs.
     x = random.uniform([100, -3, -1, 1], [400, -1, 2, 2], (60, 4)).T
-    view = View(x, x[0] * x[1] + x[2], [monomial([index]) for index in range(4)])
+    view = View(
+        x, x[0] * x[1] + x[2], [monomial([index]) for index in range(4)], np.ones(x.shape[1])
+    )
     shapes = Shapes(view, get_operators(DEFAULT_OPERATORS))
     for shape in (shape for tier in shapes.tiers(thorough=True) for shape in tier):
         network = wire(shape, view)
@@ -73,7 +75,7 @@ AWKWARD = {
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_columns_give_finite_formulas_or_none(random, case):
     x, y = AWKWARD[case](random.uniform(1, 3, (2, 14)))
-    view = View(x, y, [monomial([0]), monomial([1])])
+    view = View(x, y, [monomial([0]), monomial([1])], np.ones(len(y)))
     options = {"operators": get_operators(DEFAULT_OPERATORS), "thorough": True, "seed": [0]}
     with np.errstate(all="ignore"):
         regression = Regression(x, y, np.asarray, len(y))

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import symanntex_keras as sx
 from symanntex_keras.inference.library.catalogue import TOPICS, built_in
 from symanntex_keras.inference.library.shelf import Instance
 from symanntex_keras.inference.scoring.belief import Description, Weighted
@@ -84,3 +86,48 @@ def test_the_order_of_runs_and_the_units_change_no_probability(fit, random):
     assert one.candidates_[0].probability == pytest.approx(
         other.candidates_[0].probability, abs=0.05
     )
+
+
+def test_a_run_effect_that_only_soaks_up_a_flaw_does_not_cost_the_law_its_place(fit, solve):
+    random, t = np.random.default_rng(3), np.linspace(0, 60, 200)
+    runs = []
+    for start in (90, 60, 40):
+        wander = np.cumsum(random.standard_normal(200)) / 14
+
+        def rate(now, T, own=wander):
+            return 0.043 * (1 + 0.03 * np.interp(now, t, own)) * (22 - T)
+
+        runs.append(solve(rate, [start], t) + 0.01 * random.standard_normal((200, 1)))
+    assert fit(runs, t=[t] * 3, names=["T"]).candidates_[0].name == "relaxation"
+
+
+def test_a_whole_exponent_is_a_special_case_of_a_law(fit, solve, noisy, assert_law):
+    def field(_, s):
+        return [1.2 - 0.4 * s[0], 3 * s[0] ** 2 / (4 + s[0] ** 2) - 0.15 * s[1]]
+
+    t = np.linspace(0, 20, 300)
+    estimator = fit(noisy(solve(field, [0.2, 0], t), 0.005), t=t, names=["a", "m"])
+    assert_law(estimator, "1.2 - 0.4*a", "3*a**2/(4 + a**2) - 0.15*m")
+
+
+def test_a_law_whose_term_the_data_only_bound_is_listed_with_the_right_sign(fit):
+    table = sx.read_table(Path(__file__).parents[3] / "examples/pond.csv", until=4)
+    estimator = fit(table.x, t=table.t, names=table.names)
+    assert "predator and prey" in list(shares(estimator))[:4]
+    chosen = estimator.choose("predator and prey")
+    few, many = chosen.predict([[30, 5], [30, 10]])[:, 0]
+    assert many < few and "only bound" in chosen.report() and chosen.verdict_ == "ambiguous"
+
+
+def test_an_inexact_peak_is_fitted_to_its_top_and_not_to_its_tails(fit):
+    x = np.linspace(400, 500, 41)
+    y = 0.38 * np.exp(-(((x - 451) / 4) ** 2) / 2) + 0.2 / (25 + (x - 451) ** 2)
+    estimator = fit(x[:, None], y, names=["x"], targets=["y"])
+    assert estimator.predict([[451.0]]) == pytest.approx(0.388, rel=0.05)
+
+
+def test_forms_that_are_printed_alike_are_one_candidate(fit, random, noisy):
+    x = random.uniform(1, 5, (400, 2))
+    estimator = fit(x, noisy(x[:, 0] / (2 + 2 * x[:, 1])), targets=["y"])
+    printed = [str(each.equations) for each in estimator.candidates_]
+    assert len(set(printed)) == len(printed)

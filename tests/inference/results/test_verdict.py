@@ -82,7 +82,7 @@ def test_a_term_that_barely_pays_its_price_leaves_the_choice_in_doubt(fit, rando
     noise -= columns @ np.linalg.lstsq(columns, noise)[0]
     # An offset of d standard deviations takes about rows * d^2 off the deviance.
     odds = []
-    for gain in (0, 10, 80):
+    for gain in (0, 10, 200):
         y = 3 * x[:, 0] + 0.01 * (noise / noise.std() + np.sqrt(gain / 400))
         estimator = fit(x, y, targets=["y"], operators=())
         shares = {each.size: each.probability for each in estimator.candidates_[1::-1]}
