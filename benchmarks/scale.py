@@ -7,6 +7,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import sympy as sp
@@ -87,6 +88,47 @@ def states():
             print(f"{count:2} states, {data}: {seconds:5.1f} s, {outcome}", flush=True)
 
 
+def deadline():
+    """Lorenz-96 on 500 rows with `max_time=5`, as a series, as derivatives and as a formula."""
+    for count in (60, 200):
+        t, random = np.linspace(0, 10, 500), np.random.default_rng(0)
+        clean = solve_ivp(lorenz96, (0, 10), random.uniform(-2, 8, count), t_eval=t, rtol=1e-7).y
+        x, y = noisy(clean.T, random), noisy(lorenz96(0, clean).T, random)
+        for name, data in (
+            ("series", {"t": t}),
+            ("derivatives", {"y": y}),
+            ("formula", {"y": y[:, 0]}),
+        ):
+            estimator, start = sx.SymANNTEx(max_time=5, verbose=0), time.perf_counter()
+            estimator.fit(x, **data)
+            print(f"{count:3} columns, {name}: {time.perf_counter() - start:.1f} s", flush=True)
+
+
+def kept():
+    """A fit of a million rows is saved and loaded, and forecasts and validates all of them."""
+    t = np.linspace(0, 110, 1_100_000)
+    clean = np.column_stack([np.cos(2 * t), -2 * np.sin(2 * t)])
+    x, given = noisy(clean, np.random.default_rng(0)), slice(1_000_000)
+    estimator, seconds = timed_fit(x[given], t=t[given])
+
+    def timed(name, function, *arguments, **keywords):
+        start, result = time.perf_counter(), function(*arguments, **keywords)
+        print(f"{name}: {time.perf_counter() - start:.1f} s", flush=True)
+        return result
+
+    print(f"fit: {seconds:.1f} s")
+    with TemporaryDirectory() as folder:
+        timed("save", estimator.save, path := Path(folder, "fit.json"))
+        estimator, size = timed("load", sx.SymANNTEx.load, path), path.stat().st_size
+    errors = timed("validate", estimator.validate, x[given], t=t[given])
+    x[given.stop :] = np.nan
+    mean, low, high = timed("forecast", estimator.forecast, x, t=t)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{size / 2**20:.0f} MB file, {peak:.0f} MB peak, validation {max(errors.values()):.2%}")
+    covered = np.mean((low <= clean) & (clean <= high))
+    print(f"largest error {np.abs(mean - clean).max():.1e}, band covers {covered:.0%}")
+
+
 def logistic_runs(count, t, random):
     """Runs of x' = r x - 0.08 x^2 in closed form, each with its own r of 0.85 ± 0.1."""
     rates, starts = random.normal(0.85, 0.1, (count, 1)), random.uniform(0.3, 1, (count, 1))
@@ -119,7 +161,13 @@ def lifetime():
 
 
 if __name__ == "__main__":
-    measures = {"rows": rows, "states": states, "lifetime": lifetime}
+    measures = {
+        "rows": rows,
+        "states": states,
+        "lifetime": lifetime,
+        "deadline": deadline,
+        "kept": kept,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     warnings.simplefilter("ignore")

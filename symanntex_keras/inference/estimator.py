@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from numbers import Integral, Real
@@ -29,6 +29,7 @@ from symanntex_keras.inference.pipeline.stages import select, with_likeliest_kin
 from symanntex_keras.inference.progress_bar import INTERRUPTED, follow
 from symanntex_keras.inference.queries import Queries
 from symanntex_keras.inference.results.conclusion import Result, conclude
+from symanntex_keras.inference.results.hurried import hurried_result, is_hurried, with_time_to_end
 from symanntex_keras.operators import Operator, borrowing
 from symanntex_keras.symbolic.equations import Equations
 
@@ -197,14 +198,8 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
             searcher = prepared()
             several = is_list_of_runs(x, t)
             validate_data(self, x[0] if several else x, skip_check_array=True)
-            said = self.known.input_kinds if isinstance(self.known, Equations) else {}
-            searcher = with_likeliest_kinds(searcher, prepared, {*said, *(self.input_kinds or ())})
-            queue, finished = follow(select(searcher), clock, self.verbose)
-            try:
-                result = conclude(queue, prepared, finished)
-            except KeyboardInterrupt:
-                warnings.warn(INTERRUPTED, stacklevel=2)
-                result = conclude(queue, prepared, finished=False)
+            hurried = is_hurried(searcher)
+            result = hurried_result(searcher) if hurried else self._search(searcher, prepared)
         self.n_features_in_ = len(searcher.observations.states)
         self._flat = y is not None and np.asarray(y[0] if several else y).ndim == 1
         return self._finish(result, depth=3)
@@ -265,6 +260,17 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"n_jobs must be a number of workers, -1 or None, not {self.n_jobs!r}."
             )
+
+    def _search(self, searcher: Searcher, prepared: Callable[..., Searcher]) -> Result:
+        said = self.known.input_kinds if isinstance(self.known, Equations) else {}
+        searcher = with_likeliest_kinds(searcher, prepared, {*said, *(self.input_kinds or ())})
+        searcher = with_time_to_end(searcher)
+        queue, finished = follow(select(searcher), searcher.clock, self.verbose)
+        try:
+            return conclude(queue, prepared, finished)
+        except KeyboardInterrupt:
+            warnings.warn(INTERRUPTED, stacklevel=3)
+            return conclude(queue, prepared, finished=False)
 
     def _prepare(self, data: dict[str, Any], seed: int, clock: Clock, **changes: Any) -> Searcher:
         """Check the data and the options, some of which a trial may change."""

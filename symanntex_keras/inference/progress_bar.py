@@ -33,7 +33,7 @@ def follow(stages: Iterable[Any], clock: Clock, verbose: int) -> tuple[Any, bool
         except KeyboardInterrupt:
             if not queue:
                 raise
-            warnings.warn(INTERRUPTED, stacklevel=3)
+            warnings.warn(INTERRUPTED, stacklevel=4)
             return queue, False
     assert queue
     return queue, True

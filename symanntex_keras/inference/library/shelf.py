@@ -34,6 +34,8 @@ from symanntex_keras.symbolic.delays import delayed
 LOWEST_KELVIN = 150.0
 # A whole system of more states has too many orders to try.
 MOST_STATES = 4
+# Nor is one tried that has more ways than this to take its variables, as in a very wide table.
+MOST_BINDINGS = 1_000
 
 
 class Instance(NamedTuple):
@@ -241,6 +243,8 @@ class Shelf:
         elif len(law.equations) == len(observations.states):
             own = [order for order in permutations(observations.states) if self._suits(law, order)]
         pool = self._usable if observations.targets else self.inputs
+        if not law.own and math.perm(len(pool), len(law.others)) > MOST_BINDINGS:
+            return
         padded = [*pool, *[None] * max(len(law.others) + len(law.inputs) - len(pool), 0)]
         for states in own:
             for chosen in dict.fromkeys(permutations(padded, len(law.others) + len(law.inputs))):

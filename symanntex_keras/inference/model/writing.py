@@ -81,10 +81,10 @@ class Writer:
             dict(zip(known.names, numbers, strict=False)),
         )
         named |= dict(zip(known.lag_names, writer.variables[len(known.variables) :], strict=False))
+        sizes = {abs(float(number)) for number in numbers if number.is_Number}
 
         def given(expression: sp.Expr) -> sp.Expr:
-            atoms = (*numbers, *expression.atoms(sp.Number))
-            kept = {abs(float(atom)) for atom in atoms if atom.is_Number}
+            kept = sizes | {abs(float(atom)) for atom in expression.atoms(sp.Number)}
             return _tidy(tree.rebuild(expression, named), digits, kept)
 
         rest, rates = iter(numbers[len(known.names) :]), []

@@ -6,7 +6,7 @@ noise and the terms' own errors make best. No derivative of the noise is left.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import cycle
 from typing import NamedTuple
 
@@ -89,6 +89,8 @@ def _of_flow(
     positions, kinds = sample.observations.positions, sample.observations.drive_kinds
     blur = sum(curve.noise_share**2 for curve in curves.values()) / len(curves)
     rates, windows, order = {}, {}, 2 if positions else 1
+    # Columns that were measured at the same times share their inputs.
+    states_at = cache(lambda run, times: sample.states_at(runs, curves, run, np.frombuffer(times)))
     for state, curve in curves.items():
         differences = Differences(curve.series, order)
         owners = curve.series.runs[differences.cells[:, 0]][differences.valid]
@@ -102,7 +104,7 @@ def _of_flow(
             [
                 np.vstack(
                     [
-                        sample.states_at(runs, curves, run, centres[own]),
+                        states_at(run, centres[own].tobytes()),
                         drives_over(runs[run], kinds, starts[own], starts[own] + durations[own]),
                     ]
                 )

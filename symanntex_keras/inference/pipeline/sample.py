@@ -242,6 +242,9 @@ class Sample:
         typical = ASSUMED_NOISE**2 * np.where(cells.variances > 0, cells.variances, sizes**2)
         for state, curve in curves.items():
             typical[state] = np.mean(curve.variances * curve.series.repeats)
+        # First values alone cannot measure their noise, so they count as precise as the others.
+        shares = np.mean((typical / sizes**2)[measured]) * (~measured & (cells.counts > 0))
+        floors = np.maximum(floors, shares * sizes**2)
         typical = np.maximum(typical, 2 * floors)
         growing = np.select([kinds == "lognormal", kinds == "proportional"], [1.0, 0.9])
         levels = np.array([1 - growing, growing / sizes**2]) * typical * (kinds != "counts")

@@ -99,7 +99,7 @@ def evidence(findings: Findings) -> Iterator[str]:
     if math.isfinite(findings.held_out):
         yield f"Error {what}: {100 * findings.held_out:.3g}% of the spread"
     else:
-        yield f"Error {what}: not finite"
+        yield f"Error {what}: not {'known' if math.isnan(findings.held_out) else 'finite'}"
     if findings.remainder is not None and math.isfinite(findings.remainder):
         yield f"Error beyond what noise explains: {100 * findings.remainder:.3g}% of the spread"
     yield f"Estimated noise (standard deviation): {'; '.join(_noises(findings))}"
