@@ -13,6 +13,8 @@ nav:
   - Guides:
       - Subjects: guides/subjects.md
       - Inputs: guides/inputs.md
+      - Dosing: guides/dosing.md
+      - Plates: guides/plate.md
       - Reactions: guides/reactions.md
       - Fields: guides/fields.md
       - Keras: guides/keras.md

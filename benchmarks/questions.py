@@ -63,7 +63,7 @@ EXPERIMENTS = {
     "saturable elimination": Experiment({"c": "-3*c/(4 + c)"}, [5], 5, 12, 0.12),
     "pendulum": Experiment({"x": "v", "v": "-4*sin(x)"}, [0.7, 0], 5, 20, 0.03),
     "predator and prey": Experiment(
-        {"a": "0.6*a - 0.03*a*r", "r": "-0.4*r + 0.01*a*r"}, [20, 8], 5, 10, 0.8
+        {"a": "0.6*a - 0.03*a*r", "r": "-0.4*r + 0.01*a*r"}, [20, 8], 3.5, 8, 1.0
     ),
     "draining tank": Experiment({"h": "q - 0.5*sqrt(h)"}, [3], 30, 30, 0.04, (1.0, 1.2, 0.8)),
 }

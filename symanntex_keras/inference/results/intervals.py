@@ -58,9 +58,9 @@ class Intervals:
     def of(self, quantity: Quantity, level: float) -> Interval:
         reach = float(stdtrit(self._freedom, (1 + level) / 2))
         value, low, high = self._within(quantity, reach)
-        for other, handicap in self._other_noises:
-            if handicap < reach**2:
-                ends = other._within(quantity, math.sqrt(reach**2 - handicap))
+        for other, rise in self._other_noises:
+            if rise < reach**2:
+                ends = other._within(quantity, reach)
                 low, high = min(low, ends.low), max(high, ends.high)
         return Interval(value, low, high)
 
@@ -124,7 +124,7 @@ class Intervals:
                 rise = solution.deviance - best.deviance
                 values, root = solution.system.constants, solution.root
                 rival = replace(model, values=values, root=root, noise=asdict(solution.noise))
-                found.append((Intervals(self.result, rival), max(rise, 0.0)))
+                found.append((Intervals(self.result, rival), rise))
         return found
 
     @cached_property

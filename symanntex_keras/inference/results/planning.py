@@ -18,7 +18,7 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.observations import Kind, Observations, Run
 from symanntex_keras.inference.refit.integrators import Radau
 from symanntex_keras.inference.refit.shooting import Problem
-from symanntex_keras.inference.results.bands import rivals
+from symanntex_keras.inference.results.report import SLIGHT
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import Forecaster
 from symanntex_keras.inference.results.heading import sweep_time
@@ -27,8 +27,8 @@ from symanntex_keras.symbolic.numerals import numeral
 
 # This many candidates are compared, on this many plans.
 COMPARED, PLANS = 4, 48
-# A plan goes beyond the data by at most this share of their range.
-REACH = 0.5
+# A plan goes beyond the data by at most this many times their range.
+REACH = 1.0
 # A new run lasts at most this many times the first, or so many sweeps of its range.
 LONGER, SWEEPS = 2, 8
 # It is simulated in this many steps, and may end after any of these.
@@ -84,7 +84,9 @@ class Outcome(NamedTuple):
 def best_plan(result: Result) -> Plan | None:
     """None if the choice has no likely rival, or if no plan can be simulated under them all."""
     assert result.observations
-    places = sorted([result.findings.chosen, *rivals(result)][:COMPARED])
+    findings = result.findings
+    likely = (i for i, each in enumerate(findings.candidates) if (each.probability or 0) >= SLIGHT)
+    places = sorted(list(dict.fromkeys([findings.chosen, *likely]))[:COMPARED])
     return Planner(result, result.observations, places).best() if len(places) > 1 else None
 
 
@@ -290,6 +292,9 @@ class Planner:
         for row in range(1, rows):
             slopes[:, row] += by_state[:, row] @ slopes[:, row - 1]
         lost = _is_unstable(by_state) & problem.continuous
+        # That a law would drive an amount below zero is nothing that a measurement could show.
+        emptied = (states[:, 1:] < 0) & self.observations.never_negative[:width]
+        states[:, 1:][emptied], slopes[emptied] = 0.0, 0.0
         table = self.observations.table[:, :width]
         low, high = np.fmin.reduce(table), np.fmax.reduce(table)
         beyond = np.maximum(low - states[:, 1:], states[:, 1:] - high) > ASTRAY * (high - low)

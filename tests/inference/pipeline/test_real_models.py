@@ -221,6 +221,7 @@ def test_a_column_with_only_a_first_value_is_fitted_from_that_start(fit, measure
     estimator = fit(x, t=t, names=["g", "c"], known=ABSORPTION)
     assert estimator.equations_.names == ("g", "c")
     assert constants(estimator) == pytest.approx({"a": 0.9, "b": 0.2}, rel=0.05)
+    assert all(0 < each.error < 0.05 * each.value for each in estimator.constants_)
 
 
 def test_the_minimal_model_of_glucose_is_fitted_to_a_short_table(fit, random):
