@@ -18,11 +18,12 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.observations import Kind, Observations, Run
 from symanntex_keras.inference.refit.integrators import Radau
 from symanntex_keras.inference.refit.shooting import Problem
-from symanntex_keras.inference.results.report import SLIGHT
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import Forecaster
 from symanntex_keras.inference.results.heading import sweep_time
+from symanntex_keras.inference.results.report import SLIGHT
 from symanntex_keras.inference.results.stored import Model
+from symanntex_keras.inference.scoring.evidence import Tuning
 from symanntex_keras.symbolic.numerals import numeral
 
 # This many candidates are compared, on this many plans.
@@ -128,8 +129,11 @@ class Planner:
         pairs = list(permutations(range(len(shares)), 2))
         weights = np.array([shares[one] * shares[other] for one, other in pairs])
         gaps = [_separations(outcomes[i], outcomes[j], self._rows) for i, j in pairs]
-        # In logarithms, one pair that is far apart does not make up for another that is not.
-        merits = np.average(np.log1p(gaps), axis=0, weights=weights)
+        # For each truth, how far its rivals' odds would fall, as the score allows for their flaws.
+        odds, freedom = np.ones((len(shares), *gaps[0].shape)), Tuning().discrepancy
+        for (truth, other), gap in zip(pairs, gaps, strict=True):
+            odds[truth] += shares[other] / shares[truth] * (1 + gap / freedom) ** (-freedom / 2)
+        merits = -np.average(np.log(odds), axis=0, weights=shares)
         if np.isnan(merits).all():
             return None
         plan, length = np.unravel_index(np.nanargmax(merits), merits.shape)
@@ -149,7 +153,9 @@ class Planner:
             rows=round(rows.sum()),
             until=times[len(so_far) - 1],
             window=(times[max(early - 1, 0)], times[late]),
-            separation=float(np.sqrt(np.expm1(merits[plan, length]))),
+            separation=float(
+                np.sqrt(np.expm1(np.average(np.log1p(gaps)[:, plan, length], weights=weights)))
+            ),
         )
 
     @cached_property
