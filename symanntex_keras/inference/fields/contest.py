@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symanntex_keras.inference.fields.field_searcher import SAMPLED_CELLS, FieldSearcher
+from symanntex_keras.inference.fields.seeding import eliminated, fluxes
 from symanntex_keras.inference.fields.simulator import Simulator
 from symanntex_keras.inference.fields.weak_fitter import FieldFit, WeakFitter
 from symanntex_keras.inference.library.shelf import Instance
@@ -27,6 +28,7 @@ from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence, Scorer
 from symanntex_keras.inference.search.vocabulary import restricted
 from symanntex_keras.inference.terms.degeneracy import is_degenerate
+from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import Sum, replaced
 
 # The effort of each search. Each is made about the best form so far, and the first about none.
@@ -38,6 +40,8 @@ MOST_LAWS = 10
 # Simulations decide if a run has fewer times than this, or the best form misses by this share of
 # the spread. They try so many of the best forms, beside the laws.
 FEW_TIMES, INEXACT, SIMULATED = 12, 0.02, 6
+# They are too slow if one time has more values than this, or than that where the times are few.
+USEFUL_VALUES, NEEDED_VALUES = 1_000, 6_000
 # A given form's constants are drawn this often, and the best few optima are fitted in full.
 DRAWS, STAGES = 48, [(48, 4), (8, 12), (2, 20)]
 
@@ -160,7 +164,9 @@ def select_fields(searcher: FieldSearcher) -> Iterator[Step]:
     contest, weak = step.queue, searcher.weak
     coarse = min(form.shape[0] for form in weak.forms) < FEW_TIMES
     simulator = Simulator(weak)
-    if (coarse or contest.remainder(contest.ranked[0]) > INEXACT) and simulator.is_affordable:
+    if (coarse or contest.remainder(contest.ranked[0]) > INEXACT) and simulator.values <= (
+        NEEDED_VALUES if coarse else USEFUL_VALUES
+    ):
         yield Step("Simulating", step.done, contest)
         simulated = _simulated(contest, simulator)
         # No simulation follows a chaotic field, and it then says nothing of the law.
@@ -258,10 +264,14 @@ class _Search:
 
     def run(self, lists: Shortlists, effort: int) -> Shortlists:
         searcher, vocabularies = self.contest.searcher, {}
-        table = searcher.observations.table.T
-        whole = searcher.weak.jet.vocabulary(table, searcher.operators if effort else None)
-        for output in self.regressions:
-            vocabularies[output] = restricted(whole, set(searcher.usable(output)))
+        table, jet = searcher.observations.table.T, searcher.weak.jet
+        whole = jet.vocabulary(table, searcher.operators if effort else None)
+        for output, regression in self.regressions.items():
+            vocabularies[output] = own = restricted(whole, set(searcher.usable(output)))
+            seeds = [*eliminated(regression, own.terms, len(jet.states))]
+            seeds += fluxes(jet, output % len(jet.fields), own, self.base.system.sums[output])
+            fits = filter(None, (regression.fit(terms, lambda _: -np.inf) for terms in seeds))
+            lists = lists | {output: [*lists.get(output, ()), *fits]}
         efforts = dict.fromkeys(vocabularies, effort)
         return searcher.search(self.regressions, vocabularies, lists, efforts, self.base.system)
 
@@ -291,6 +301,15 @@ class _Search:
             if idea and shelf.matches(idea.system):
                 yield idea
 
+    @cached_property
+    def _squares(self) -> dict[int, float]:
+        """What the base's own terms leave in each strict regression."""
+        found = {}
+        for output, each in self.strict.items():
+            own = evaluate(self.base.system.sums[output], each.inputs)
+            found[output] = float(np.sum((each.target - each.whiten(own[None])) ** 2))
+        return found
+
     def _foreseen(self, sums: dict[int, Sum], fluxes: list | None = None) -> Idea | None:
         system, change = self.base.system, 0.0
         for output, terms in sums.items():
@@ -298,7 +317,7 @@ class _Search:
             if not (fit and (strict := self.strict[output].fit(fit.terms, lambda _: np.inf))):
                 return None
             system = system.with_sum(output, fit.terms)
-            change += strict.squares - self.base.squares
+            change += strict.squares - self._squares[output]
         idea = Idea(system.with_sums(system.sums, fluxes) if fluxes else system)
         # The regressions only approximate a refit, so a loss is not believed in full.
         squares = max(self.base.squares + min(change, TRUST * change), 0.0)

@@ -197,7 +197,8 @@ class Jet:
         for index, order in self._orders.items():
             degree = 2 if order <= 2 else int(len(self.space) == 1)
             terms += [each + monomial([index]) for each in monomials(states, degree)]
-        terms += map(monomial, combinations_with_replacement(slopes, 2))
+        pairs = map(list, combinations_with_replacement(slopes, 2))
+        terms += [monomial(pair + each) for pair in pairs for each in ([], *([i] for i in states))]
         factors, arguments = monomials(states + slopes, 1)[1:], monomials(states, 2)
         if operators is not None:
             own = standard_vocabulary(inputs, states, operators)

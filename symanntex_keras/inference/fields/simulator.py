@@ -18,8 +18,6 @@ from symanntex_keras.symbolic.spatial.stencils import derivative_matrix, subdivi
 
 # By the number of axes, a simulation has at least so many places along each.
 PLACES = {1: 70, 2: 24}
-# Simulations are too slow to fit if a moment of all runs has more values than this.
-MOST_VALUES = 6_000
 # So many places at each end follow the data, which is as far as a central difference reaches.
 EDGE = 2
 # The accuracy of the differences that reach so far, by order.
@@ -117,9 +115,10 @@ class Simulator:
         return list(map(Mesh, self.weak.forms, self.weak.spectra))
 
     @property
-    def is_affordable(self) -> bool:
+    def values(self) -> int:
+        """How many there are at one time, in all runs."""
         cells = sum(math.prod(map(len, mesh.places)) for mesh in self.meshes)
-        return cells * len(self.weak.jet.states) <= MOST_VALUES
+        return cells * len(self.weak.jet.states)
 
     def fit(self, system: System, hopeless: Callable[[FieldFit], bool]) -> FieldFit:
         return descend(system, self._misses, STEPS, hopeless)[0]

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from symanntex_keras.inference.fields.condensing import Window
 from symanntex_keras.inference.fields.jets import Jet
@@ -176,39 +176,40 @@ class WeakFitter:
         error decides everything. So the second allows for that error.
         """
         inputs = self.table([each.corrected() for each in fit.residuals])
-        strict = self._regressions(fit, [each.factor for each in fit.residuals], inputs)
-        if (share := 1 - POOR * len(fit.residual) / fit.squares) <= 0:
-            return strict, strict
-        factors = [each.relaxed(share) for each in fit.residuals]
-        ends = np.cumsum(list(map(len, factors)))[:-1]
-        parts = np.split(np.vstack([fit.residual, fit.slopes]).T, ends)
-        triples = zip(factors, fit.residuals, parts, strict=True)
-        both = np.vstack([solve_triangular(f, r.factor @ p, lower=True) for f, r, p in triples]).T
-        return strict, self._regressions(FieldFit(fit.system, both[0], both[1:]), factors, inputs)
 
-    def _regressions(self, fit: FieldFit, factors: list, inputs: np.ndarray) -> Regressions:
-        inverses = [lapack.dtrtri(factor, lower=1)[0].T for factor in factors]
-        first, found = len(self.jet.states) - len(self.jet.fields), {}
-        for output in fit.system.known.searched:
-            own = [np.split(each, len(self.jet.fields))[output - first] for each in inverses]
-            found[output] = self._regression(fit, output, own, inputs)
-        return found
+        def under(factors: list[np.ndarray]) -> Regressions:
+            inverses = [lapack.dtrtri(factor, lower=1)[0] for factor in factors]
+            outputs = fit.system.known.searched
+            return {i: self._regression(fit, i, inverses, inputs) for i in outputs}
+
+        strict = under([each.factor for each in fit.residuals])
+        if fit.squares < POOR * len(fit.residual):
+            return strict, strict
+        return strict, under([each.relaxed() for each in fit.residuals])
 
     def _regression(
-        self, fit: FieldFit, output: int, matrices: list[np.ndarray], inputs: np.ndarray
+        self, fit: FieldFit, output: int, inverses: list[np.ndarray], inputs: np.ndarray
     ) -> Regression:
-        """The matrices whiten one equation's tests in each window."""
-        system = fit.system
-        factor = system.factor(output, inputs) if system.known.factors[output] != 1 else None
+        """One equation's tests, given the other equations' residuals. `inverses` whiten all."""
+        system, fields = fit.system, len(self.jet.fields)
+        ends = np.cumsum(list(map(len, inverses)))[:-1]
+        white = np.split(np.vstack([fit.residual, fit.slopes[: len(system.named)]]).T, ends)
+        matrices, parts = [], []
+        for residual, inverse, part in zip(fit.residuals, inverses, white, strict=True):
+            own = np.split(inverse, fields, axis=1)[output % fields]
+            basis, triangle = np.linalg.qr(own) if fields > 1 else (np.eye(len(own)), own)
+            matrices.append(triangle.T)
+            parts.append(basis.T @ (inverse @ (residual.factor @ part)))
+        left, named = np.vstack(parts)[:, 0], np.vstack(parts)[:, 1:].T
         # The given constants may move too, so their directions do not count.
-        named = fit.slopes[: len(system.named)]
         nuisance = inverse_root(named).T @ named
+        factor = system.factor(output, inputs) if system.known.factors[output] != 1 else None
 
         def whiten(columns: np.ndarray) -> np.ndarray:
-            parts = self.integrals(columns if factor is None else columns * factor)
-            white = np.hstack(list(map(np.matmul, parts, matrices)))
+            integrals = self.integrals(columns if factor is None else columns * factor)
+            white = np.hstack(list(map(np.matmul, integrals, matrices)))
             return white - (white @ nuisance.T) @ nuisance if len(nuisance) else white
 
-        own = whiten(evaluate(system.sums[output], inputs)[None])[0]
-        target = own + fit.residual - (nuisance @ fit.residual) @ nuisance
+        target = whiten(evaluate(system.sums[output], inputs)[None])[0]
+        target += left - (nuisance @ left) @ nuisance
         return Regression(inputs, target, whiten, len(target))

@@ -27,6 +27,8 @@ from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
 TESTS_BY_PLACE, FEWEST_TESTS = 0.6, 3
 # The relative step of the differences by which a law is linearized.
 STEP = 1e-5
+# The size of a law's own error is found in so many rounds.
+RELAXATIONS = 4
 # The median size of a standard normal value.
 QUARTILE = 0.6745
 
@@ -172,24 +174,25 @@ class Residual:
         truncation = form.integrate(np.array(errors)).reshape(len(errors), -1)
         doubts = np.vstack([truncation, aliasing.ravel(), self._offsets()])
         self.values, covariance = values.ravel(), self._covariance() + doubts.T @ doubts
-        if not (np.isfinite(covariance).all() and np.isfinite(values).all()):
+        if not np.isfinite(values).all():
             raise FloatingPointError
-        covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
-        try:
-            self.factor = cholesky(covariance, lower=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            raise FloatingPointError from None
+        self.factor = _cholesky(covariance)
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Columns (..., values), as multiples of their noise."""
         return solve_triangular(self.factor, columns.T, lower=True, check_finite=False).T
 
-    def relaxed(self, share: float) -> np.ndarray:
-        """The factor if this share of the residual is the law's own error, white over the cells."""
+    def relaxed(self) -> np.ndarray:
+        """The factor if the law has an error of its own, white over the cells, that explains the
+        residual."""
         gram = reduce(np.kron, (each[0] @ each[0].T for each in self.form.matrices))
-        own = self.values.reshape(len(self.operator), -1)
-        sizes = share * np.mean(own * solve(gram, own.T, assume_a="pos").T, axis=1)
-        return cholesky(self.factor @ self.factor.T + np.kron(np.diag(sizes), gram), lower=True)
+        own, noise = self.values.reshape(len(self.operator), -1), self.factor @ self.factor.T
+        sizes = np.mean(own * solve(gram, own.T, assume_a="pos").T, axis=1)
+        for _ in range(RELAXATIONS):
+            factor = _cholesky(noise + np.kron(np.diag(sizes), gram))
+            weights = cho_solve((factor, True), self.values).reshape(own.shape)
+            sizes = sizes * np.clip(np.mean(own * weights, axis=1), 1e-3, 1)
+        return factor
 
     def corrected(self) -> np.ndarray:
         """The spectrum of the measurements without the noise that the residual reveals.
@@ -262,3 +265,11 @@ class Residual:
             half[row, :, column] = paired.reshape(size, size)
         square = half.reshape(count * size, -1)
         return square + square.T
+
+
+def _cholesky(covariance: np.ndarray) -> np.ndarray:
+    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
+    try:
+        return cholesky(covariance, lower=True)
+    except ValueError:  # It is not finite, or not positive.
+        raise FloatingPointError from None
