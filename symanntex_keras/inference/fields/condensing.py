@@ -33,6 +33,8 @@ LOSSLESS = 1.1
 SHORTEST = 20
 # Beyond so many cells in all, or so many places on an axis, only the liveliest part is fitted.
 MOST_CELLS, LONGEST = 50_000, 500
+# A wave is seen only by test functions that are finer than it is.
+TESTS_BY_HALF_WAVE = 1.2
 DEGREE = 5
 
 
@@ -58,8 +60,8 @@ class Window(NamedTuple):
         return self._replace(field=self.field.take(axis, kept), variance=variance)
 
 
-def condense(field: Field, runs: int = 1) -> Window:
-    """One of so many runs, with about its share of the cells."""
+def condense(field: Field, runs: int, tests: int) -> Window:
+    """One of so many runs, with its share of the cells, and no more waves than its tests follow."""
     window = without_gaps(field)
     open_axes = set(range(len(field.axes)))
     while open_axes and window.variance[0].size > ENOUGH_CELLS / runs:
@@ -71,6 +73,11 @@ def condense(field: Field, runs: int = 1) -> Window:
     most = max(MOST_CELLS / runs, SHORTEST ** len(field.axes))
     while window.variance[0].size > most or max(window.variance.shape) > LONGEST:
         window = _cropped(window, int(np.argmax(window.variance.shape[1:])))
+    while (needed := _tests_needed(window)).prod() > tests:
+        needed *= np.array(window.variance.shape[1:]) > SHORTEST
+        if not needed.any():
+            break
+        window = _cropped(window, int(needed.argmax()))
     return window
 
 
@@ -190,6 +197,16 @@ def _spline(
     moved = np.moveaxis(along(basis.T, values, axis), axis, 0)
     solved = splu((basis.T @ basis).tocsc()).solve(moved.reshape(count, -1)).reshape(moved.shape)
     return np.moveaxis(along(BSpline.design_matrix(at, knots, DEGREE), solved, 0), 0, axis)
+
+
+def _tests_needed(window: Window) -> np.ndarray:
+    """By axis, how many test functions it takes to follow the fields' usual waves."""
+    values, noise = window.field.values, window.noise / window.thinning
+    cells = tuple(range(1, values.ndim))
+    spread = np.maximum(values.var(axis=cells) - noise, noise)
+    steps = [np.mean(np.diff(values, axis=axis) ** 2, axis=cells) - 2 * noise for axis in cells]
+    halves = np.sqrt(np.max(np.maximum(steps, 0) / spread, axis=1)) * values.shape[1:] / np.pi
+    return TESTS_BY_HALF_WAVE * halves + 1
 
 
 def _cropped(window: Window, axis: int) -> Window:

@@ -42,6 +42,8 @@ MOST_LAWS = 10
 FEW_TIMES, INEXACT, SIMULATED = 12, 0.02, 6
 # They are too slow if one time has more values than this, or than that where the times are few.
 USEFUL_VALUES, NEEDED_VALUES = 1_000, 6_000
+# A searched form's right-hand sides must have a chi-square of at least this.
+IDLE = 9.0
 # A given form's constants are drawn this often, and the best few optima are fitted in full.
 DRAWS, STAGES = 48, [(48, 4), (8, 12), (2, 20)]
 
@@ -145,7 +147,9 @@ class Contest:
         new = standing(self.fitter.fit(idea.system, lambda fit: standing(fit).score > self.reach))
         system, table = new.fit.system, self.searcher.observations.table.T
         old = self.standings.get(system.structure)
-        if not any(is_degenerate(terms, table) for terms in system.sums):
+        # Huge constants can make a law of any identity, such as u_x = 0. It then explains nothing.
+        is_idle = any(system.sums) and np.sum((system.constants @ new.fit.slopes) ** 2) < IDLE
+        if not is_idle and not any(is_degenerate(terms, table) for terms in system.sums):
             self.standings[system.structure] = old if old and old.score < new.score else new
 
 

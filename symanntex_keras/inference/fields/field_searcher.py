@@ -14,7 +14,6 @@ import numpy as np
 from symanntex_keras.checks import check_names
 from symanntex_keras.inference.clock import Clock
 from symanntex_keras.inference.data.arguments import time_unit
-from symanntex_keras.inference.fields.condensing import condense
 from symanntex_keras.inference.fields.gridded import Field, check_size, read_fields
 from symanntex_keras.inference.fields.jets import FINE, Jet
 from symanntex_keras.inference.fields.weak_fitter import WeakFitter
@@ -130,7 +129,7 @@ def prepare_fields(
     counts = tuple(np.min([run.values.shape[2:] for run in kept], axis=0).tolist())
     jet = Jet(names, space, counts, int(options["order"]), bool(options["time_dependent"]))
     definition.symbols([*jet.states, *jet.operators, *space, "t"], jet.states, space)
-    weak = WeakFitter([condense(run, len(kept)) for run in kept], jet)
+    weak = WeakFitter(kept, jet)
     cells = np.random.default_rng(0).permutation(weak.inputs.shape[1])[:SAMPLED_CELLS]
     extremes = [*weak.inputs.argmin(axis=1), *weak.inputs.argmax(axis=1)]
     observations = jet.observations(weak.inputs[:, [*cells, *extremes]])

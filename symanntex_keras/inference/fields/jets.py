@@ -197,15 +197,16 @@ class Jet:
         for index, order in self._orders.items():
             degree = 2 if order <= 2 else int(len(self.space) == 1)
             terms += [each + monomial([index]) for each in monomials(states, degree)]
+        cofactors = [[], *([i] for i in states)]
         pairs = map(list, combinations_with_replacement(slopes, 2))
-        terms += [monomial(pair + each) for pair in pairs for each in ([], *([i] for i in states))]
+        terms += [monomial(pair + more) for pair in pairs for more in cofactors]
         factors, arguments = monomials(states + slopes, 1)[1:], monomials(states, 2)
         if operators is not None:
             own = standard_vocabulary(inputs, states, operators)
             local = [standard_vocabulary(inputs, [place], operators) for place in places]
             # A source may have any shape, and the moves can multiply one by a field.
             terms += own.terms + [f for each in local for f in each.factors]
-            low = [[], *([i] for i in states), *([i] for i, n in self._orders.items() if n <= 2)]
+            low = [*cofactors, *([i] for i, n in self._orders.items() if n <= 2)]
             terms += [monomial([*each, *[p] * n]) for each in low for p in places for n in (1, 2)]
             factors += own.factors + [factor for each in local for factor in each.factors]
             arguments += monomials(places, 2)[1:]

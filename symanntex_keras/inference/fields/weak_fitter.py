@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from symanntex_keras.inference.fields.condensing import Window
+from symanntex_keras.inference.fields.condensing import Window, condense
+from symanntex_keras.inference.fields.gridded import Field
 from symanntex_keras.inference.fields.jets import Jet
 from symanntex_keras.inference.fields.spectra import Smoother
 from symanntex_keras.inference.fields.weak_form import Residual, WeakForm, slopes_of, used_by
@@ -21,7 +22,7 @@ from symanntex_keras.inference.search.regression import Regression
 from symanntex_keras.inference.terms.derivatives import evaluate
 
 # A field has this many test functions in all its runs, or this many in each run if that is more.
-TESTS, FEWEST_BY_RUN = 450, 40
+TESTS, FEWEST_BY_RUN = 450, 100
 # The covariance is renewed at most this often, and no more once a step gains less chi-square.
 RENEWALS, SETTLED = 5, 1.0
 STEPS = 12
@@ -88,15 +89,22 @@ def descend(
 
 @dataclass(frozen=True)
 class WeakFitter:
-    """The windows of all runs."""
+    """All runs, each with values at every one of its times and places."""
 
-    windows: list[Window]
+    runs: list[Field]
     jet: Jet
 
     @cached_property
     def forms(self) -> list[WeakForm]:
-        most = max(TESTS // len(self.windows) / np.sqrt(len(self.jet.fields)), FEWEST_BY_RUN)
-        return [WeakForm(Smoother(window), self.jet, int(most)) for window in self.windows]
+        runs, fields = len(self.runs), len(self.jet.fields)
+        tests = int(max(TESTS / runs / np.sqrt(fields), FEWEST_BY_RUN))
+        return [
+            WeakForm(Smoother(condense(run, runs, tests)), self.jet, tests) for run in self.runs
+        ]
+
+    @property
+    def windows(self) -> list[Window]:
+        return [form.smoother.window for form in self.forms]
 
     @cached_property
     def spectra(self) -> list[np.ndarray]:

@@ -54,9 +54,11 @@ def weak_derivatives(axis: Axis, count: int, highest: int) -> list[np.ndarray]:
     places, degree = axis.places, highest + 1 + (highest < 2)
     positions = np.linspace(0, len(places) - 1, count + 2 * highest - degree + 1)
     knots = np.pad(np.interp(positions, np.arange(len(places)), places), degree, "edge")
-    nodes, weights = np.polynomial.legendre.leggauss(4)
-    halves = np.diff(places)[:, None] / 2
-    points, weights = (places[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    # This is exact, so a large level, as in kelvins, does not leak into a derivative.
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    edges = np.union1d(places, knots)[:, None]
+    halves = np.diff(edges, axis=0) / 2
+    points, weights = (edges[:-1] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
     tests = BSpline(knots, np.eye(count + 2 * highest)[:, highest:-highest], degree)
     values = axis.interpolant(5)(points) * weights[:, None]
     return [(-1) ** order * tests(points, order).T @ values for order in range(highest + 1)]

@@ -60,8 +60,10 @@ def test_a_field_gives_its_law_with_a_name_units_and_the_noise(drift):
     assert "D = 0.1 (" in drift.report()
 
 
-def test_units_and_the_direction_of_an_axis_do_not_change_the_law():
-    estimator = fit(1e-6 * noisy(drifting())[:, ::-1], 1e3 * T, 1e-2 * X[::-1] + 5, names=["c"])
+def test_units_a_level_and_the_direction_of_an_axis_do_not_change_the_law():
+    estimator = fit(
+        1e-6 * (1e4 + noisy(drifting())[:, ::-1]), 1e3 * T, 1e-2 * X[::-1] + 5, names=["c"]
+    )
     assert_law(estimator, {"c_xx": 1e-8, "c_x": -5e-6})
 
 
@@ -149,6 +151,18 @@ def test_a_large_field_is_thinned_without_losing_its_law():
     estimator = fit(noisy(drifting(t, x), 0.3), t, x, known={"u": "D*u_xx - c*u_x"})
     assert_law(estimator, DRIFT)
     assert estimator.states_[0].shape == (1300, 90, 1)
+
+
+def test_a_long_record_of_many_cycles_gives_its_law():
+    t, x = np.linspace(0, 1000, 2500)[:, None], np.linspace(0, 3.5, 9)
+    u = sum(exp(-x * (w / 2) ** 0.5) * cos(w * t - x * (w / 2) ** 0.5) for w in (0.5, 0.9))
+    assert_law(fit(noisy(u), t[:, 0], x, operators=[]), {"u_xx": 1.0})
+
+
+def test_one_decaying_mode_cannot_tell_diffusion_from_decay():
+    estimator = fit(noisy(exp(-T[:, None]) * sin(X)), operators=[])
+    assert {each.name for each in estimator.candidates_[:2]} == {"diffusion", "decay in place"}
+    assert estimator.verdict_ == "ambiguous"
 
 
 def test_what_is_known_is_kept_and_the_rest_is_found(drift):
