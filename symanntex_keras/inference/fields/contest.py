@@ -27,9 +27,9 @@ from symanntex_keras.inference.refit.diagnostics import FOLLOWS
 from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence, Scorer
 from symanntex_keras.inference.search.vocabulary import restricted
-from symanntex_keras.inference.terms.degeneracy import is_degenerate
+from symanntex_keras.inference.terms.degeneracy import FLATTEST, is_degenerate
 from symanntex_keras.inference.terms.derivatives import evaluate
-from symanntex_keras.inference.terms.forms import Sum, replaced
+from symanntex_keras.inference.terms.forms import Sum, replaced, variables
 
 # The effort of each search. Each is made about the best form so far, and the first about none.
 EFFORTS = (0, 5, 4, 3, 3)
@@ -145,12 +145,21 @@ class Contest:
             return Standing(fit, evidence, self.scorer.score(evidence), idea.law)
 
         new = standing(self.fitter.fit(idea.system, lambda fit: standing(fit).score > self.reach))
-        system, table = new.fit.system, self.searcher.observations.table.T
-        old = self.standings.get(system.structure)
+        old = self.standings.get(key := new.fit.system.structure)
+        if self._is_sound(new.fit) and not (old and old.score < new.score):
+            self.standings[key] = new
+
+    def _is_sound(self, fit: FieldFit) -> bool:
+        system, table = fit.system, self.searcher.observations.table.T
         # Huge constants can make a law of any identity, such as u_x = 0. It then explains nothing.
-        is_idle = any(system.sums) and np.sum((system.constants @ new.fit.slopes) ** 2) < IDLE
-        if not is_idle and not any(is_degenerate(terms, table) for terms in system.sums):
-            self.standings[system.structure] = old if old and old.score < new.score else new
+        if any(system.sums) and np.sum((system.constants @ fit.slopes) ** 2) < IDLE:
+            return False
+        # A field that is far from 0 and hardly varies is a constant in any product.
+        flat = set(np.flatnonzero(np.ptp(table, axis=1) < FLATTEST * np.abs(table).max(axis=1)))
+        products = (term for terms in system.sums for term in terms if len(term.factors) > 1)
+        if any(variables((term,)) & flat for term in products):
+            return False
+        return not any(is_degenerate(terms, table) for terms in system.sums)
 
 
 class Step(NamedTuple):

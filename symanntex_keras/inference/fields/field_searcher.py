@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from itertools import permutations, product
 from pathlib import Path
@@ -143,9 +143,6 @@ def prepare_fields(
     ]
     # Where a field is 0, its rate depends on its neighbours, and says nothing of the law.
     plain.known.amounts = []
-    usual = plain.tuning
-    squares = usual.discrepancy**2, (usual.discrepancy + usual.gross) ** 2
-    parts["tuning"] = replace(usual, discrepancy=squares[0], gross=squares[1] - squares[0])
     return FieldSearcher(**parts, runs=runs, weak=weak)
 
 

@@ -175,7 +175,7 @@ class _Examined:
         scorer, values = contest.scorer, len(fit.residual)
         beyond = fit.squares - values - scorer.tuning.margin * math.sqrt(scorer.baseline.count)
         least = PERSISTENCE if isinstance(contest.fitter, Simulator) else 1
-        return least + max(beyond, 0.0) / scorer.tuning.discrepancy
+        return least + max(beyond, 0.0) / scorer.tuning.discrepancy**scorer.baseline.dimensions
 
     def _error(self, squares: float) -> float:
         """What this chi-square leaves of the measured cells, as a share of the spread."""

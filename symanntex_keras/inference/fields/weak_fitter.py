@@ -28,6 +28,8 @@ RENEWALS, SETTLED = 5, 1.0
 STEPS = 12
 # A form is poor if its chi-square is this many times its expected value.
 POOR = 2.0
+# A discrepancy varies in time and in space.
+DIMENSIONS = 2
 # Below this share of that value all forms tie, since what passed for noise was the field's detail.
 LEAST = 0.6
 
@@ -123,7 +125,7 @@ class WeakFitter:
         values = np.hstack([each.field.values.reshape(fields, -1) for each in self.windows])
         noise = np.average([w.noise / w.thinning for w in self.windows], axis=0, weights=cells)
         null = sum(cells) * np.log(np.maximum(values.var(axis=1) / noise, 1.0)).sum()
-        return Baseline(0.0, float(null), values.size, fields, max(cells))
+        return Baseline(0.0, float(null), values.size, fields, max(cells), dimensions=DIMENSIONS)
 
     def deviance(self, squares: float, values: int) -> float:
         """All that no test function sees is noise."""
