@@ -89,12 +89,17 @@ class Replay:
         return tuple(ends)
 
     @cached_property
-    def _smooth(self) -> np.ndarray:
-        return states_of(self.example, 1)
+    def _slopes(self) -> list[np.ndarray]:
+        """For each axis, the example's slopes at its two ends, as multiples of their usual size."""
+        smooth, found = states_of(self.example, 1), []
+        for axis, places in enumerate(self.example.axes[1:], 2):
+            slopes = np.gradient(smooth, places, axis=axis, edge_order=2)
+            ends = np.moveaxis(slopes, axis, 0)[[0, -1]].reshape(2, -1)
+            found.append(ends / (np.sqrt(np.mean(slopes**2)) + 1e-300))
+        return found
 
     def _is_flat(self, axis: int, side: int) -> bool:
-        slopes = np.gradient(self._smooth, self.example.axes[axis], axis=axis + 1, edge_order=2)
-        return bool(np.mean(slopes.take(side, axis + 1) ** 2) < FLAT**2 * np.mean(slopes**2))
+        return bool(np.mean(self._slopes[axis - 1][side] ** 2) < FLAT**2)
 
     @cached_property
     def _periods(self) -> list[float]:
@@ -105,10 +110,14 @@ class Replay:
             places = self.example.axes[axis]
             lengths = [float(np.ptp(places)), period(places)]
             misses = [self._seam(axis, length) for length in lengths]
-            # A field that is still at both ends closes too. Only dispersion then needs it to.
-            is_still = self._is_flat(axis, 0) and self._is_flat(axis, -1)
-            is_still &= not any(each.axes.count(name) == 3 for each in partials)
-            closes = min(misses) < CLOSES and not is_still
+            # A field that is flat at both ends closes too, but only dispersion then needs it to.
+            # Otherwise the slopes at the ends must go together, as they do not between two walls.
+            if self._is_flat(axis, 0) and self._is_flat(axis, -1):
+                closes = any(each.axes.count(name) == 3 for each in partials)
+            else:
+                low, high = self._slopes[axis - 1]
+                closes = 4 * low @ high > low @ low + high @ high
+            closes = closes and min(misses) < CLOSES
             found.append(lengths[int(np.argmin(misses))] if closes else 0.0)
         return found
 

@@ -203,6 +203,8 @@ def test_a_forecast_follows_edges_that_are_given_and_else_finds_a_wall():
     estimator = fit(noisy(walled), x=x, known={"u": "D*u_xx"})
     first = np.where(T[:, None] == 0, walled, np.nan)
     assert np.abs(estimator.forecast(first, t=T).mean[..., 0] - walled).max() < 0.03
+    pinned = exp(-0.3 * T[:, None]) * sin(x)
+    assert estimator.validate(noisy(pinned, 0.05), t=T)["u"] < 0.07
     driven = exp(-x) * cos(0.6 * T[:, None] - x)
     edges = driven.copy()
     edges[1:, 1:-1] = np.nan
