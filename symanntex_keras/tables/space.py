@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import permutations
+from itertools import compress, permutations
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -149,7 +149,9 @@ def _from_sheet(sheet: Sheet, wanted: list, request: Request) -> Found:
     if not columns or len(axes) > 2:
         raise ValueError("A field needs one or two columns of places, and a column of its values.")
     every = np.arange(len(sheet.lines))
-    values, where = sheet.numbers(columns, every), sheet.numbers(axes, every)
+    alive = np.array([sheet.column(name).cells.notna().any() for name in columns])
+    values, where = np.full((len(every), len(columns)), np.nan), sheet.numbers(axes, every)
+    values[:, alive] = sheet.numbers(tuple(compress(columns, alive)), every)
     times = sheet.columns[time].numbers if time else None
     codes, runs = group_codes(sheet.columns, labels), []
     whole = (codes >= 0) & np.isfinite(where).all(axis=1)

@@ -61,6 +61,12 @@ def test_sensors_get_their_places_from_the_user_or_their_headings(tmp_path, head
     assert table.states == ("T" if "T" in heading else "u",)
 
 
+def test_a_dead_sensor_keeps_its_place(tmp_path):
+    rows = [[t, *row[:2], "", *row[3:]] for t, row in zip(T, U, strict=True)]
+    table = sx.read_table(write(tmp_path / "a.csv", ["time", *"abcdefgh"], rows), space=X)
+    assert_field(table, np.where(X[2] == X, np.nan, U))
+
+
 def test_sensors_in_a_row_are_pointed_out_and_unrelated_columns_are_not(tmp_path):
     header = ["time", *(f"T{n}" for n in range(8))]
     for values, expected in ((U, True), (U[:, [3, 7, 0, 5, 2, 6, 1, 4]], False)):
