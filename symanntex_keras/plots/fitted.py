@@ -18,8 +18,10 @@ from symanntex_keras.inference.results.checking import best_start
 from symanntex_keras.inference.results.report import percent
 from symanntex_keras.symbolic.parser import parse
 
-# A picture has room for this many rivals, and its legend for so many letters of a name.
-MAX_RIVALS, NAME_LETTERS = 3, 26
+# A picture has room for this many rivals.
+MAX_RIVALS = 3
+# Its legend has room for so many letters of a name.
+NAME_LETTERS = 26
 
 # From a run's states (rows, states), inputs and times to its observed columns (rows, observed).
 Readout = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]

@@ -15,8 +15,10 @@ from symanntex_keras.plots.comparison import (
 )
 from symanntex_keras.symbolic.equations import Equations
 
-# So many inputs get a panel, with this share of a state's height.
-MAX_INPUTS, INPUT_HEIGHT = 3, 0.5
+# More inputs than this would crowd out the states.
+MAX_INPUTS = 3
+# An input's panel has this share of a state's height.
+INPUT_HEIGHT = 0.5
 
 
 def simulation(

@@ -16,13 +16,16 @@ NAMED = 4
 SWEEPS = 24
 # While its fate is open it is followed four times as far, at most this often.
 ROUNDS = 5
+# So many rows give each of fifty cycles its height to a part in 300.
 ROWS = 2_000
 # A state has settled if it moves by less than this share of its range in the data.
 STILL = 1e-3
 # It has run away beyond this many times that range.
 FAR = 1e6
-# Swings are judged once there are this many. They are steady if they agree to that share.
-SWINGS, STEADY = 5, 0.02
+# Swings are judged once there are this many.
+SWINGS = 5
+# They are steady if their heights agree to this share.
+STEADY = 0.02
 
 
 def sweep_time(result: Result) -> float:
@@ -44,13 +47,15 @@ def heading(result: Result) -> Iterator[str]:
     sizes = np.max([np.ptp(run, axis=0) for run in result.states], axis=0) + STILL * np.abs(start)
     shown = np.flatnonzero(observations.observed[observations.states]).tolist()
     shown = (shown or list(range(len(start))))[:NAMED]
+    amounts = observations.never_negative[observations.states]
     span = SWEEPS * sweep_time(result)
     for turn in range(1, ROUNDS + 1):
         times = np.arange(ROWS) * (1 if equations.discrete else span / ROWS)
         with warnings.catch_warnings(action="ignore"):
             course = equations.simulate(start, times, np.tile(inputs, (ROWS, 1)))
         final = turn == ROUNDS or equations.discrete
-        if fate := _fate(equations, times, course, inputs, sizes, shown, final):
+        fate = _end(equations.names, times, course, sizes, amounts)
+        if fate := fate or _fate(equations, times, course, inputs, sizes, shown, final):
             break
         span *= 4
     kept = [
@@ -61,6 +66,29 @@ def heading(result: Result) -> Iterator[str]:
     ]
     given = f", with {_joined(kept[:NAMED])}" if kept else ""
     yield f"Where the {'first ' * (observations.run_count > 1)}run is heading{given}: {fate}."
+
+
+def _end(
+    names: tuple[str, ...],
+    times: np.ndarray,
+    course: np.ndarray,
+    sizes: np.ndarray,
+    amounts: np.ndarray,
+) -> str | None:
+    """How a run ends, if it cannot go on for ever."""
+    lost = ~(np.abs(course - course[0]) <= FAR * sizes)
+    if not lost.any():
+        return None
+    row, state = np.argwhere(lost)[0]
+    # A law such as Torricelli's says nothing of what follows once its tank is empty.
+    empty = amounts & (course[:row] < STILL * sizes) & (course[row - 1] < course[0])
+    if empty.any():
+        row, state = np.argwhere(empty)[0]
+        return f"{names[state]} reaches 0 after a time of {numeral(times[row], 2)}"
+    if np.isfinite(course[row, state]):
+        return f"{names[state]} {'grows' if course[row, state] > 0 else 'falls'} without limit"
+    when = numeral(times[row], 2)
+    return f"within a time of {when} it blows up, or leaves the range of the equations"
 
 
 def _fate(
@@ -74,12 +102,6 @@ def _fate(
 ) -> str | None:
     """What becomes of the shown states, or None if a longer run should decide."""
     names, late = equations.names, course[ROWS // 2 :]
-    if (far := np.abs(course - course[0]) > FAR * sizes).any():
-        row, state = np.argwhere(far)[0]
-        return f"{names[state]} {'grows' if course[row, state] > 0 else 'falls'} without limit"
-    if not (real := np.isfinite(course).all(axis=1)).all():
-        when = numeral(times[real.argmin()], 2)
-        return f"within a time of {when} it blows up, or leaves the range of the equations"
     low, high = late.min(axis=0), late.max(axis=0)
     moves = (high - low) / (sizes + 1e-300)
     cycles = max(

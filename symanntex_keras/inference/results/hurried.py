@@ -21,6 +21,7 @@ from symanntex_keras.inference.numerics import inverse_root
 from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.pipeline.initial import initial_regressions
 from symanntex_keras.inference.pipeline.searching import Searcher
+from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.courses import filled
 from symanntex_keras.inference.results.meaning import labels_of
@@ -64,34 +65,36 @@ def _solution_seconds(searcher: Searcher) -> float:
 
 
 def hurried_result(searcher: Searcher) -> Result:
-    observations, system = searcher.observations, System.blank(searcher.known)
-    view = initial_regressions(searcher.sample)[0]
-    regressions = {output: rates.regression for output, rates in view.beside(system).items()}
+    """Search for as long as there is time, and write down what was found."""
+    blank, view = System.blank(searcher.known), initial_regressions(searcher.sample)[0]
+    regressions = {output: rates.regression for output, rates in view.beside(blank).items()}
     fits: dict[int, EquationFit] = {}
     rounds = dict.fromkeys(regressions, 0)
     with suppress(KeyboardInterrupt):
         for output, fit in _searches(searcher, regressions):
             fits[output], rounds[output] = fit, rounds[output] + 1
-    fits = dict(sorted(fits.items()))
-    system = system.with_sums(fits[i].terms if i in fits else () for i in range(len(system.sums)))
-    roots = [
-        inverse_root(regressions[i].jacobian(fit.terms))
-        * math.sqrt(fit.squares / regressions[i].count)
-        for i, fit in fits.items()
-        if fit.terms
-    ]
-    posterior, writer = (
-        Posterior(system, block_diag(np.zeros((0, 0)), *roots)),
-        Writer(observations),
-    )
+    roots, misses = [np.zeros((0, 0))], [1.0] * (len(regressions) - len(fits))
+    for output, fit in sorted(fits.items()):
+        regression = regressions[output]
+        misses.append(fit.squares / (regression.target @ regression.target or 1.0))
+        if fit.terms:
+            noise = math.sqrt(fit.squares / regression.count)
+            roots.append(noise * inverse_root(regression.jacobian(fit.terms)))
+    system = blank.with_sums(fits[i].terms if i in fits else () for i in range(len(blank.sums)))
+    reason = _reason(list(rounds.values()), SHORTEST_FIT * _solution_seconds(searcher))
+    posterior = Posterior(system, block_diag(*roots))
+    return _written(posterior, view.guess, math.sqrt(np.mean(misses)), reason, searcher)
+
+
+def _written(
+    posterior: Posterior, guess: Guess, error: float, reason: str, searcher: Searcher
+) -> Result:
+    """The states and their noise are those of the guess, which owes nothing to the equations."""
+    observations, system = searcher.observations, posterior.system
+    writer, (_, states, noise) = Writer(observations), guess
     values, errors = system.constants.tolist(), posterior.errors.tolist()
     numbers, labels = list(map(short_decimal, values, errors)), labels_of(system, writer)
     equations = writer.equations(system, writer.write(system, numbers))
-    _, states, noise = view.guess
-    misses = [
-        fits[i].squares / (r.target @ r.target or 1) if i in fits else 1
-        for i, r in regressions.items()
-    ]
     size, series = sum(map(len, system.sums)), observations.kind is not Kind.PAIRS
     courses = [
         filled(run, observations, states.mean(axis=0)) if series else run.states
@@ -99,7 +102,7 @@ def hurried_result(searcher: Searcher) -> Result:
     ]
     measured = {name: i for i, name in enumerate(observations.cell_names) if noise.observed[i]}
     findings = Findings(
-        candidates=[Candidate(equations, size, math.sqrt(np.mean(misses)), 0.0, 0.0)],
+        candidates=[Candidate(equations, size, error, score=0.0, probability=0.0)],
         constants=[
             Constant(equation, term, value, error, unit)
             for (equation, term, unit), value, error in zip(labels, values, errors, strict=True)
@@ -107,7 +110,7 @@ def hurried_result(searcher: Searcher) -> Result:
         covariance=posterior.root @ posterior.root.T,
         printed=list(map(format_expression, numbers)),
         verdict="ambiguous",
-        reason=_reason(list(rounds.values()), SHORTEST_FIT * _solution_seconds(searcher)),
+        reason=reason,
         observed=[],
         meaning=[],
         agreement=[],

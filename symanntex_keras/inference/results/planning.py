@@ -21,19 +21,23 @@ from symanntex_keras.inference.refit.shooting import Problem
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import Forecaster
 from symanntex_keras.inference.results.heading import sweep_time
-from symanntex_keras.inference.results.report import SLIGHT
+from symanntex_keras.inference.results.report import LISTED, SLIGHT
 from symanntex_keras.inference.results.stored import Model
 from symanntex_keras.inference.scoring.evidence import Tuning
 from symanntex_keras.symbolic.numerals import numeral
 
-# This many candidates are compared, on this many plans.
-COMPARED, PLANS = 4, 48
+# This many random plans are tried.
+PLANS = 48
 # A plan goes beyond the data by at most this many times their range.
 REACH = 1.0
-# A new run lasts at most this many times the first, or so many sweeps of its range.
-LONGER, SWEEPS = 2, 8
-# It is simulated in this many steps, and may end after any of these.
-STEPS, ENDS = 48, [18, 24, 30, 39, 48]
+# A new run lasts at most this many times the first.
+LONGER = 2
+# It sweeps its range at most this often, so that its steps can follow it.
+SWEEPS = 8
+# It is simulated in this many steps.
+STEPS = 48
+# It may end after any of these, from about a quarter of the time on.
+ENDS = [18, 24, 30, 39, 48]
 # Its inputs change once, after this many steps.
 SWITCH = 12
 # A plan is dropped once a candidate has left the data by this many times their range.
@@ -87,32 +91,8 @@ def best_plan(result: Result) -> Plan | None:
     assert result.observations
     findings = result.findings
     likely = (i for i, each in enumerate(findings.candidates) if (each.probability or 0) >= SLIGHT)
-    places = sorted(list(dict.fromkeys([findings.chosen, *likely]))[:COMPARED])
+    places = sorted(list(dict.fromkeys([findings.chosen, *likely]))[:LISTED])
     return Planner(result, result.observations, places).best() if len(places) > 1 else None
-
-
-def next_measurement(result: Result) -> str | None:
-    """The best plan as a sentence."""
-    assert result.observations
-    if not (plan := best_plan(result)):
-        return None
-    places = plan.places
-    which = ", ".join(str(place + 1) for place in places[:-1]) + f" and {places[-1] + 1}"
-    start = ", ".join(f"{name} = {numeral(value)}" for name, value in plan.start.items())
-    apart = f"{numeral(plan.separation, 2)} standard deviations of the noise"
-    if result.observations.kind is Kind.PAIRS:
-        return f"To tell laws {which} apart, measure at {start}. One value parts them by {apart}."
-    kinds, settings = result.run_equations[0].input_kinds, []
-    for name, (before, after) in plan.inputs.items():
-        later = f" and then {numeral(after)} from t = {numeral(plan.switch)}" * (after != before)
-        once = " once at the start" * (kinds[name] == "impulse")
-        settings.append(f", with {name} = {numeral(before)}{once or later}")
-    first, last = (numeral(time, 2) for time in plan.window)
-    return (
-        f"To tell laws {which} apart, start a run {f'from {start}' if start else 'as before'}"
-        f"{''.join(settings)}, and measure {plan.rows} times until t = {numeral(plan.until)}. "
-        f"They differ most from t = {first} to {last}, and in all by {apart}."
-    )
 
 
 @dataclass(frozen=True)

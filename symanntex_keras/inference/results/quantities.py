@@ -21,8 +21,10 @@ from symanntex_keras.symbolic.parser import parse
 
 # A law's own constants are first sought from this many draws.
 DRAWS = 16
-# They must give its terms at this many points, to this share.
-POINTS, MISMATCH = 40, 1e-11
+# They must give its terms at this many points.
+POINTS = 40
+# They do so to this share, which lets differences between them give slopes.
+MISMATCH = 1e-11
 # Newton's method follows them for at most this many steps.
 ITERATIONS = 30
 

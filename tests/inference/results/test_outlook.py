@@ -22,6 +22,7 @@ def said(estimator, opening):
         (lambda _, s: -(s**2), [1], {"x": "-k*x^2"}, "x settles at 0"),
         (lambda _, s: s / 2, [1], {"x": "r*x"}, "x grows without limit"),
         (lambda _, s: [-1], [1], {"x": "a"}, "x keeps falling"),
+        (lambda _, s: -np.sqrt(s) / 2, [1], {"x": "-k*sqrt(x)"}, "x reaches 0 after a time of 0.9"),
         (lambda _, s: s**2, [0.25], {"x": "a*x^2"}, "it blows up"),
         (
             lambda _, s: [s[1], -4 * s[0]],
