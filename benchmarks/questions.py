@@ -40,9 +40,9 @@ def covers(name, seed):
     )
 
 
-def intervals(args):
+def intervals(seeds, jobs):
     for name in DECAYS:
-        rows = run_all(covers, ((name, seed) for seed in range(args.repeats or 100)), args.jobs)
+        rows = run_all(covers, ((name, seed) for seed in seeds), jobs)
         profile, linear = np.sum(rows := list(filter(None, rows)), axis=0)
         print(f"{name:28} interval {profile}, two errors {linear}, of {len(rows)}", flush=True)
 
@@ -121,9 +121,9 @@ def chances(name, seed):
     return before, repeated, fitted(first, suggested)[1], True
 
 
-def plans(args):
+def plans(seeds, jobs):
     for name in EXPERIMENTS:
-        rows = run_all(chances, ((name, seed) for seed in range(args.repeats or 10)), args.jobs)
+        rows = run_all(chances, ((name, seed) for seed in seeds), jobs)
         before, repeated, suggested, advised = np.mean(rows, axis=0)
         print(
             f"{name:22} first run {before:.2f}, repeated {repeated:.2f}, "
@@ -136,7 +136,8 @@ if __name__ == "__main__":
     measures = {"intervals": intervals, "plans": plans}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
-    parser.add_argument("--repeats", type=int, help="seeds from 0 (default: 100, and 10 for plans)")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
-    measures[args.measure](args)
+    measures[args.measure](range(args.first, args.first + args.repeats), args.jobs)

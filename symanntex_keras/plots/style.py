@@ -80,7 +80,7 @@ def scale(ax: Axes, data: np.ndarray, model: np.ndarray, relative: bool, kept: A
     shown = np.append(data, np.maximum(kept, data.min() / 100))
     low, high = np.exp(limits(np.log(shown), np.log(model[model > data.min() / 10])))
     ax.set(yscale="log", ylim=(low, high))
-    if high < 1000 * low:
+    if high < 100 * low:
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(4))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter(NullFormatter())
