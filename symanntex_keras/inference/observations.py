@@ -107,7 +107,7 @@ class Observations:
         """The states proper, without the derived columns."""
         return [index for index in range(len(self.names)) if index not in self.derived]
 
-    @property
+    @cached_property
     def hidden(self) -> list[int]:
         """The states that are neither measured nor the velocity of one that is."""
         velocities = range(self.positions, 2 * self.positions)

@@ -21,6 +21,8 @@ from symanntex_keras.plots.comparison import (
 
 # Rivals are followed beyond the data for this share of the run's length.
 AHEAD = 0.5
+# This many steps make that part of a flow look smooth.
+STEPS = 100
 
 
 def forecast(
@@ -77,10 +79,8 @@ def of_rivals(estimator: Any, runs: Comparison) -> "Forecasts | None":
     run, equations = runs.parts[0], runs.equations
     if not fitted.rival_names(estimator) or len(run.t) > MAX_BAND_ROWS:
         return None
-    span = AHEAD * (run.t[-1] - run.t[0])
-    later = run.t[-1] + (
-        np.arange(1, span + 1) if equations.discrete else np.linspace(0, span, 100)[1:]
-    )
+    steps = int(AHEAD * (len(run.t) - 1)) if equations.discrete else STEPS
+    later = run.t[-1] + np.linspace(0, AHEAD * np.ptp(run.t), steps + 1)[1:]
     kept = run.u[-1] * [kind != "impulse" for kind in equations.input_kinds.values()]
     t, u = np.append(run.t, later), np.vstack([run.u, np.tile(kept, (len(later), 1))])
     t, u, rows = with_more_times(equations, t, u, np.append(run.dosed, 0 * later) > 0)

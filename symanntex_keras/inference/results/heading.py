@@ -48,6 +48,8 @@ def heading(result: Result) -> Iterator[str]:
     shown = np.flatnonzero(observations.observed[observations.states]).tolist()
     shown = (shown or list(range(len(start))))[:NAMED]
     amounts = observations.never_negative[observations.states]
+    # Noise may put a species that is absent just below zero, from where it would run away.
+    start = np.where(amounts & (start < 0), 0.0, start)
     span = SWEEPS * sweep_time(result)
     for turn in range(1, ROUNDS + 1):
         times = np.arange(ROWS) * (1 if equations.discrete else span / ROWS)

@@ -38,8 +38,8 @@ SOLUTION_SECONDS = 7e-9
 SHORTEST_FIT = 50
 # The refit under way and the conclusion cost this much.
 ENDING = 20
-# The search of one equation takes about this many seconds for each pair of variables.
-SEARCH_SECONDS = 7e-5
+# One stage screens the terms of an equation in about this many seconds for each pair of variables.
+SEARCH_SECONDS = 1.5e-4
 # Writing one term down takes about this many.
 WRITING_SECONDS = 0.0012
 
@@ -66,7 +66,10 @@ def _solution_seconds(searcher: Searcher) -> float:
 
 def hurried_result(searcher: Searcher) -> Result:
     """Search for as long as there is time, and write down what was found."""
-    blank, view = System.blank(searcher.known), initial_regressions(searcher.sample)[0]
+    # No whole fit needs its few rows, so the regressions' rows are the only ones to smooth.
+    pieces = searcher.sample.pieces
+    sample = replace(searcher.sample, pieces=pieces._replace(sample=pieces.broad))
+    blank, view = System.blank(searcher.known), initial_regressions(sample)[0]
     regressions = {output: rates.regression for output, rates in view.beside(blank).items()}
     fits: dict[int, EquationFit] = {}
     rounds = dict.fromkeys(regressions, 0)

@@ -98,7 +98,8 @@ class NamedLaw:
 
     def _curves(self, fitted: np.ndarray) -> Curves:
         """The law's form, against what the model gives with these constants."""
-        values = self._system.programs.rates.values(self._inputs(self._system), list(fitted))
+        numbers = [*fitted, *[np.float64(1)] * self._system.is_paced]
+        values = self._system.programs.rates.values(self._inputs(self._system), numbers)
         counted = np.isin(self.observations.outputs, list(self.law["equations"]))
         values = np.where(counted, values, 0.0)
         weights = counted / (np.linalg.norm(values, axis=0) + 1e-300) * np.ones(values.shape)

@@ -60,6 +60,15 @@ def test_a_law_that_was_found_as_terms_answers_to_its_own_names(fit):
     assert list(map(float, quoted)) == pytest.approx([np.log(2) / float(rate), *expected[1:]], 0.01)
 
 
+def test_runs_that_differ_in_pace_have_the_typical_constants_of_their_law(fit, random):
+    t = np.linspace(0, 10, 15)
+    runs = [random.normal(5 / (1 + 20 * np.exp(-r * t)), 0.02) for r in (0.6, 0.8, 1.0, 1.3)]
+    estimator = fit(runs, t=t, names=["n"], topic="growth", operators=())
+    assert "differ in pace" in estimator.report()
+    ceiling, rate = map(estimator.interval, "Kr")
+    assert 4.9 < ceiling.low < ceiling.high < 5.1 and rate.low < 0.89 < rate.high
+
+
 def test_lognormal_noise_gives_the_interval_of_a_line_through_the_logarithms(fit):
     c = np.exp(-T + 0.3 * NOISE)
     line = stats.linregress(T, np.log(c))
