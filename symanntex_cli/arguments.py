@@ -71,7 +71,7 @@ def _table_options(parser: argparse.ArgumentParser, *, saved: bool) -> None:
     add("--step", type=_positive, help="the time between rows, if there is no time column")
     for role, meaning in _ROLES.items():
         own = f"the columns that are the fit's {role}, in its order (default: by their names)"
-        count = _NAMES_OR_NONE if role == "inputs" else _NAMES
+        count = _NAMES_OR_NONE if role == "inputs" or (saved and role == "states") else _NAMES
         add(f"--{role}", **count, help=own if saved else meaning)
     add(
         "--space",

@@ -49,6 +49,8 @@ def read_for(estimator: sx.SymANNTEx, options: Namespace) -> tuple[sx.Table, dic
         "inputs": list(equations.inputs),
         "targets": list(equations.targets or ()),
     }
+    if options.states == []:  # The table is a plan, and the fit knows the start.
+        names["states"] = []
     roles = {role: getattr(options, role) or own for role, own in names.items()}
     for role in (role for role, own in names.items() if len(own) != len(roles[role])):
         wanted = ", ".join(names[role]) or "none"
@@ -57,7 +59,8 @@ def read_for(estimator: sx.SymANNTEx, options: Namespace) -> tuple[sx.Table, dic
         )
     table = read(options, **roles | {"targets": roles["targets"] or None})
     # A column that gives only a run's start is not among those with a noise.
-    if starts := [n for n in equations.names if n not in names["states"] and n in table.roles]:
+    starts = [n for n in equations.names if n not in names["states"] and n in table.roles]
+    if starts and names["states"]:
         names["states"], roles["states"] = names["states"] + starts, roles["states"] + starts
         table = read(options, **roles | {"targets": None})
     if table.t is None and not (equations.discrete or equations.targets):

@@ -47,6 +47,15 @@ def test_a_plan_of_inputs_is_forecast_from_its_first_row(symanntex):
     np.testing.assert_allclose(forecast.h, truth.h, atol=0.005)
 
 
+def test_a_known_start_needs_only_the_inputs(symanntex):
+    symanntex(*FIT, "--inputs", "q", "--starts", "h=1", "--save", "fit.json")
+    truth = tank(1, 1, 3)
+    truth.assign(h=np.nan).to_csv("plan.csv", index=False)
+    outcome = symanntex("forecast", "fit.json", "plan.csv", "--states", "--plot", "plan.png")
+    assert outcome.status == 0, outcome.err
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out)).h, truth.h, atol=0.005)
+
+
 def test_a_forecast_from_the_file_is_that_of_the_fit(symanntex):
     how = ["--ahead", "30", "--level", "0.5"]
     symanntex(*FIT, "--inputs", "q", "--forecast", "one.csv", *how)
