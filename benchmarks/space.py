@@ -43,9 +43,9 @@ def pysindy(u, t, space, names, order, seed):
         K=300,
     )
     columns, targets = np.asarray(library.fit_transform([u])[0]), library.convert_u_dot_integral(u)
-    powers = library.function_library.powers_.tolist()
-    plain = [sp.prod(map(pow, sp.symbols(names), row)) for row in powers]
-    marks = ["".join(map(str.__mul__, space, counts)) for counts in library.multiindices.tolist()]
+    powers = library.function_library.powers_
+    plain = [sp.prod(map(pow, sp.symbols(names), map(int, row))) for row in powers]
+    marks = ["".join(map(str.__mul__, space, map(int, counts))) for counts in library.multiindices]
     slopes = [sp.Symbol(f"{name}_{mark}") for mark in marks for name in names]
     rates = [sp.Symbol(f"{name}_dot") for name in names] * (order - 1)
     symbols = [1, *plain, *slopes, *(f * slope for slope in slopes for f in plain), *rates]
