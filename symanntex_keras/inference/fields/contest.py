@@ -146,7 +146,7 @@ class Contest:
 
         new = standing(self.fitter.fit(idea.system, lambda fit: standing(fit).score > self.reach))
         old = self.standings.get(key := new.fit.system.structure)
-        if self._is_sound(new.fit) and not (old and old.score < new.score):
+        if (new.is_own or self._is_sound(new.fit)) and not (old and old.score < new.score):
             self.standings[key] = new
 
     def _is_sound(self, fit: FieldFit) -> bool:
@@ -182,9 +182,12 @@ def select_fields(searcher: FieldSearcher) -> Iterator[Step]:
     ):
         yield Step("Simulating", step.done, contest)
         simulated = _simulated(contest, simulator)
-        # No simulation follows a chaotic field, and it then says nothing of the law.
-        if simulated.standings and (coarse or simulated.remainder(simulated.ranked[0]) < FOLLOWS):
-            contest = simulated
+        own = {key for key, each in contest.standings.items() if each.is_own}
+        # The user's laws are all listed, so they must all be scored in one way.
+        if simulated.standings and own <= simulated.standings.keys():
+            # No simulation follows a chaotic field, and it then says nothing of the law.
+            follows = simulated.remainder(simulated.ranked[0]) < FOLLOWS
+            contest = simulated if coarse or follows else contest
     yield Step("Reporting", 1.0, contest)
 
 

@@ -180,6 +180,12 @@ def test_the_users_laws_compete_and_can_be_chosen():
     assert (estimator.verdict_, estimator.choose("still").verdict_) == ("determined", "misfit")
 
 
+def test_a_law_of_the_users_that_cannot_be_simulated_is_still_listed():
+    laws = {"backwards": {"u": "-5*u_xx"}, "carried": {"u": "D*u_xx - c*u_x"}}
+    estimator = fit(noisy(drifting(T[::4])), T[::4], laws=laws, search=False)
+    assert [each.name for each in estimator.candidates_] == ["carried", "backwards"]
+
+
 def test_a_field_that_obeys_no_law_of_its_order_is_not_determined():
     u = sum(cos(k * 2 * T[:, None] + k) * sin(k * X) for k in (1, 2, 3))
     with pytest.warns(UserWarning, match="misfit.*order=2"):
