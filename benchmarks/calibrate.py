@@ -26,15 +26,17 @@ from symanntex_keras.inference.scoring.evidence import Tuning
 
 # So many candidates of each case are kept, which is more than a fit lists.
 CANDIDATES = 24
-# A label can be wrong, so no case counts as if its law had less than this probability.
-LEAST = 0.02
+# A label can be wrong, so no case counts as if its law had less than this probability. That of a
+# simulated case is wrong only where the test for exactness fails.
+LEAST_REAL, LEAST_SIMULATED = 0.02, 0.001
 # The numbers that may be negative. A share is fitted as log odds, and the rest as logarithms.
 SIGNED, SHARES = ("margin", "constant", "breadth", "unseen"), ("library", "systems")
 # The numbers are drawn towards these round values, so that 36 real sets cannot move them far.
 ROUND = Tuning(
     discrepancy=4, gross=6, bulk=30, tolerance=0.02, repeats=1.5, precision=0.5, margin=1.5,
     constant=1, library=0.9, systems=0.5, rarity=4, breadth=0.5, topic=30, unseen=-4,
-    unseen_by_constant=0.5, unseen_by_length=0.02, unseen_by_size=0.5, unseen_by_rival=0.5,
+    unseen_by_constant=0.5, unseen_by_length=0.02, unseen_by_misfit=0.5,
+    unseen_by_size=0.5, unseen_by_rival=0.5,
 )  # fmt: skip
 RESTRAINT = 1.0
 
@@ -45,6 +47,7 @@ class Case(NamedTuple):
     evidence: list
     right: np.ndarray  # for each candidate
     topic: str | None = None  # a real set's
+    verdict: str = ""  # under the numbers that the fit had
 
     def ranked(self, tuning, told=False):
         """Whether each candidate is right, and its probability, likeliest first."""
@@ -59,7 +62,8 @@ class Case(NamedTuple):
         given = [
             shares[right].sum() if right.any() else 1 - shares.sum() for right, shares in ranked
         ]
-        return -np.mean(np.log(LEAST + (1 - LEAST) * np.clip(given, 0, 1)))
+        least = LEAST_REAL if self.topic else LEAST_SIMULATED
+        return -np.mean(np.log(least + (1 - least) * np.clip(given, 0, 1)))
 
 
 def collect(name, seed, trial, topic=None):
@@ -77,8 +81,9 @@ def collect(name, seed, trial, topic=None):
         # A simulated case has one exact form, and the test for it is slow.
         if topic or (place < 8 and not right.any()):
             right[place] = bool(attempt(name, trial.is_right, candidate.equations.sympy()).result)
-    print(name, f"{seconds:.1f}s", estimator.verdict_, np.flatnonzero(right), flush=True)
-    return name, searcher.scorer, [entry.evidence for entry in entries], right, topic
+    verdict = estimator.verdict_
+    print(name, f"{seconds:.1f}s", verdict, np.flatnonzero(right), flush=True)
+    return name, searcher.scorer, [entry.evidence for entry in entries], right, topic, verdict
 
 
 def to_vector(tuning):
@@ -126,6 +131,15 @@ def report_real(cases, tuning):
         )
 
 
+def report_suites(cases):
+    """The fits as they came out, by suite."""
+    for suite in dict.fromkeys(case.name.split("/")[0] for case in cases):
+        own = [case for case in cases if case.name.startswith(f"{suite}/")]
+        right = np.array([case.right[0] for case in own])
+        sure = right[[case.verdict == "determined" for case in own]]
+        print(f"{suite}: {right.sum()} of {len(own)}, and {sure.sum()} of {len(sure)} determined")
+
+
 def report_simulated(cases, tuning, picture):
     """The share of exact choices against their mean probability, in bins of 0.2."""
     ranked = [case.ranked(tuning) for case in cases if not case.topic]
@@ -156,6 +170,7 @@ def main():
     add("--feynman", type=Path)
     add("--cache", type=Path, help="a folder that keeps the candidates between calls")
     add("--picture", type=Path, help="where to draw the calibration")
+    add("--check", action="store_true", help="fit nothing, and report on the present numbers")
     args = parser.parse_args()
     tasks = []
     for make, topic in TOPICS.items():
@@ -167,10 +182,12 @@ def main():
     cached = Memory(args.cache, verbose=0).cache(collect, ignore=["trial"])
     tasks = [task for task in tasks if re.search(args.only, task[0])]
     cases = [Case(*fields) for fields in run_all(cached, tasks, args.jobs) if fields]
-    tuning = calibrated(cases, Tuning(), steps=40)
+    report_suites(cases)
+    tuning = Tuning() if args.check else calibrated(cases, Tuning(), steps=40)
     print(", ".join(f"{key} {value:.3g}" for key, value in asdict(tuning).items()))
     report_simulated(cases, tuning, args.picture)
-    report_real(cases, tuning)
+    if not args.check:
+        report_real(cases, tuning)
 
 
 if __name__ == "__main__":

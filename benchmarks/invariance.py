@@ -15,8 +15,8 @@ from sets import TOPICS
 FACTORS, CLOCK = (7.3, 0.04, 260.0, 0.6, 19.0), 60.0
 # Angles and absolute temperatures have no other scale.
 FIXED = {"pendulum": [0], "ball_and_beam": [1]}
-# Amounts that flow into one another share their unit.
-TOGETHER = ("pinene", "mesotrione")
+# Amounts that flow into one another share their unit, and so do the temperatures of such heat.
+TOGETHER = ("pinene", "mesotrione", "heaters")
 CLOSE = 0.05
 
 

@@ -59,7 +59,7 @@ def run_all(function, tasks, jobs=1):
 
 def attempt(label, function, *arguments, **keywords):
     """Time a call. A failure is printed, and loses its case but not the whole run."""
-    import_module("symanntex_keras.inference.estimator")  # No part of the first fit's time.
+    import_module("symanntex_keras").SymANNTEx()  # Its import is no part of the first fit's time.
 
     start = time.perf_counter()
     try:

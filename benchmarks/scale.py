@@ -1,11 +1,9 @@
 """How a fit's time and memory grow with rows, with states, and with the age of the process."""
 
 import argparse
-import multiprocessing
 import resource
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,9 +22,9 @@ def noisy(values, random):
 
 
 def timed_fit(*data, **options):
-    start = time.perf_counter()
+    start = time.process_time()
     estimator = sx.SymANNTEx(verbose=0).fit(*data, **options)
-    return estimator, time.perf_counter() - start
+    return estimator, time.process_time() - start
 
 
 def megabytes():
@@ -38,24 +36,14 @@ def lorenz(_, s):
     return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
 
 
-def fit_rows(count):
+def fit_rows(count, seed=0):
+    """Lorenz over 100 time units from times alone: the seconds, and what was found."""
     t = np.linspace(0, 100, count)
     clean = solve_ivp(lorenz, (0, 100), [-8, 7, 27], "DOP853", t, rtol=1e-10, atol=1e-10).y.T
-    x, before = noisy(clean, np.random.default_rng(0)), megabytes()
-    estimator, seconds = timed_fit(x, t=t)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    estimator, seconds = timed_fit(noisy(clean, np.random.default_rng(seed)), t=t)
     error = np.median([abs(c.error / c.value) for c in estimator.constants_])
-    return (
-        f"{count:>9} rows: {seconds:5.1f} s, {peak - before:4.0f} MB added, {peak:4.0f} MB peak, "
-        f"{estimator.candidates_[0].size} terms of 7, median relative standard error {error:.1e}"
-    )
-
-
-def rows():
-    """Lorenz over 100 time units from times alone, each size in a process of its own."""
-    for count in (10**4, 10**5, 10**6):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            print(process.submit(fit_rows, count).result(), flush=True)
+    size = estimator.candidates_[0].size
+    return seconds, f"{size} terms of 7, median relative standard error {error:.1e}"
 
 
 def lorenz96(_, s):
@@ -161,13 +149,7 @@ def lifetime():
 
 
 if __name__ == "__main__":
-    measures = {
-        "rows": rows,
-        "states": states,
-        "lifetime": lifetime,
-        "deadline": deadline,
-        "kept": kept,
-    }
+    measures = {"states": states, "lifetime": lifetime, "deadline": deadline, "kept": kept}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     warnings.simplefilter("ignore")

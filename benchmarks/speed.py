@@ -1,7 +1,7 @@
 """Speed as ratios: against an earlier release, against the peers, and as the data grow.
 
-Each side is timed in a fresh process of its own, one after the other. Imports are counted only
-in the cold command.
+Each side is timed in a fresh process of its own, one after the other, by processor time. Imports
+are counted only in the cold command.
 """
 
 import argparse
@@ -17,17 +17,18 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from unittest.mock import patch
 
+import formulas
+import given
 import sets
-import structures
 from cases import load
 from methods import METHODS
-from runner import SUITES, entries, run_all
+from runner import SUITES, attempt, entries, run_all
 from score import exact
 
 HERE = Path(__file__).resolve().parents[1]
-SLOW_SETS = ("pendulum", "spring", "bacteria", "silverbox", "heaters")
-COLD_REPEATS = 3
+COLD_REPEATS = 5
 PEERS = {"pysindy": "pysindy", "operon": "pyoperon.sklearn"}
 
 
@@ -44,16 +45,35 @@ def _use(checkout):
 
     if not Path(symanntex_keras.__file__).is_relative_to(checkout):
         raise ImportError(f"{checkout} is not a checkout of symanntex-keras.")
-    import_module("symanntex_keras.inference.estimator")
+    symanntex_keras.SymANNTEx()
 
 
 def timed(name, function, *arguments):
-    """A call's time and result. Its CPU time is printed too, to show up a busy machine."""
-    start, cpu = time.perf_counter(), time.process_time()
+    """A call's processor time, and its result."""
+    start = time.process_time()
     result = function(*arguments)
-    taken = time.perf_counter() - start
-    print(f"  {name:18} {taken:6.2f} s (CPU {time.process_time() - cpu:.2f} s)", flush=True)
+    taken = time.process_time() - start
+    print(f"  {name:18} {taken:6.2f} s", flush=True)
     return taken, result
+
+
+def fit_seconds(name, function, *arguments):
+    """The time that a call spends in the estimator's `fit`, even if that fails."""
+    from symanntex_keras import SymANNTEx
+
+    times, fit = [], SymANNTEx.fit
+
+    def timed_fit(*data, **keywords):
+        start = time.process_time()
+        try:
+            return fit(*data, **keywords)
+        finally:
+            times.append(time.process_time() - start)
+
+    with patch.object(SymANNTEx, "fit", timed_fit):
+        attempt(name, function, *arguments)
+    print(f"  {name:18} {sum(times):6.2f} s", flush=True)
+    return sum(times)
 
 
 def suite_seconds(method, path, seed, noise, derivatives=True, only=""):
@@ -69,39 +89,37 @@ def suite_seconds(method, path, seed, noise, derivatives=True, only=""):
     return times
 
 
-def measured_seconds(folder, seed):
-    cases = {name: getattr(sets, name)(folder) for name in SLOW_SETS}
-    return [timed(name, case.fit, seed)[0] for name, case in cases.items()]
+def measured_seconds(args):
+    return sum(fit_seconds(m.__name__, m(args.data).fit, args.seed) for m in sets.TOPICS)
 
 
-def hidden_seconds(seed):
-    suite = entries(SUITES / "hidden.json")
-    runs = [structures.measure(entry, 0.01, seed)[0][:-1] for entry in suite]
-    pairs = zip(suite, runs, strict=True)
-    return [timed(entry["name"], structures.fit, entry, own, seed)[0] for entry, own in pairs]
+def given_seconds(args):
+    suite = entries(SUITES / "given.json")
+    return sum(fit_seconds(each["name"], given.simulated, each, args.seed) for each in suite)
+
+
+def tail_seconds(args):
+    """The slowest tenth of the formulas, in all."""
+    suite = [*entries(SUITES / "applied-formulas.json"), *entries(args.feynman)]
+    tables = (formulas.draw(entry, args.seed) for entry in suite)
+    both = zip(tables, suite, strict=True)
+    times = [fit_seconds(e["name"], formulas.fitted, table, e, args.seed) for table, e in both]
+    return sum(sorted(times)[-round(len(times) / 10) :])
 
 
 def compare(what, ours, theirs):
     print(f"{what}: {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.2f} times as fast")
 
 
-def real(args):
-    now, before = (
-        apart(measured_seconds, args.data, args.seed, checkout=c) for c in (HERE, args.old)
-    )
-    compare("Five measured sets, total, against the release", sum(now), sum(before))
+def against_release(seconds, what, args):
+    now, before = (apart(seconds, args, checkout=checkout) for checkout in (HERE, args.old))
+    compare(f"{what}, against the release", now, before)
 
 
 def peer(method, suite, noise, args):
     data = SUITES / f"{suite}.json", args.seed, noise
     medians = (statistics.median(apart(suite_seconds, m, *data)) for m in ("symanntex", method))
     compare(f"{suite}.json, median, against {method}", *medians)
-
-
-def odebench(args):
-    data = "symanntex", args.odebench, args.seed, 0.01
-    slowest = (max(apart(suite_seconds, *data, checkout=c)) for c in (HERE, args.old))
-    compare("ODEBench, slowest fit, against the release", *slowest)
 
 
 def python(checkout, *arguments):
@@ -112,9 +130,9 @@ def python(checkout, *arguments):
 
 def cold(args):
     def fit(checkout):
-        start = time.perf_counter()
+        start = sum(os.times()[2:4])
         python(checkout, "-m", "symanntex_cli", "fit", args.data / "hudson-bay-lynx-hare.csv")
-        return time.perf_counter() - start
+        return sum(os.times()[2:4]) - start
 
     now, before = zip(*((fit(HERE), fit(args.old)) for _ in range(COLD_REPEATS)), strict=True)
     compare("Cold fit of the lynx and hare, median", *map(statistics.median, (now, before)))
@@ -144,35 +162,25 @@ def with_memory(measure, *arguments):
     return *result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024 - before
 
 
-def growth(measure, sizes, args):
-    costs = [apart(with_memory, measure, size, args.seed) for size in sizes]
-    for size, (taken, outcome, added) in zip(sizes, costs, strict=True):
-        print(f"  {size:5}: {taken:6.1f} s, {added:4.0f} MB added, {outcome}")
-    small, large = costs
-    print(
-        f"{measure}, {sizes[1]} against {sizes[0]}: {large[0] / small[0]:.1f} times the time, "
-        f"{large[2] / small[2]:.1f} times the added memory"
-    )
-
-
-def hidden(args):
-    paper = SUITES / "paper.json"
-    (lorenz,) = apart(suite_seconds, "symanntex", paper, args.seed, 0.01, False, "lorenz")
-    median = statistics.median(apart(hidden_seconds, args.seed))
-    print(f"hidden.json, median: {median:.1f} s, {median / lorenz:.1f} times Lorenz from times")
+def size(measure, count, args):
+    """The time and the memory of one large fit, on both sides."""
+    for side, checkout in (("now", HERE), ("release", args.old)):
+        taken, outcome, added = apart(with_memory, measure, count, args.seed, checkout=checkout)
+        print(f"{measure} of {count}, {side}: {taken:.1f} s, {added:.0f} MB added, {outcome}")
 
 
 # Each measure, and the paths that it needs.
 MEASURES = {
-    "measured": (real, ["old", "data"]),
+    "measured": (partial(against_release, measured_seconds, "The real sets"), ["old", "data"]),
+    "given": (partial(against_release, given_seconds, "given.json"), ["old"]),
+    "tail": (partial(against_release, tail_seconds, "The slowest formulas"), ["old", "feynman"]),
     "pysindy": (partial(peer, "pysindy", "paper", 0.01), []),
     "operon": (partial(peer, "operon", "nested", 0.001), []),
-    "odebench": (odebench, ["old", "odebench"]),
     "cold": (cold, ["old", "data"]),
     "imports": (imports, []),
-    "states": (partial(growth, "fit_lorenz96", (10, 50)), []),
-    "runs": (partial(growth, "fit_runs", (100, 1000)), []),
-    "hidden": (hidden, []),
+    "states": (partial(size, "fit_lorenz96", 50), ["old"]),
+    "runs": (partial(size, "fit_runs", 1000), ["old"]),
+    "rows": (partial(size, "fit_rows", 10**6), ["old"]),
 }
 
 
@@ -183,9 +191,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("measures", nargs="+", choices=MEASURES)
-    add("--old", type=path, help="a checkout of release 0.1.0")
+    add("--old", type=path, help="a checkout of release 0.2.0")
     add("--data", type=path, help="the folder of sets.py's files")
-    add("--odebench", type=path, help="ODEBench's systems, as JSON")
+    add("--feynman", type=path, help="the Feynman formulas, as JSON")
     add("--seed", type=int, default=0)
     args = parser.parse_args()
     for name in args.measures:

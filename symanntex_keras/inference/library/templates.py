@@ -60,7 +60,10 @@ def template(law: Law, binding: Binding, draw: int = 0) -> Template:
 
 @lru_cache(maxsize=1024)
 def sign_patterns(law: Law, binding: Binding) -> frozenset[tuple[bool, ...]]:
-    return frozenset(signs_of(template(law, binding, draw).sums) for draw in range(SIGN_DRAWS))
+    # Without a bracket or a signed constant, no draw can change a sign.
+    one = not law.signed and not any("(" in text for text in law.equations.values())
+    draws = range(1 if one else SIGN_DRAWS)
+    return frozenset(signs_of(template(law, binding, draw).sums) for draw in draws)
 
 
 def signs_of(sums: Sequence[Sum]) -> tuple[bool, ...]:

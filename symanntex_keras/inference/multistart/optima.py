@@ -47,12 +47,14 @@ class Multistart:
         brief: The same for a few rows of a flow.
         matched: The targets, or rates from splines; None if some state is hidden.
         relative: Weigh each miss by the size of its value, and not by its column's spread.
+        rough: Take only the steps that it needs to put many forms in order.
     """
 
     guess: Guess
     brief: Guess
     matched: Matched | None
     relative: bool = False
+    rough: bool = False
 
     def starts(self, system: System, draws: int, rounds: int, seed: int = 0) -> Iterator[Start]:
         """The distinct optima that the draws find, best first.
@@ -88,12 +90,17 @@ class Multistart:
         draws, flow = len(constants), self.guess.problem.continuous
         if self.matched and not system.lags and constants.size:
             curves = Curves(system, *self._rows)
-            stages = [(draws, 4), (draws // 3 + 1, 8), (draws // 10 + 2, 10 if flow else 60)]
+            counts = (draws, draws // 3 + 1, draws // 10 + 2)
+            steps = (4, 8, 10 if flow or self.rough else 60)
+            stages = list(zip(counts, steps, strict=True))
             matched = minimize(
                 curves, Batch.of(constants), stages[: 1 if curves.linear.all() else 3]
             )
             if not flow:
                 return matched
+            if self.rough:
+                states = self._divided[1]
+                return matched._replace(states=np.tile(states, (len(matched.costs), 1, 1)))
             # Rates from splines can mislead, so some draws go on as they were.
             constants = np.vstack([matched.constants, constants])[: draws // 3 + 2]
         elif not flow:
@@ -101,8 +108,12 @@ class Multistart:
         problem, states = self._divided
         draws, hidden = len(constants), np.isnan(states)
         batch = Batch.of(constants, np.where(hidden, sizes[:draws, None], states))
+        counts, steps = (
+            (draws, draws // 3 + 1, draws // 8 + 2),
+            (6, 6, 12) if self.rough else (8, 8, 16),
+        )
         collocation = Collocation(system, problem, self._misses(states))
-        return minimize(collocation, batch, [(draws, 8), (draws // 3 + 1, 8), (draws // 8 + 2, 16)])
+        return minimize(collocation, batch, list(zip(counts, steps, strict=True)))
 
     def _guess_for(self, system: System, states: np.ndarray) -> Guess:
         if not self.guess.problem.continuous:

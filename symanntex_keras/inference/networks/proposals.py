@@ -12,13 +12,13 @@ from symanntex_keras.inference.networks.reading import in_variables, read
 from symanntex_keras.inference.networks.shapes import Shapes
 from symanntex_keras.inference.networks.spellings import spellings
 from symanntex_keras.inference.networks.view import View
-from symanntex_keras.inference.search.pareto import Archive
+from symanntex_keras.inference.search.pareto import MOST_CONSTANTS, Archive
 from symanntex_keras.inference.search.regression import EquationFit, Regression
 from symanntex_keras.inference.search.rewrites import simplifications
 from symanntex_keras.inference.search.vocabulary import Vocabulary
 from symanntex_keras.inference.terms.canonical import RECIPROCAL
 from symanntex_keras.inference.terms.derivatives import evaluate
-from symanntex_keras.inference.terms.forms import Sum, form, inner_constants, sites
+from symanntex_keras.inference.terms.forms import Sum, constants, form, inner_constants, sites
 from symanntex_keras.operators import Operator
 from symanntex_keras.training.pruning import prune
 from symanntex_keras.training.wiring import Network
@@ -134,7 +134,10 @@ class Proposer:
         fit = self.regression.fit(in_variables(terms, view), lambda price: math.inf)
         if fit is None:
             return Reading(math.inf, terms)
-        promising = fit.score - fit.price + LEAST_PRICE < self._score_to_beat
+        promising = (
+            len(constants(fit.terms)) <= MOST_CONSTANTS
+            and fit.score - fit.price + LEAST_PRICE < self._score_to_beat
+        )
         fits = self._respelled(fit) if promising else [fit]
         self.archive.offer(each.terms for each in fits if self._is_allowed(each))
         return Reading(fit.score, terms)

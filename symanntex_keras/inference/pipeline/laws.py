@@ -1,6 +1,7 @@
 """The proposers of the library's laws: as searched terms where that can be, and else as given."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -184,6 +185,7 @@ def laws_as_given(state: State) -> Iterator[Proposal]:
             share = forms[known.key][0].share if known.key in forms else 0.0
             forms[known.key] = each._replace(share=each.share + share), known
     for view in searcher.sample.multistarts if forms else ():
+        view = replace(view, rough=True)
         tasks = [(view, System.blank(known), searcher.clock) for _, known in forms.values()]
         found = zip(forms.values(), searcher.each(_first_optima, tasks), strict=True)
         yield from _leading(state, [(law, start) for (law, _), own in found for start in own])

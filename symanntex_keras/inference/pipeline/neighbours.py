@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 from symanntex_keras.inference.pipeline.projection import tempered
 from symanntex_keras.inference.pipeline.queue import Proposal
+from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.state import Regressions, State
 from symanntex_keras.inference.pipeline.variants import with_common_factors, with_fluxes
-from symanntex_keras.inference.search.vocabulary import restricted
-from symanntex_keras.inference.terms.forms import variables
+from symanntex_keras.inference.search.vocabulary import narrowed, restricted
+from symanntex_keras.inference.terms.forms import replaced, variables
 
 # How many forms the first search of a series may explore: in doubt, and beside a law that holds.
 FIRST_EFFORT, BRIEF_FIRST_EFFORT = 12, 4
@@ -19,6 +20,8 @@ DENOISED_EFFORT, BRIEF_EFFORT = 5, 2
 MANY_EQUATIONS = 8
 # About a form that leaves more than noise, a search counts the data for at most this many values.
 INEXACT_VALUES = 100
+# A formula with more constants than these is a curve fit, and a further search only lengthens it.
+LONGEST_REFINED = 6
 
 
 def shared_rates(state: State) -> Iterator[Proposal]:
@@ -30,14 +33,25 @@ def shared_rates(state: State) -> Iterator[Proposal]:
         yield Proposal(system, state.guess, misfit + state.queue.price(system))
 
 
+def fewer_terms(state: State) -> Iterator[Proposal]:
+    """The base without each of its terms. On few values, no search is sure to shortlist these."""
+    base = state.base.fit.system
+    for output in () if state.is_sharp else state.searcher.known.searched:
+        terms = base.free_terms(output)
+        for place in range(len(terms)):
+            yield state.foresight(base, {output: replaced(terms, place)}, state.guess)
+
+
 def first_search(state: State) -> Iterator[Proposal]:
     """Search the whole vocabulary on the data as they are, unless nothing is left to explain."""
     searcher, system = state.searcher.about(state.base.fit.system), state.base.fit.system
     # Most rates are in the vocabulary and most formulas are not, so those go to the networks.
     if searcher.observations.hidden or searcher.observations.targets:
         return
-    regressions, vocabularies = state.first_regressions(), state.vocabulary()
     doubtful, series = state.doubtful(), state.base.fit.problem.chained
+    if state.is_settled and len(searcher.known.searched) <= MANY_EQUATIONS:
+        return
+    regressions, vocabularies = state.first_regressions(), state.vocabulary()
     held = [i for i in regressions if i not in doubtful and state.is_plain(i)]
     efforts = {i: FIRST_EFFORT if series else PAIRS_EFFORT for i in regressions if i not in held}
     efforts |= dict.fromkeys(held if series and not state.is_exact else (), BRIEF_FIRST_EFFORT)
@@ -53,7 +67,13 @@ def first_search(state: State) -> Iterator[Proposal]:
 def denoised_search(state: State) -> Iterator[Proposal]:
     """Search about the base's denoised states, which judges other forms nearly as a refit would."""
     fit, doubtful = state.base.fit, state.doubtful()
-    searcher, vocabularies = state.searcher.about(fit.system), state.vocabulary()
+    searcher = state.searcher.about(fit.system)
+    if state.is_settled:
+        yield from _close_rivals(state, searcher)
+        return
+    if searcher.observations.targets and len(fit.system.constants) > LONGEST_REFINED:
+        return
+    vocabularies = state.vocabulary()
     efforts = {
         output: DENOISED_EFFORT
         if output in doubtful or not state.is_plain(output)
@@ -84,6 +104,19 @@ def denoised_search(state: State) -> Iterator[Proposal]:
         regressions, plain = state.counted(regressions), searcher.polynomials(fit.inputs)
         found = searcher.search(regressions, {i: plain[i] for i in searched}, {})
         yield from state.proposals({i: found[i] for i in searched}, state.guess)
+
+
+def _close_rivals(state: State, searcher: Searcher) -> Iterator[Proposal]:
+    """Forms one change away from a base that is hardly in doubt."""
+    system, outputs = state.base.fit.system, searcher.known.searched
+    if len(outputs) <= MANY_EQUATIONS:
+        vocabularies = {
+            i: narrowed(each, [system.sums[i]])._replace(operators=searcher.operators)
+            for i, each in searcher.polynomials(state.base.fit.inputs).items()
+        }
+        regressions = {i: state.foresight.regression(i) for i in outputs}
+        found = searcher.search(regressions, vocabularies, {}, dict.fromkeys(outputs, 1), system)
+        yield from state.proposals(found, state.guess)
 
 
 def _tempered(regressions: Regressions) -> Regressions:

@@ -1,10 +1,8 @@
 """One best-first queue of systems to fit, and the forms that have been scored."""
 
-import heapq
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +23,8 @@ MARGIN = 14.0
 WORK = 12_000_000
 # Whatever they cost, at least and at most this many of them are fitted.
 FEWEST_FITS, MOST_FITS = 3, 16
+# After this many fits in a row that were of no use, the expected scores are not believed.
+PATIENCE = 4
 # With hidden states, a law is dropped only if a constant's error is this many times its value.
 LOOSEST_HIDDEN = 100.0
 
@@ -67,8 +67,6 @@ class Queue:
 
     searcher: Searcher
     entries: dict[tuple, Entry] = field(default_factory=dict)
-    _waiting: list[tuple[bool, float, int, Proposal]] = field(default_factory=list)
-    _tickets: count = field(default_factory=count)
     _attempts: dict[tuple, int] = field(default_factory=dict)
 
     @property
@@ -88,27 +86,28 @@ class Queue:
         return scorer.price(self._evidence(system, law)._replace(deviance=deviance))
 
     def work_through(self, proposals: Iterable[Proposal]) -> None:
-        """Add proposals, and fit the most promising for as long as they could matter."""
-        for proposal in proposals:
-            for system in [proposal.system] if proposal.law else conserving(proposal.system):
-                own = proposal._replace(system=_without_idle_delays(system))
-                heapq.heappush(self._waiting, (not own.rough, own.score, next(self._tickets), own))
-        fits, work = 0, 0
-        while self._waiting and not (self.entries and self.searcher.clock.expired):
-            _, score, _, proposal = self._waiting[0]
-            spent = fits >= MOST_FITS or (fits >= FEWEST_FITS and work > WORK)
-            hopeless = score > self._reach(proposal) and not proposal.rough
-            if hopeless or (spent and score > -math.inf):
-                break
-            heapq.heappop(self._waiting)
-            if self._is_new(proposal) and (fit := self._fit(proposal)):
+        """Fit the most promising proposals, for as long as they could matter."""
+        waiting = [
+            proposal._replace(system=_without_idle_delays(system))
+            for proposal in proposals
+            for system in ([proposal.system] if proposal.law else conserving(proposal.system))
+        ]
+        # With hidden states the draws order the laws poorly, so a miss says little of the next.
+        fits, work, misses, hidden = 0, 0, 0, self.searcher.observations.hidden
+        for proposal in sorted(waiting, key=lambda each: each.score):
+            if self.entries and self.searcher.clock.expired:
+                return
+            reach = self._reach(proposal)
+            spent = fits >= MOST_FITS or misses >= PATIENCE or (fits >= FEWEST_FITS and work > WORK)
+            if proposal.score > -math.inf and spent:
+                return
+            if (proposal.score <= reach or proposal.rough) and self._is_new(proposal):
+                fit = self._fit(proposal)
+                entry = self.entries.get(proposal.system.structure)
                 fits += 1
-                work += fit.solution.factor.size * (len(fit.system.constants) + 10)
-        # Laws that stayed in front would use up the turns of all later proposers.
-        self._waiting = sorted(
-            (True, score, ticket, each._replace(rough=False) if each.rough else each)
-            for _, score, ticket, each in self._waiting
-        )
+                misses = 0 if entry and entry.fit is fit and entry.score < reach else misses + 1
+                work += fit.solution.factor.size * (len(fit.system.constants) + 10) if fit else 0
+                misses *= proposal.score > -math.inf and not (proposal.rough and hidden)
 
     def _reach(self, proposal: Proposal) -> float:
         """The score beyond which a form is of no use. The search may go on from a poor one."""
@@ -138,7 +137,12 @@ class Queue:
             paid = plain.effects + price * effects
             return scorer.evidence(deviance, constants + effects, paid) + prior
 
-        fit = searcher.fitter.fit(system, proposal.guess, score, self._reach(proposal))
+        reach, baseline, best = self._reach(proposal), scorer.baseline, self.best
+        # A form that would lose even if it left only noise is not fitted.
+        bounded = proposal.score > -math.inf and best and best.fit.deviance > baseline.deviance
+        if bounded and score(baseline.deviance - math.sqrt(baseline.count), 0) > reach + MARGIN:
+            return None
+        fit = searcher.fitter.fit(system, proposal.guess, score, reach)
         if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):
             return fit
         evidence = self._evidence(fit.system, proposal.law, fit.inputs)._replace(

@@ -19,6 +19,7 @@ from symanntex_keras.inference.pipeline.laws import (
 )
 from symanntex_keras.inference.pipeline.neighbours import (
     denoised_search,
+    fewer_terms,
     first_search,
     shared_rates,
 )
@@ -55,8 +56,9 @@ class Proposer(NamedTuple):
 
 # The cheapest come first, and each new base goes back to the top of the list.
 FIRST = (
-    Proposer("Trying laws", laws_in_terms, 5),
+    Proposer("Trying laws", laws_in_terms, 3),
     Proposer("Sharing rates", shared_rates, 8),
+    Proposer("Dropping terms", fewer_terms, 4),
     Proposer("Trying delays", delays, 2),
     Proposer("Trying laws", laws_as_given),
     Proposer("Trying laws", laws_without_offsets),

@@ -15,6 +15,7 @@ from symanntex_keras.inference.pipeline.queue import Entry, Proposal, Queue
 from symanntex_keras.inference.pipeline.searching import Searcher, Shortlists, Vocabularies
 from symanntex_keras.inference.refit.diagnostics import has_pattern, with_forcing
 from symanntex_keras.inference.refit.estimation import Guess, reweighed
+from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.inference.refit.likelihood import LinearSolution, solve
 from symanntex_keras.inference.search.regression import EquationFit, Regression
 from symanntex_keras.inference.terms.forms import Sum, constants, form, is_monomial
@@ -45,6 +46,7 @@ class State:
     shortlists: Shortlists = field(default_factory=dict)
     _vocabularies: dict[tuple, Vocabularies] = field(default_factory=dict)
     _about: tuple[Entry, LinearSolution, "Foresight"] | None = None
+    _exact: tuple[Fit, bool] | None = None
 
     @property
     def searcher(self) -> Searcher:
@@ -79,7 +81,11 @@ class State:
         if self._about is None or self._about[0] is not self.base:
             fit = self.base.fit
             strays = fit.problem.continuous and not self.is_exact
-            near = with_forcing(fit, self.searcher.fitter.guess) if strays else fit.solution
+            near = (
+                with_forcing(fit, self.searcher.fitter.guess, rough=True)
+                if strays
+                else fit.solution
+            )
             self._about = self.base, near, self.foresight_about(near)
         return self._about[1:]
 
@@ -106,7 +112,10 @@ class State:
     def is_exact(self) -> bool:
         """Whether the base leaves only independent noise."""
         fit = self.base.fit
-        return not (fit.problem.chained and fit.solution.gaps > 1) and not has_pattern(fit.solution)
+        if self._exact is None or self._exact[0] is not fit:
+            strays = fit.problem.chained and fit.solution.gaps > 1
+            self._exact = fit, not (strays or has_pattern(fit.solution))
+        return self._exact[1]
 
     def first_regressions(self) -> Regressions:
         return {i: each.regression for i, each in self.initial.beside(self.base.fit.system).items()}
@@ -126,6 +135,15 @@ class State:
     def is_sharp(self) -> bool:
         """Whether there are so many values that the prior can hardly matter."""
         return self.searcher.scorer.baseline.count >= SHARP_VALUES
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the base is plain throughout, and leaves only noise in sharp data."""
+        searcher = self.searcher
+        plain = (
+            all(map(self.is_plain, searcher.known.searched)) and not searcher.observations.hidden
+        )
+        return plain and self.is_sharp and self.is_exact and not self.doubtful()
 
     def regressions(self, solution: LinearSolution, outputs: Sequence[int]) -> Regressions:
         return {output: regression_about(solution, output) for output in outputs}

@@ -61,7 +61,7 @@ def has_pattern(solution: LinearSolution) -> bool:
     return bool(scores.max(initial=0) > math.sqrt(AGREEMENT**2 + 2 * math.log(len(scores))))
 
 
-def with_forcing(fit: Fit, guess: Guess) -> LinearSolution:
+def with_forcing(fit: Fit, guess: Guess, rough: bool = False) -> LinearSolution:
     """A series' fit with random forcing, under which the states stay near the measurements.
 
     The guess has states from no model, for a fit whose own have strayed.
@@ -70,16 +70,19 @@ def with_forcing(fit: Fit, guess: Guess) -> LinearSolution:
         return fit.solution
     states = np.where(fit.noise.observed, guess.states, fit.states)
     with suppress(FloatingPointError):
-        return converge(fit.system, guess._replace(states=states).relaxed())
+        return converge(fit.system, guess._replace(states=states).relaxed(), rough=rough)
     return fit.solution
+
+
+def may_be_forced(solution: LinearSolution) -> bool:
+    """Whether random forcing could be told from other misfit."""
+    # A delayed state brings the noise of its history into the equations, where it looks the same.
+    return solution.problem.cells.count >= FEWEST_FOR_FORCING and not solution.system.lags
 
 
 def is_forced(strict: LinearSolution, relaxed: LinearSolution) -> bool:
     """Whether the state itself is pushed at random, and not just measured with correlated noise."""
-    # A delayed state brings the noise of its history into the equations, where it looks the same.
-    if relaxed.problem.cells.count < FEWEST_FOR_FORCING or relaxed.system.lags:
-        return False
-    if not relaxed.noise.is_relaxed or has_pattern(relaxed):
+    if not (may_be_forced(relaxed) and relaxed.noise.is_relaxed) or has_pattern(relaxed):
         return False
     # Noise with a memory fades back to the true run, and a push does not.
     fading = 0.0

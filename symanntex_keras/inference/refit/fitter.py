@@ -23,6 +23,8 @@ VARYING = 6.0
 MOST_EFFECTS = 3
 # A rough fit takes at most this many steps, and stops when they gain less than that.
 ROUGH_ITERATIONS, ROUGH_TOLERANCE = 7, 0.5
+# Only where the values span more than this ratio can a kind of noise move the constants far.
+WIDE_RANGE = 5.0
 
 # A form's score, from its deviance and its number of run effects.
 Score = Callable[[float, int], float]
@@ -181,7 +183,8 @@ class Fitter:
         if noise.price > max(CHOICES.values()) * np.sum(noise.free & ~constant):
             kind, changed = "constant", noise.free & ~constant
         else:
-            positive = [column.values.min(initial=1) > 0 for column in cells.columns]
+            ranges = ((c.values.min(initial=1), c.values.max(initial=1)) for c in cells.columns)
+            positive = [0 < WIDE_RANGE * low < high for low, high in ranges]
             kind, changed = "lognormal", noise.free & positive & constant
         if not changed.any() or solution.gaps > 1:
             return fit

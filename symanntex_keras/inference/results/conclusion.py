@@ -14,7 +14,12 @@ from symanntex_keras.inference.observations import Kind, Observations
 from symanntex_keras.inference.pipeline.queue import Entry, Queue
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.twins import distinct, outline
-from symanntex_keras.inference.refit.diagnostics import has_pattern, is_forced, with_forcing
+from symanntex_keras.inference.refit.diagnostics import (
+    has_pattern,
+    is_forced,
+    may_be_forced,
+    with_forcing,
+)
 from symanntex_keras.inference.refit.estimation import descend
 from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.inference.results.courses import Courses
@@ -130,13 +135,10 @@ class Choice:
         self.deviance, self.exact = fit.deviance, not has_pattern(fit.solution)
         if fit.problem.continuous and fit.noise.is_relaxed:
             self.exact = self.exact and bool(fit.system.constants.size)
-        elif fit.problem.continuous and not self.exact and finished and fit.noise.robust:
-            forced = replace(fit, solution=with_forcing(fit, searcher.fitter.guess))
-            # Pushes on a hidden state can explain any series, and then predict nothing.
-            if is_forced(fit.solution, forced.solution) and not (
-                self.observations.hidden and held_out_error(forced) > held_out_error(fit)
-            ):
-                fit, self.exact = forced, True
+        elif (
+            fit.problem.continuous and not self.exact and finished and (forced := self._forced(fit))
+        ):
+            fit, self.exact = forced, True
         self.fit = fit = unthinned(polished(fit), searcher.sample) if finished else fit
         self.courses = Courses(self.observations)
         self.courses.record(fit.problem, fit.solution.linear.states)
@@ -216,6 +218,19 @@ class Choice:
             observations=observations,
             temperature=self.searcher.temperature,
         )
+
+    def _forced(self, fit: Fit) -> Fit | None:
+        """The fit under random forcing, if that is what its residuals are."""
+        hidden = self.observations.hidden
+        if not (fit.noise.robust and may_be_forced(fit.solution)):
+            return None
+        if hidden and self.searcher.searches:
+            return None
+        forced = replace(fit, solution=with_forcing(fit, self.searcher.fitter.guess))
+        # Pushes on a hidden state can explain any series, and then predict nothing.
+        if hidden and held_out_error(forced) > held_out_error(fit):
+            return None
+        return forced if is_forced(fit.solution, forced.solution) else None
 
     @property
     def _outliers(self) -> int:

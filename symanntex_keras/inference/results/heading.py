@@ -55,7 +55,10 @@ def heading(result: Result) -> Iterator[str]:
         times = np.arange(ROWS) * (1 if equations.discrete else span / ROWS)
         with warnings.catch_warnings(action="ignore"):
             course = equations.simulate(start, times, np.tile(inputs, (ROWS, 1)))
-        final = turn == ROUNDS or equations.discrete
+        # A state that goes on at one speed, as an angle does, would only cost ever more steps.
+        early, late = np.diff(course[[1, ROWS // 2, -1]], axis=0)
+        drifts = np.any((np.abs(late - early) < STEADY * np.abs(late)) & (np.abs(late) > sizes))
+        final = bool(turn == ROUNDS or equations.discrete or drifts)
         fate = _end(equations.names, times, course, sizes, amounts)
         if fate := fate or _fate(equations, times, course, inputs, sizes, shown, final):
             break

@@ -36,28 +36,30 @@ class Tuning:
         unseen: The log odds of a form that was not met, against the best that was.
         unseen_by_constant: What each constant of that form beyond two a column adds to them.
         unseen_by_length: What each unit of its prior's price adds, for one column.
+        unseen_by_misfit: What the logarithm of its misfit adds, unless it is a law of the library.
         unseen_by_size: What each factor of e in the size of the data takes from them.
         unseen_by_rival: How many forms were not met for each rival that was, and do as well.
     """
 
     discrepancy: float = 4.6
-    gross: float = 7.5
-    bulk: float = 31.0
-    tolerance: float = 0.018
-    repeats: float = 2.5
-    precision: float = 0.62
-    margin: float = 1.6
-    constant: float = 0.85
-    library: float = 0.9
-    systems: float = 0.62
-    rarity: float = 7.0
-    breadth: float = 0.7
-    topic: float = 44.0
+    gross: float = 8.8
+    bulk: float = 33.0
+    tolerance: float = 0.017
+    repeats: float = 3.1
+    precision: float = 0.75
+    margin: float = 1.4
+    constant: float = 0.86
+    library: float = 0.91
+    systems: float = 0.54
+    rarity: float = 7.6
+    breadth: float = 0.66
+    topic: float = 38.0
     unseen: float = -4.2
-    unseen_by_constant: float = 0.74
-    unseen_by_length: float = 0.021
-    unseen_by_size: float = 0.23
-    unseen_by_rival: float = 0.43
+    unseen_by_constant: float = 0.5
+    unseen_by_length: float = 0.025
+    unseen_by_misfit: float = 0.68
+    unseen_by_size: float = 0.29
+    unseen_by_rival: float = 0.41
 
 
 class Baseline(NamedTuple):

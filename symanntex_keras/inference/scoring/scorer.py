@@ -72,8 +72,12 @@ class Scorer:
         # Noisy values count for fewer. Beyond the tolerance, sharper ones rule out no more laws.
         noise = max(self.baseline.share(best.deviance) / tuning.tolerance, 1.0)
         size = math.log(self.baseline.counted(tuning) / USUAL_VALUES / noise**2)
+        # A searched form that leaves more than noise may be a patch on a law that was not met.
+        named = best.description.wholes or all(best.description.singles.values())
+        misfit = 0.0 if named else max(self.misfit(best.deviance), 0) / self.baseline.columns
         return (
             tuning.unseen
+            + tuning.unseen_by_misfit * math.log1p(misfit)
             + tuning.unseen_by_constant * constants
             + tuning.unseen_by_length * self.prior(best) / self.baseline.columns
             - tuning.unseen_by_size * size

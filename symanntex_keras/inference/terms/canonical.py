@@ -75,6 +75,8 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
     base, operator = canonical(factor.base), factor.operator
     if not any(term.factors for term in base):
         return 1.0, ()
+    if operator is ABS and factor.whole and factor.power.value % 2 == 0:
+        operator = None
     offset = 0.0 if base[0].factors else base[0].coefficient.value
     scale = 1.0
     if operator is EXP and offset:

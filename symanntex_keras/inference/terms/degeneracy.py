@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from symanntex_keras.inference.terms.canonical import COS, LOG, SIN
+from symanntex_keras.inference.terms.canonical import COS, EXP, LOG, SIN
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import (
     ONE,
@@ -83,6 +83,9 @@ def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
         return True
     if operator.scale_free:
         return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
+    if operator is EXP and argument.max() <= 0:
+        # The tail of a decay or a peak may reach as far as it likes.
+        return bool(np.median(argument) < -STEEPEST)
     return operator not in (SIN, COS) and bool(np.std(argument) > STEEPEST)
 
 

@@ -103,3 +103,11 @@ def test_finds_a_resonance_whose_pole_lies_among_values_that_span_decades(fit, r
     y = truth(x)[:, 0] * (1 + 0.01 * random.standard_normal(500))
     found = fit(x, y, names=NAMES[:3], targets=["y"]).equations_
     np.testing.assert_allclose(found([[2, 30, 20], [1, 1, 3]]), [[2 / 500], [-1 / 8]], rtol=0.01)
+
+
+def test_finds_a_peak_whose_tails_fall_by_many_decades(fit, random):
+    x = np.column_stack([random.uniform(-8, 8, (600, 2)), random.uniform(0.7, 4, 600)])
+    truth = sx.Equations(["exp(-(a - b)^2/(2*c^2))/c"], NAMES[:3], targets=["y"])
+    y = truth(x)[:, 0] * (1 + 0.01 * random.standard_normal(600))
+    found = fit(x, y, names=NAMES[:3], targets=["y"]).equations_
+    np.testing.assert_allclose(found([[20, 11, 3]]), np.exp(-4.5) / 3, rtol=0.02)
