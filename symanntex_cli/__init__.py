@@ -30,12 +30,12 @@ def _run(argv: Sequence[str] | None, interrupts: Interrupts) -> int:
     from symanntex_cli.arguments import build_parser
     from symanntex_cli.files import check_paths
 
-    console.tolerate_any_name()
+    console.use_utf8()
     options = build_parser().parse_args(argv)
     options.words = list(sys.argv[1:] if argv is None else argv)
     try:
         check_paths(options)
-        with console.only_python_speaks(), console.plain_warnings():
+        with console.native_stderr_silenced(), console.plain_warnings():
             command = import_module(f"symanntex_cli.{options.command}")
             interrupts.raise_if_waiting()
             command.run(options)

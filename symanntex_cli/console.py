@@ -1,4 +1,4 @@
-"""Standard error: the command's own words, and none of TensorFlow's."""
+"""Messages on standard error, worded for the command, with TensorFlow's own output silenced."""
 
 import io
 import os
@@ -58,7 +58,7 @@ def say(message: str) -> None:
     print("".join(shown), file=sys.stderr)
 
 
-def tolerate_any_name() -> None:
+def use_utf8() -> None:
     """Write UTF-8 to files and pipes, and an escape to a terminal that has no such letter."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -67,8 +67,8 @@ def tolerate_any_name() -> None:
 
 
 @contextmanager
-def only_python_speaks() -> Iterator[None]:
-    """Silence TensorFlow, whose first lines go to the descriptor before it reads any setting."""
+def native_stderr_silenced() -> Iterator[None]:
+    """Silence TensorFlow's native code, which writes to descriptor 2 before it reads any setting."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ["MPLBACKEND"] = "agg"
     stream: Any = sys.stderr

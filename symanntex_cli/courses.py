@@ -1,4 +1,4 @@
-"""What a fit knows of each run's course, as CSV: the denoised states, and a forecast."""
+"""Write each run's denoised states, or its forecast, as CSV."""
 
 from typing import Any
 

@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
         names=table.names,
         targets=table.targets or None,
     )
-    chosen = _place(options, estimator, table)
+    chosen = _chosen_index(options, estimator, table)
     estimator = estimator.choose(chosen)
     labels = unit_labels(table) | estimator.equations_.units
     estimator.equations_ = estimator.equations_.with_units(labels)
@@ -45,7 +45,7 @@ def run(options: Namespace) -> None:
         try:
             for text in options.interval or ():
                 intervals[text] = estimator.interval(text, options.level)
-        finally:  # A slip in an expression must not cost it either.
+        finally:  # A typo in an expression must not cost it either.
             print(_printed(estimator, table, chosen, intervals, options), flush=True)
     finally:
         write_each(
@@ -85,7 +85,7 @@ def _read(options: Namespace) -> sx.Table:
     return table
 
 
-def _place(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) -> int:
+def _chosen_index(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) -> int:
     """The index of the candidate that `--choose` names. The report numbers them from 1."""
     wanted, names = options.choose or "1", [each.name for each in estimator.candidates_]
     if wanted in names:

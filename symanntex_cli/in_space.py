@@ -12,8 +12,8 @@ from symanntex_cli.courses import AHEAD
 from symanntex_cli.files import write_csv
 from symanntex_cli.simulate import even_times
 
-# A forecast adds at most so many times.
-MOST_ROWS = 200
+# The most times that a forecast adds.
+MAX_ADDED_TIMES = 200
 
 
 def space_of(options: Namespace) -> list | None:
@@ -24,7 +24,7 @@ def space_of(options: Namespace) -> list | None:
         places = [float(word) for text in options.space for word in text.split(",")]
     except ValueError:
         return options.space
-    # One or two numbers are the positions of columns, and none asks for them to be found.
+    # One or two numbers are column positions, not places. With no value, the places are detected.
     return places if len(places) > 2 else options.space or ["auto"]
 
 
@@ -44,7 +44,7 @@ def write_field_forecast(
             raise ValueError("A run has only one time. Say how far to go with --ahead.")
         # Rows at the end that give only the edges already say how far to go.
         span = options.ahead or AHEAD * np.ptp(t) * (np.isnan(x[-1]).mean() < 0.5)
-        step = max(np.median(np.diff(t)) if len(t) > 1 else 0, span / MOST_ROWS)
+        step = max(np.median(np.diff(t)) if len(t) > 1 else 0, span / MAX_ADDED_TIMES)
         t = np.append(t, even_times(t[-1], t[-1] + span, min(step, span or step))[1:])
         x = np.concatenate([x, np.full((len(t) - len(x), *x.shape[1:]), np.nan)])
         band = np.stack(estimator.forecast(x, t=t, space=space, level=options.level), axis=-1)

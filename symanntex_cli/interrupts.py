@@ -1,4 +1,4 @@
-"""Ctrl-C: remembered whoever catches it, and kept out of imports."""
+"""Handle Ctrl-C: count it even if a library catches it, and delay it until an import has ended."""
 
 import _thread
 import signal

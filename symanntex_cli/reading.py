@@ -58,7 +58,7 @@ def read_for(estimator: sx.SymANNTEx, options: Namespace) -> tuple[sx.Table, dic
             f"--{role} must give one column for each of the fit's, which are: {wanted}."
         )
     table = read(options, **roles | {"targets": roles["targets"] or None})
-    # A column that gives only a run's start is not among those with a noise.
+    # The measured columns were taken from `noise_`, which lacks those that give only a start.
     starts = [n for n in equations.names if n not in names["states"] and n in table.roles]
     if starts and names["states"]:
         names["states"], roles["states"] = names["states"] + starts, roles["states"] + starts

@@ -74,7 +74,7 @@ def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
 
 
 def _empty_at_first(table: sx.Table, known: Any, laws: Any, indirect: object) -> dict[str, str]:
-    """A start of 0 for what a dosing table doses, unless it was seen before its first dose."""
+    """A start of 0 for each dosed state, unless it was measured above 0 before its first dose."""
     if not (table.input_kinds and table.u):
         return {}
     if isinstance(known, sx.Equations):

@@ -14,7 +14,7 @@ from symanntex_keras.symbolic.inputs import interpolate_inputs
 DEFAULT_STEPS = 1_000
 # A field takes a line for each place at each time.
 FIELD_STEPS = 100
-# As many as a table may have lines; past that, the step is surely a slip.
+# The most rows of a run, as in a table that is read. Beyond that, the step is surely a mistake.
 MAX_ROWS = 5_000_000
 _TOO_MANY = f"That is more than the limit of {MAX_ROWS:,} rows. Use a longer step."
 

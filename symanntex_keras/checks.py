@@ -1,4 +1,4 @@
-"""The one home of checks on what callers pass. Rows and columns are counted from 0."""
+"""Checks on what callers pass. Their messages count rows and columns from 0."""
 
 import warnings
 from collections import Counter
@@ -14,7 +14,18 @@ from symanntex_keras.units import seconds_in
 # Far above any column heading, and keeps messages, figures and files readable.
 MAX_NAME_LENGTH = 200
 
-_CHANGES = ("{}", "d{}", "d{}/dt", "d{}dt", "d{}_dt", "d_{}", "{}'", "{}_dot", "{}dot", "{}_next")
+_DERIVATIVE_SPELLINGS = (
+    "{}",
+    "d{}",
+    "d{}/dt",
+    "d{}dt",
+    "d{}_dt",
+    "d_{}",
+    "{}'",
+    "{}_dot",
+    "{}dot",
+    "{}_next",
+)
 
 
 class NotNumbers(ValueError, TypeError):
@@ -154,7 +165,7 @@ def _time_index(t: Any) -> Any:
 
 
 def as_frame(values: Any) -> Any:
-    """Named columns of any library as pandas holds them, so that one rule matches names.
+    """Convert named columns of any library to pandas, so that names are matched in one way.
 
     This takes polars, Arrow, xarray, a dictionary, an array with fields, or a list of any of them.
     Anything else is kept.
@@ -223,7 +234,7 @@ def outputs_by_name(y: Any, states: Sequence[str], targets: Sequence[str] | None
         return by_name(y, targets, "y")
     y = as_frame(y)
     own = set(getattr(y[0] if isinstance(y, list | tuple) and y else y, "columns", ()))
-    spellings = ([form.format(name) for name in states] for form in _CHANGES)
+    spellings = ([form.format(name) for name in states] for form in _DERIVATIVE_SPELLINGS)
     return by_name(y, next((names for names in spellings if set(names) == own), ()), "y")
 
 
@@ -235,7 +246,7 @@ def as_names(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def as_floats(values: Any, what: str) -> np.ndarray:
-    """Return a float64 array of any shape, refusing what a cast would change in silence."""
+    """Return a float64 array of any shape, refusing what a cast would silently change."""
     if values is None:
         raise ValueError(f"{what} is missing: expected an array of numbers, but got None.")
     if hasattr(values, "toarray"):
@@ -258,13 +269,13 @@ def as_floats(values: Any, what: str) -> np.ndarray:
         floats = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise NotNumbers(
-            f"{what} must hold only numbers{_first_stranger(array)}. "
+            f"{what} must hold only numbers{_describe_bad_cell(array)}. "
             "Each cell of the argument must be a number, or a string that spells a number."
         ) from error
     return np.where(values.mask, np.nan, floats) if np.ma.is_masked(values) else floats
 
 
-def _first_stranger(array: np.ndarray) -> str:
+def _describe_bad_cell(array: np.ndarray) -> str:
     for index, cell in np.ndenumerate(np.atleast_1d(array).astype(object)):
         try:
             float(cell)

@@ -19,9 +19,9 @@ from symanntex_keras.symbolic.equations import Equations
 
 __all__ = ["SYSTEMS", "Dataset", "System", "load", "sample"]
 
-# Starts tried for each run, before the field is taken to leave the bound from everywhere.
+# The most random starts that are tried for each run, in search of one that stays within the bound.
 MAX_ATTEMPTS = 100
-# Well below any noise that is added afterwards.
+# The solver's tolerance, which is well below any noise that is added afterwards.
 TOLERANCE = 1e-9
 
 

@@ -46,8 +46,8 @@ class _Unread:
 class _History:
     """A delayed variable's past, which no forecast needs.
 
-    It holds one of SciPy's splines, in a private form that SciPy 1.18 cannot read. So for as long
-    as a pickle is inside this object, the names in that form lead to stand-ins.
+    It holds one of SciPy's splines, in a private form that SciPy 1.18 cannot read. So while this
+    object is being unpickled, the SciPy modules that it names are replaced by stand-ins.
     """
 
     _leave: weakref.finalize
@@ -59,7 +59,7 @@ class _History:
             (gone := "scipy._lib.array_api_compat.numpy._aliases"): sys.modules.get(gone)
             or _module(gone, {"asarray": np.asarray}),
         }
-        # A pickle that is cut short never sets the state, and then the object's end restores them.
+        # A truncated pickle never calls `__setstate__`, so a finalizer restores the modules too.
         history._leave = weakref.finalize(
             history, _put_back, {key: sys.modules.get(key) for key in stand_ins}
         )
@@ -177,7 +177,7 @@ def _findings(old: Any, forecaster: Any) -> Findings:
 
 
 def _observations(old: Any, data: tuple) -> Observations:
-    """All rows, as the user gave them, under the reading that the old release made of them."""
+    """The stored data as `Observations`, with the kinds and angles that the old release found."""
     x, y, t, u = data
     layout = Layout(
         order=2 if old.positions else 1,
@@ -241,7 +241,11 @@ def _texts(system: Any, lags: tuple, observations: Observations) -> dict[str, st
 
 
 def _noise(old: Any, columns: int) -> dict[str, Any]:
-    """Its levels were a constant variance and one at the signal's size, for states, then steps."""
+    """The fields of `Noise`, from the old form.
+
+    The old `levels` had a row of constant variances and a row of variances at the signal's size.
+    Its columns were those of the measurements, followed by those of the forcing.
+    """
     count = len(old.observed)
     (constant, growing), floors, sizes = (
         a[..., :count] for a in (old.levels, old.floors, old.sizes)

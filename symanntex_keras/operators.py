@@ -18,9 +18,9 @@ from sympy.core.function import AppliedUndef
 TINY = 1e-12
 # exp(30) is 1e13, so its square still fits in float32.
 LARGEST_EXPONENT = 30.0
-# How far out the guards stand, against float32: the narrower a type's range, the nearer.
-REACH = {"float64": 8, "float16": 1 / 4}
-# Where two operators of one name are compared.
+# The limits above suit float32. For another dtype they are raised to this power.
+LIMIT_POWERS = {"float64": 8, "float16": 1 / 4}
+# The points at which two operators with the same name are compared.
 _PROBES = np.array([-2.3, -0.6, 0.2, 0.7, 1.9, 11.0])
 
 
@@ -77,9 +77,9 @@ def _provided(name: str) -> Operator:
     return (BUILT_IN | REPLACEABLE)[name]
 
 
-def reach(x: Any) -> float:
-    """How far out the guards of a tensor stand, as a power of the limits in float32."""
-    return REACH.get(import_module("keras").backend.standardize_dtype(x.dtype), 1)
+def limit_power(x: Any) -> float:
+    """The power to which the float32 limits are raised for this tensor's dtype."""
+    return LIMIT_POWERS.get(import_module("keras").backend.standardize_dtype(x.dtype), 1)
 
 
 def _keras(name: str) -> Callable[[Any], Any]:
@@ -88,15 +88,15 @@ def _keras(name: str) -> Callable[[Any], Any]:
 
 
 def _finite(name: str) -> Callable[[Any], Any]:
-    """The same for a function that overflows or has a pole at zero, which it stops short of."""
+    """Like `_keras`, with the argument kept away from overflow and from a pole at zero."""
 
     def function(x: Any) -> Any:
         keras = import_module("keras")
         x = keras.ops.convert_to_tensor(x)
         if name == "exp":
-            return keras.ops.exp(keras.ops.minimum(x, LARGEST_EXPONENT * reach(x)))
+            return keras.ops.exp(keras.ops.minimum(x, LARGEST_EXPONENT * limit_power(x)))
         tiny = keras.ops.convert_to_tensor(
-            TINY ** reach(x), keras.backend.standardize_dtype(x.dtype)
+            TINY ** limit_power(x), keras.backend.standardize_dtype(x.dtype)
         )
         return _keras(name)(keras.ops.where(keras.ops.abs(x) < tiny, tiny, x))
 
@@ -104,7 +104,7 @@ def _finite(name: str) -> Callable[[Any], Any]:
 
 
 def unguarded(operator: Operator) -> Callable[[Any], Any]:
-    """An operator's function of a tensor without those limits, as equations need it."""
+    """An operator's Keras function without those limits, for exact equations."""
     return _keras(operator.name) if operator in BUILT_IN.values() else operator.keras
 
 
@@ -159,7 +159,7 @@ _BORROWED: ContextVar[tuple[Operator, ...]] = ContextVar("borrowed operators", d
 
 
 def readable() -> dict[str, Operator]:
-    """The operators that text may name here: the registered ones, and any that are borrowed."""
+    """The operators that the parser accepts: the registered ones, and any from `borrowing`."""
     own = {each.name: each for each in _BORROWED.get() if each.name not in OPERATORS}
     return OPERATORS | own if own else OPERATORS
 
@@ -195,9 +195,10 @@ def register_operator(operator: Operator) -> Operator:
         raise ValueError(f"{operator.name!r} is a built-in operator. Give yours another name.")
     earlier = OPERATORS.get(operator.name, operator)
     if earlier is not operator and not _matches(earlier, fingerprint(operator)):
-        _set_aside(earlier, operator)
+        _rename_earlier(earlier, operator)
     OPERATORS[operator.name] = operator
-    # A SymPy function takes the first name that the table has for it, which is to be the user's.
+    # A SymPy function is printed under its first name in the table. The user's name is to win, so
+    # the replaceable operators move to the end.
     for name, provided in REPLACEABLE.items():
         if OPERATORS.get(name) is provided:
             OPERATORS[name] = OPERATORS.pop(name)
@@ -229,13 +230,13 @@ def _matches(operator: Operator, values: list[float | None]) -> bool:
     return own.shape == other.shape and np.allclose(own, other, 1e-6, 1e-12, equal_nan=True)
 
 
-def _set_aside(earlier: Operator, newcomer: Operator) -> None:
+def _rename_earlier(earlier: Operator, newcomer: Operator) -> None:
     names = (f"{earlier.name}_{count}" for count in itertools.count(1))
     name = next(name for name in names if name not in OPERATORS)
     probe = sp.Dummy(real=True)
     form = newcomer.sympy(probe)
     if isinstance(form, AppliedUndef) and any(form == o.sympy(probe) for o in OPERATORS.values()):
-        # SymPy knows such a function by its name alone, and would take the two for one.
+        # SymPy identifies an undefined function by its name, and would confuse the two.
         object.__setattr__(newcomer, "sympy", sp.Function(form.name, successor_of=name))
     OPERATORS[name] = replace(earlier, name=name)
     if earlier not in REPLACEABLE.values():

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 MAX_UNIT_LENGTH = 100
 MAX_POWER = 20
 
-# Scales that do not multiply, or have no size. Pint would read pH as picohenries.
+# Logarithmic and arbitrary units, which cannot be multiplied. Pint would read pH as picohenries.
 _LABEL = re.compile(
     r"(?<!\w)(?:(?i:a\. ?u|arb\w*|r[fl]u|od[0-9]*)|pH|PH|dB\w*|decibel\w*|Np|neper)(?!\w)"
 )
@@ -64,7 +64,7 @@ def seconds_in(unit: str) -> float:
 
 @cache
 def size_of(text: str) -> Any:
-    """One of a unit. In a product, a degree on a scale with an offset is a difference."""
+    """A Pint quantity of one such unit. A degree Celsius or Fahrenheit counts as a difference."""
     one, none = (registry().Quantity(value, registry().parse_units(text)) for value in (1.0, 0.0))
     return one - none
 
@@ -79,7 +79,7 @@ def registry() -> Any:
 
 def _respelled(unit: str, time: bool) -> str:
     text = _DEGREES.sub(r"deg\1", unit.strip().replace("℃", "°C").replace("℉", "°F")) or "1"
-    # As the unit of time, H is no henry and S no siemens.
+    # As a unit of time, H means hours and S seconds, not henries and siemens.
     if time and not _is_time(text) and _is_time(text.lower()):
         return text.lower()
     return _WORD.sub(_word, text)
@@ -89,7 +89,7 @@ def _word(match: re.Match) -> str:
     """One word of a unit, with any power that is written as in `cm3` or `s-1`."""
     word, power = _SHORT.get(match[1], match[1]), match[2]
     own, lower = (registry().parse_unit_name(each) for each in (word, word.lower()))
-    # Min is a minute with a capital, and no megainch. But mM is not mm, and Mbar is not mbar.
+    # "Min" is a capitalized minute, not a megainch. But "mM" is not "mm", nor "Mbar" "mbar".
     plain = any(not prefix for prefix, *_ in lower)
     prefixed = len(word) > 2 and word[0].isupper() and all(prefix for prefix, *_ in own)
     if (lower and not own) or (plain and prefixed):
@@ -116,7 +116,7 @@ def _is_time(text: str) -> bool:
 
 
 def _as_degrees(texts: dict[str, str], letter: str, electrical: str) -> dict[str, Reading]:
-    """The units in which C or F is a temperature: all or none, as the names and the rest show."""
+    """Reread the letter C or F as degrees, unless the names or other units are electrical."""
     alone = re.compile(rf"(?<![\w°]){letter}(?!\w)")
     own = [name for name, text in texts.items() if alone.search(text)]
     if any(map(_CHARGE.fullmatch, own)) and letter == "C":

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Clock:
-    """A deadline on the monotonic clock, which travels to a worker as the time that is left."""
+    """A deadline on the monotonic clock. It is pickled as the time left, for other machines."""
 
     deadline: float = math.inf
 

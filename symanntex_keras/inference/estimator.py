@@ -35,7 +35,7 @@ from symanntex_keras.symbolic.equations import Equations
 
 Form = Mapping[str, str] | Equations | str | os.PathLike
 
-# The rest of `max_time` is left for the step under way and for the report.
+# The share of `max_time` that the search gets. The rest is for its last step and the report.
 SEARCH_SHARE = 0.92
 
 
@@ -236,7 +236,7 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
         """In a notebook, a fitted estimator shows its report in place of scikit-learn's diagram."""
         if not self.__sklearn_is_fitted__():
             return super()._repr_mimebundle_(**options)
-        # The pictures are built on this package, so they cannot be imported before it.
+        # `plots` imports the estimator, so importing it at the top would be circular.
         from symanntex_keras.plots.document import notebook_html
 
         data = self._fields() or self._result.observations
@@ -273,6 +273,6 @@ class SymANNTEx(Queries, RegressorMixin, BaseEstimator):
             return conclude(queue, prepared, finished=False)
 
     def _prepare(self, data: dict[str, Any], seed: int, clock: Clock, **changes: Any) -> Searcher:
-        """Check the data and the options, some of which a trial may change."""
+        """Check the data and the options. A trial of other options passes `changes`."""
         with warnings.catch_warnings(action="ignore") if changes else nullcontext():
             return prepare(self.get_params(deep=False) | changes, data, seed, clock)

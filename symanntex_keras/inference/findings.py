@@ -77,7 +77,7 @@ class Interval(NamedTuple):
         sharpness = abs(self.value) / ((self.high - self.low) or math.inf)
         digits = math.ceil(math.log10(sharpness)) + 1 if 100 < sharpness < math.inf else 3
         value, low, high = (numeral(each, min(digits, 12)) for each in self)
-        # A number that is short as it stands, such as a printed constant, keeps all its digits.
+        # A value that is exact in six digits, such as a rounded constant, keeps them all.
         if math.isclose(self.value, float(short := numeral(self.value, 6)), rel_tol=1e-9):
             value = short
         return value if math.isnan(self.low) else f"{value} ({low} to {high})"

@@ -1,4 +1,4 @@
-"""A variable at an earlier time."""
+"""The past values of a variable, for terms with a delay."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
-# A step shorter than this share of the time axis is a moment, whose length rounding would spoil.
-MOMENT = 1e-9
+# A step shorter than this share of the time axis is treated as an instant, because dividing by its
+# length would magnify rounding errors.
+INSTANT = 1e-9
 
 
 @dataclass(frozen=True)
 class History:
-    """One variable through all runs, as one curve on which the runs follow each other.
+    """One variable in all runs, as a single curve on which the runs are laid end to end.
 
     Attributes:
         curve: The variable, or for an impulse the amount that has arrived so far.
@@ -29,7 +30,7 @@ class History:
     def of(cls, times: Sequence[np.ndarray], values: Sequence[np.ndarray], kind: str) -> "History":
         """From each run's times, which start at 0, and its values."""
         spans = np.array([run[-1] for run in times])
-        # Each run is led in by its first value, for as long as the longest run lasts.
+        # Before its start, each run is padded with its first value for the longest run's length.
         lead = spans.max() or 1.0
         origins = lead + np.append(0, np.cumsum(spans + lead)[:-1])
         knots, pieces = [], []
@@ -61,7 +62,7 @@ class History:
         The nearer end gets more, which is exact to first order and lets a fit move them smoothly.
         """
         begin, end = self._place(runs, starts), self._place(runs, starts + durations)
-        slack = MOMENT * self.origins[0]
+        slack = INSTANT * self.origins[0]
         before, after = self.curve(begin - slack), self.curve(end - slack)
         mean = np.where(after == before, before, self._mean(begin, end))
         return np.stack([mean - before, after - mean])
@@ -78,7 +79,7 @@ class History:
         return self.origins[runs] + np.maximum(times, -self.origins[0] / 2)
 
     def _mean(self, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
-        long = end - begin > MOMENT * self.curve.x[-1]
+        long = end - begin > INSTANT * self.curve.x[-1]
         mean = (self._integral(end) - self._integral(begin)) / np.where(long, end - begin, 1.0)
         return np.where(long, mean, self.curve(begin))
 

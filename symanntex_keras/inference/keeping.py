@@ -46,7 +46,8 @@ def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
 def restore(state: dict[str, Any]) -> tuple[dict[str, Any], Result | None]:
     """The attributes in a state, and its fit."""
     if "_findings" in state:
-        # Reading such a pickle has imported that module, which itself needs the estimator.
+        # `discovery` imports the estimator, so it cannot be imported at the top. Unpickling an old
+        # estimator has loaded it already.
         state = import_module("symanntex_keras.discovery").upgraded(state)
     state = {key: value for key, value in state.items() if key not in _DERIVED}
     if "_record" not in state:
@@ -57,7 +58,7 @@ def restore(state: dict[str, Any]) -> tuple[dict[str, Any], Result | None]:
 
 def save_state(path: str | os.PathLike, equations: Equations, state: dict[str, Any]) -> None:
     options = {
-        key: _plain(v)
+        key: _encode_option(v)
         for key, v in state.items()
         if not key.startswith("_") and not key.endswith("_")
     }
@@ -77,7 +78,9 @@ def load_state(
             raise ValueError("It has equations but no fit. Read it with Equations.load.")
         try:
             fit = from_json(fit)
-            state = {key: _rich(fit["options"][key]) for key in allowed if key in fit["options"]}
+            state = {
+                key: _decode_option(fit["options"][key]) for key in allowed if key in fit["options"]
+            }
             state |= {key: fit[key.strip("_")] for key in _KEPT if key != "feature_names_in_"}
             if "feature_names_in" in fit:
                 state["feature_names_in_"] = np.array(fit["feature_names_in"], object)
@@ -88,7 +91,7 @@ def load_state(
         raise ValueError(f"Cannot load {os.fspath(path)}. {error}") from None
 
 
-def _plain(option: Any) -> Any:
+def _encode_option(option: Any) -> Any:
     """An option as JSON can hold it. A generator of random numbers cannot be kept."""
     if isinstance(option, Equations):
         return {"$equations": equations_record(option)}
@@ -97,15 +100,15 @@ def _plain(option: Any) -> Any:
     if isinstance(option, os.PathLike):
         return os.fspath(option)
     if isinstance(option, Mapping):
-        return {str(key): _plain(value) for key, value in option.items()}
+        return {str(key): _encode_option(value) for key, value in option.items()}
     if isinstance(option, str | np.generic | int | float | None):
         return option
-    return list(map(_plain, option)) if np.iterable(option) else None
+    return list(map(_encode_option, option)) if np.iterable(option) else None
 
 
-def _rich(option: Any) -> Any:
+def _decode_option(option: Any) -> Any:
     if not isinstance(option, dict):
         return option
     if option.keys() == {"$equations"}:
         return equations_of(option["$equations"])
-    return {key: _rich(value) for key, value in option.items()}
+    return {key: _decode_option(value) for key, value in option.items()}

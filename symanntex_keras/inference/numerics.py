@@ -1,4 +1,4 @@
-"""Linear algebra that every part of a fit shares, and the setting in which it runs.
+"""Shared linear algebra, and the thread and warning settings under which a fit runs.
 
 LAPACK is called directly where SciPy's wrappers would cost more than these small problems do.
 Arrays of shape (steps, a few) are kept in Fortran's order, so that NumPy loops over the long axis.
@@ -49,7 +49,7 @@ def take_rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def qr_triangle(columns: np.ndarray) -> np.ndarray:
-    """R of the QR decomposition of k columns, each a row here: (k, k), unless they are shorter."""
+    """R of the QR decomposition of `columns.T`, for `columns` of shape (k, rows)."""
     size = min(columns.shape)
     factored = lapack.dgeqrf(columns.T, 64 * len(columns))[0]
     return factored[:size] * _upper(size, len(columns))
@@ -74,7 +74,10 @@ def stepwise_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def inverse_root(columns: np.ndarray) -> np.ndarray:
-    """(k, rank): combinations of k columns, each a row here, that are orthonormal."""
+    """W (k, rank) such that `W.T @ columns` has orthonormal rows, for `columns` (k, rows).
+
+    If `columns` is a transposed Jacobian, `W @ W.T` is the covariance of the least-squares fit.
+    """
     if not columns.size:
         return np.zeros((len(columns), 0))
     triangle = qr_triangle(columns)

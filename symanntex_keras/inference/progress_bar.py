@@ -14,7 +14,10 @@ INTERRUPTED = "Interrupted: these are the best equations so far."
 
 
 def follow(stages: Iterable[Any], clock: Clock, verbose: int) -> tuple[Any, bool]:
-    """The last queue, and whether it is final. Each stage has `next`, `done` and `queue`."""
+    """Run the stages, and return the last one's `queue` and whether they all finished.
+
+    Each stage also has `next`, the label to show, and `done`, the share of the work that is done.
+    """
     queue, said, console = None, set(), Console(stderr=True)
     columns = ("{task.description:18}", BarColumn(), TimeElapsedColumn())
     with Bar(*columns, console=console, transient=True, disable=not verbose) as bar:

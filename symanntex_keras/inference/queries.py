@@ -207,7 +207,7 @@ class Queries:
             yield
 
     def _fields(self, space: Any = None, **others: Any) -> FieldResult | None:
-        """The result if it is of fields, and if the arguments suit that."""
+        """The result of a fit of fields, else None. Raises if an argument is for the other kind."""
         if isinstance(self._result, FieldResult):
             refuse(others)
             return self._result

@@ -7,10 +7,11 @@ import sympy as sp
 
 from symanntex_keras.symbolic.evaluation import combine
 
-# A model's rounding errors are imitated this many times, and a row may differ by this many times
-# their largest effect.
-IMITATIONS, MARGIN = 6, 30
-# A jump, such as that of `sign`, can fall on the other side of a row now and then.
+# The number of evaluations with random errors that simulate the model's rounding.
+PERTURBATIONS = 6
+# A row may differ from the model by this many times their largest effect.
+MARGIN = 30
+# The share of rows that may differ, since rounding can move one across a jump such as `sign`'s.
 TOLERATED_SHARE = 0.1
 
 
@@ -40,7 +41,7 @@ def check_agreement(
         """(1 + IMITATIONS, rows): the exact values, and then some with rounding errors."""
         if expr not in known:
             parts = list(map(values, expr.args))
-            errors = rounding * rng.normal(size=(1 + IMITATIONS, len(x)))
+            errors = rounding * rng.normal(size=(1 + PERTURBATIONS, len(x)))
             errors[0] = 0
             exact = x[:, names.index(expr.name)] if expr.is_Symbol else combine(expr, parts)
             known[expr] = exact * (1 + errors)

@@ -10,7 +10,7 @@ import numpy as np
 from symanntex_keras.checks import check_array, check_count
 from symanntex_keras.network.precision import DEFAULT_BATCH_SIZE, has_float64
 
-# Tells a layer that its result is not needed, so that it can skip its slow work.
+# True during the uncompiled call that only checks values, in which a layer may skip its slow work.
 REHEARSING = ContextVar("rehearsing", default=False)
 
 
@@ -49,7 +49,7 @@ def for_fit(model: keras.Model, options: dict[str, Any]) -> tuple[tuple | None, 
 
 
 def rehearse(model: keras.Model, *datasets: tuple | None) -> None:
-    """Call a model on a few rows if a layer checks values, which it cannot do once compiled."""
+    """Call a model eagerly on a few rows, for layers whose checks cannot run once compiled."""
     if not any(getattr(layer, "checks_values", False) for layer in model._flatten_layers()):
         return
     token = REHEARSING.set(True)

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from symanntex_keras.network import batches
 
-# XLA drops these operations, or ignores their seeds, without a word.
+# XLA silently drops these operations, or ignores their seeds.
 _CHANGED_BY_XLA = {
     "Assert",
     "CheckNumerics",

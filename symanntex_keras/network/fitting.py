@@ -154,7 +154,7 @@ def _overrides(callback: stock.Callback, hooks: list[str], idle: list[type]) -> 
 
 
 def _reads_only_logs(callback: stock.Callback) -> bool:
-    """Whether a callback cannot tell if the model is some epochs ahead of it."""
+    """Whether a callback reads only the logs, so that training can run some epochs ahead of it."""
     hooks = [f"on_{phase}_{edge}" for phase in ("epoch", "test") for edge in ("begin", "end")]
     if type(callback) is stock.EarlyStopping:
         return not callback.restore_best_weights

@@ -16,7 +16,7 @@ from symanntex_keras.network.signature import sole_formula
 _INPUT_KINDS = ("smooth", "held")
 # The rounding of the times may be this share of a run's length at most.
 CLOCK_ERROR = 0.01
-# Times that are all equal are taken for a run of no length if they round by less than this.
+# Times that are all equal count as a run of zero length if their rounding error is below this.
 FINE_CLOCK = 1e-4
 
 _COARSE = (
@@ -155,7 +155,7 @@ class Flow(keras.layers.Layer):
         return (*input_shape[0][:1], input_shape[1][1], *input_shape[0][1:])
 
     def get_config(self) -> dict[str, Any]:
-        # Keras marks a shared object when it meets it again, by which time this entry is a copy.
+        # Keras marks an object as shared only on meeting it again, too late for this nested config.
         shared = {"shared_object_id": id(self.field)}
         return {
             **super().get_config(),

@@ -5,13 +5,15 @@ The paper gives their shape and the gates' mean, but no spread.
 
 import keras
 
-# Sines must start bent: from 0.05, the pendulum mostly settles for a straight line.
+# The standard deviation of the initial weights. Sines must start in their nonlinear range: from
+# 0.05, the pendulum mostly settles for a straight line.
 SPREAD = 0.5
 # Exponents act on logarithms, so a wide start would span orders of magnitude.
 EXPONENT_SPREAD = 0.05
-# A later stack takes in exponentials and products, so its sums narrow faster than 1 / stack.
+# The spread falls as this power of the stack's number, because a later stack takes in exponentials
+# and products.
 NARROWING = 3
-# A gate at -1 is a quarter open.
+# The mean initial logit of a gate. At -1 it is about a quarter open.
 GATE_MEAN = -1.0
 
 

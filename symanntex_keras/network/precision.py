@@ -60,7 +60,7 @@ def losses_in_float64(losses: Any) -> Any:
 
 
 def metrics_in_float64(metrics: Any) -> Any:
-    """The same for `metrics`. A metric that comes as an object keeps the dtype that it has."""
+    """The `metrics` argument, likewise. A metric that comes as an object keeps its dtype."""
 
     def convert(given: Any) -> Any:
         # Keras chooses the kind of accuracy from the shapes.

@@ -14,7 +14,7 @@ from symanntex_keras.network.guards import bounded_exp, constant_like, smallest
 LINEAR_STRENGTH = 0.05
 POLY_STRENGTH = 0.01
 OPERATOR_STRENGTH = 0.0375
-# In the paper, each further degree makes a product of powers this much dearer.
+# In the paper, each further degree multiplies the penalty on a product of powers by this.
 DEGREE_PRICE = 1.1
 
 

@@ -14,8 +14,8 @@ from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.inputs import interpolate_inputs
 
 # The simulation is drawn through at least this many times, so that eight rows give a curve.
-SMOOTH = 600
-# A band costs a fit of its run. More of them would hide each other, or be thinner than the line.
+CURVE_POINTS = 600
+# The most runs that get a band. Each costs a fit, and more would hide each other.
 MAX_BANDS = 6
 MAX_BAND_ROWS = 5_000
 
@@ -213,7 +213,7 @@ def _band(estimator: Any, run: _Run) -> np.ndarray | None:
     censored = run.cells.censored & ~np.isnan(run.x)
     try:
         forecast = estimator.forecast(run.x, t=run.t, u=run.u, sigma=sigma, censored=censored)
-    except ValueError:  # The picture of a poor fit is wanted most, with or without a band.
+    except ValueError:  # A poor fit must still be drawn, even without a band.
         return None
     return np.stack([forecast.low, forecast.high], axis=1)
 
@@ -284,10 +284,10 @@ def with_more_times(
     equations: Equations, t: np.ndarray, u: np.ndarray, dosed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """More times, the inputs at them, and the places of the original rows among them."""
-    if equations.discrete or len(t) >= SMOOTH:
+    if equations.discrete or len(t) >= CURVE_POINTS:
         return t, u.copy(), np.arange(len(t))
-    # A second row just before each dose makes its jump upright.
-    added = np.append(np.setdiff1d(np.linspace(t[0], t[-1], SMOOTH), t), t[dosed])
+    # A second row just before each dose makes its jump vertical.
+    added = np.append(np.setdiff1d(np.linspace(t[0], t[-1], CURVE_POINTS), t), t[dosed])
     times = np.append(added, t)
     inputs = np.vstack([interpolate_inputs(t, u, equations.input_kinds)(added), u])
     order = np.argsort(times, kind="stable")

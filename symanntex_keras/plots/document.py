@@ -22,11 +22,11 @@ from symanntex_keras.plots.targets import draw_targets
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.mathml import MathMLPrinter
 
-# A picture in inches. Its lettering is legible on a phone, and two fit side by side on a desktop.
-PICTURE = (4.8, 2.9)
+# A picture's size in inches. It is legible on a phone, and two fit side by side on a desktop.
+PICTURE_SIZE = (4.8, 2.9)
 DOTS_PER_INCH = 170
-# The rows and the columns of runs in one picture.
-SUBJECTS = (2, 3)
+# The rows and columns of the grid of runs in one picture.
+RUN_GRID = (2, 3)
 # On a phone, a name longer than this puts the right-hand side on a line of its own.
 SHORT_NAME = 6
 
@@ -183,7 +183,7 @@ def _on_data(estimator: Any, table: Any, x: Any, y: Any, t: Any, u: Any) -> Iter
 
 
 def _each_run(estimator: Any, runs: Comparison, labels: list[str], time: str) -> Iterator[str]:
-    gallery, count, (rows, across) = _Gallery(), subjects.shown(runs), SUBJECTS
+    gallery, count, (rows, across) = _Gallery(), subjects.shown(runs), RUN_GRID
     for column, first in product(runs.with_data, range(0, count, rows * across)):
         own = dict(list(enumerate(labels[:count]))[first : first + rows * across])
         figure = gallery.figure(f"{runs.names[column]} in the runs from {labels[first]}")
@@ -201,7 +201,7 @@ class _Gallery(dict[str, Figure]):
     """Pictures by their captions."""
 
     def figure(self, caption: str, taller: float = 1.0) -> Figure:
-        self[caption] = Figure((PICTURE[0], taller * PICTURE[1]), layout="constrained")
+        self[caption] = Figure((PICTURE_SIZE[0], taller * PICTURE_SIZE[1]), layout="constrained")
         return self[caption]
 
     def panel(self, caption: str) -> Any:

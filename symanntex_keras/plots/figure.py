@@ -33,9 +33,9 @@ SERIES_HEIGHT = 1.5
 PANEL_HEIGHT = 2.9
 SUBJECT_HEIGHT = 1.3
 # Up to this many states, each has the full width.
-STACKED = 3
-# So many runs' panels stand side by side.
-ACROSS = 6
+MAX_STACKED = 3
+# The most runs whose panels stand side by side.
+MAX_ACROSS = 6
 
 
 class Band(NamedTuple):
@@ -87,7 +87,7 @@ def summary(
     lines = typeset.break_lines(equations, WIDTH - 1.2)
     outputs = len(equations.sympy())
     bands = _bands(estimator, runs, time, run_labels) if runs else []
-    heights = [band.height for band in bands] or [PANEL_HEIGHT * math.ceil(outputs / STACKED)]
+    heights = [band.height for band in bands] or [PANEL_HEIGHT * math.ceil(outputs / MAX_STACKED)]
     heights = [typeset.LINE_HEIGHT * len(lines) + 0.4, *heights, PANEL_HEIGHT]
     figure = plt.figure(figsize=(WIDTH, sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), height_ratios=heights)
@@ -103,7 +103,7 @@ def summary(
         phase.draw_phase(details[0], runs)
         series.draw_residuals(details[1], runs, time)
     else:
-        panels = _grid(middle[0], outputs, min(outputs, STACKED))
+        panels = _grid(middle[0], outputs, min(outputs, MAX_STACKED))
         details = list(map(style.new_axes, bottom.subplots(1, 2)))
         draw_targets(panels, details[0], estimator, x, y, t, u)
     weighed = getattr(estimator.candidates_[0], "probability", None) is not None
@@ -115,7 +115,7 @@ def summary(
 def _bands(estimator: Any, runs: Comparison, time: str, given: Sequence[str] | None) -> list[Band]:
     """All runs together with their inputs, then each run alone, and then the rivals' forecasts."""
     inputs, states = min(len(runs.driving), series.MAX_INPUTS), len(runs.shown)
-    columns = 1 if states <= STACKED else 2
+    columns = 1 if states <= MAX_STACKED else 2
     heights = [1.0] * math.ceil((states + inputs) / columns)
     heights[states:] = [series.INPUT_HEIGHT] * len(heights[states:])
 
@@ -130,7 +130,7 @@ def _bands(estimator: Any, runs: Comparison, time: str, given: Sequence[str] | N
 
     bands = [Band(SERIES_HEIGHT * sum(heights) + 0.7, together)]
     labels = dict(enumerate(subjects.labels_of(runs, given)[: subjects.shown(runs)]))
-    rows = math.ceil(len(labels) / ACROSS)
+    rows = math.ceil(len(labels) / MAX_ACROSS)
 
     def alone(column: int, part: SubFigure) -> None:
         shape = rows, math.ceil(len(labels) / rows)

@@ -20,7 +20,7 @@ from symanntex_keras.symbolic.parser import parse
 
 # A picture has room for this many rivals.
 MAX_RIVALS = 3
-# Its legend has room for so many letters of a name.
+# The most letters of a rival's name in a legend.
 NAME_LETTERS = 26
 
 # From a run's states (rows, states), inputs and times to its observed columns (rows, observed).

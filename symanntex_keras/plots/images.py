@@ -13,10 +13,12 @@ from symanntex_keras.inference.fields.gridded import Field
 from symanntex_keras.inference.fields.prediction import is_measured, simulated
 from symanntex_keras.plots import progress, style, typeset
 
-# In inches: a full page's width, and the height of a row of images.
-WIDTH, HEIGHT = 9.0, 2.6
+# The width of a full page, in inches.
+WIDTH = 9.0
+# The height of a row of images, in inches.
+HEIGHT = 2.6
 # More runs than this make a picture too long to take in.
-MOST_RUNS = 3
+MAX_RUNS = 3
 # The colours leave out this share of the cells at each end, so that a spike cannot wash them out.
 TAIL = 0.002
 
@@ -44,7 +46,7 @@ def images_of(estimator: Any, x: Any, t: Any, space: Any, time: str | None) -> I
     runs = estimator._result.read(x, t, space, equations.units.get("t"))
     labels = [style.with_unit(name, equations.units.get(name)) for name in ("t", *equations.space)]
     labels[0] = time or labels[0]
-    for number, run in enumerate(runs[:MOST_RUNS], 1):
+    for number, run in enumerate(runs[:MAX_RUNS], 1):
         with warnings.catch_warnings(action="ignore"):
             model = Field(run.axes, simulated(equations, run))
         where = f", run {number}" * (len(runs) > 1)

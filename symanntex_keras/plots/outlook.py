@@ -21,7 +21,7 @@ from symanntex_keras.plots.comparison import (
 
 # Rivals are followed beyond the data for this share of the run's length.
 AHEAD = 0.5
-# This many steps make that part of a flow look smooth.
+# The number of steps in which that continuation is drawn.
 STEPS = 100
 
 
@@ -130,7 +130,7 @@ class Forecasts:
         handles = series.draw_state(style.new_axes(ax), self.times, data, self.times, mean, edges)
         names = ["data", self.label, f"{100 * self.level:g}% band"][: len(handles)]
         series.draw_measurement(ax, self.times, data, np.nan * data, limits)
-        # Each form has hidden states of its own.
+        # Hidden states mean different things in different candidates, so rivals omit them.
         rivals = self.rivals if column in self.with_data else {}
         courses = [each[:, column] for each in rivals.values()]
         handles += style.dashed(ax, self.times, courses)

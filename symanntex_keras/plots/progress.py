@@ -10,9 +10,10 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from symanntex_keras.inference.results.report import percent, unlisted
 from symanntex_keras.plots import style
 
-# So many bars fit in a panel, and so many letters above one.
-MOST_BARS = 5
-LONGEST_LABEL = 36
+# The most bars in a panel.
+MAX_BARS = 5
+# The most letters in the label above a bar.
+MAX_LABEL_LENGTH = 36
 
 
 def probabilities(candidates: Sequence[Any], *, chosen: int = 0, ax: Axes | None = None) -> Axes:
@@ -32,7 +33,7 @@ def probabilities(candidates: Sequence[Any], *, chosen: int = 0, ax: Axes | None
     """
     if not len(candidates) or getattr(candidates[0], "probability", None) is None:
         raise ValueError("Pass the candidates_ of a fit. Those from before 0.3.0 must be refitted.")
-    places = sorted({*range(min(len(candidates), MOST_BARS - 1)), chosen})
+    places = sorted({*range(min(len(candidates), MAX_BARS - 1)), chosen})
     bars = []
     for place in places:
         each = candidates[place]
@@ -44,7 +45,7 @@ def probabilities(candidates: Sequence[Any], *, chosen: int = 0, ax: Axes | None
     ax = style.new_axes(ax)
     for row, (label, share, colour) in enumerate(bars):
         ax.barh(row, 100 * share, height=0.32, color=colour)
-        short = label if len(label) <= LONGEST_LABEL else f"{label[: LONGEST_LABEL - 1]}…"
+        short = label if len(label) <= MAX_LABEL_LENGTH else f"{label[: MAX_LABEL_LENGTH - 1]}…"
         ax.text(1, row - 0.2, short, va="bottom", fontsize="small", parse_math=False, clip_on=True)
         ax.text(100 * share + 1.5, row, percent(share), va="center", fontsize="small")
     ax.set(xlim=(0, 118), ylim=(max(len(bars), 3) - 0.6, -0.8), xticks=range(0, 101, 25), yticks=[])
@@ -122,7 +123,7 @@ def history(history: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _scale(ax: Axes, values: np.ndarray) -> None:
-    """A logarithmic axis, where values span decades; else one from 0, on which ties look tied."""
+    """A logarithmic axis if values span decades. Otherwise one from 0, so that ties look tied."""
     values = values[np.isfinite(values)]
     if values.size and 0 < 10 * values.min() < values.max():
         ax.set_yscale("log")

@@ -159,7 +159,7 @@ def draw_measurement(
 def panels(
     axes: Sequence[Axes] | Axes | None, count: int, inputs: int, reason: str
 ) -> tuple[list[Axes], list[Axes]]:
-    """So many axes, and on a new figure those for the inputs."""
+    """`count` axes for the states, and, on a new figure, further axes for the inputs."""
     if axes is None:
         heights = [1.0] * count + [INPUT_HEIGHT] * min(inputs, MAX_INPUTS)
         figure = plt.figure(figsize=(7, 1.5 + 1.4 * sum(heights)), layout="constrained")

@@ -46,9 +46,9 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = DATA, **options: 
     """Draw measurements, the smaller the more there are."""
     present = np.flatnonzero(np.isfinite(x + y))
     size = float(np.clip(40 / np.sqrt(len(present) + 1), 1.8, 4.5))
-    # A regular stride would beat against a periodic signal.
+    # A regular stride would alias a periodic signal.
     shown = np.sort(np.random.default_rng(0).permutation(present)[:MAX_DOTS])
-    # Few dots stand before the curves, and many behind them, so that neither hides the other.
+    # A few dots go in front of the curves, and many behind, so that neither hides the other.
     look: dict[str, Any] = {
         "ms": size,
         "mew": 0,
@@ -71,12 +71,12 @@ def limits(data: np.ndarray, model: np.ndarray) -> tuple[float, float]:
 
 
 def scale(ax: Axes, data: np.ndarray, model: np.ndarray, relative: bool, kept: Any = ()) -> None:
-    """Show the data, all that is `kept`, and the model. Relative noise is even in logarithms."""
+    """Set the y axis to show the data, `kept` and the model; logarithmic if noise is relative."""
     data = data[np.isfinite(data)]
     if not (relative and data.size and data.min() > 0):
         ax.set_ylim(limits(np.append(data, kept), model))
         return
-    # What decays to nothing must not take up the picture.
+    # A decay towards zero must not stretch the logarithmic axis.
     shown = np.append(data, np.maximum(kept, data.min() / 100))
     low, high = np.exp(limits(np.log(shown), np.log(model[model > data.min() / 10])))
     ax.set(yscale="log", ylim=(low, high))

@@ -1,4 +1,4 @@
-"""Without a series, measured targets stand against their variable, or against predicted ones."""
+"""Pictures of a formula: measured targets against their variable, or against predictions."""
 
 from typing import Any
 
@@ -8,7 +8,13 @@ from matplotlib.axes import Axes
 from symanntex_keras.checks import by_name, check_array, outputs_by_name
 from symanntex_keras.inference.data.intake import is_list_of_runs
 from symanntex_keras.plots import fitted, series, style
-from symanntex_keras.plots.comparison import SMOOTH, elapsed, for_each_run, own_equations, times_of
+from symanntex_keras.plots.comparison import (
+    CURVE_POINTS,
+    elapsed,
+    for_each_run,
+    own_equations,
+    times_of,
+)
 from symanntex_keras.symbolic.printing import Printer
 
 # Rival curves are drawn beyond the data by this share of their range.
@@ -60,8 +66,10 @@ def _draw_curve(
     ax: Axes, estimator: Any, column: int, along: np.ndarray, data: np.ndarray, relative: bool
 ) -> None:
     rivals = fitted.rival_names(estimator)
-    grid = np.linspace(along.min(), along.max() + BEYOND * np.ptp(along) * bool(rivals), SMOOTH)
-    grid = np.union1d(grid, along[:SMOOTH])
+    grid = np.linspace(
+        along.min(), along.max() + BEYOND * np.ptp(along) * bool(rivals), CURVE_POINTS
+    )
+    grid = np.union1d(grid, along[:CURVE_POINTS])
     curve = estimator.equations_(grid[:, None])[:, column]
     others = [estimator.candidates_[place].equations(grid[:, None])[:, column] for place in rivals]
     handles = [style.dots(ax, along, data), *ax.plot(grid, curve, color=style.MODEL, lw=1.4)]

@@ -14,7 +14,7 @@ from symanntex_keras.symbolic.spatial.partials import MAX_DIMENSIONS, MAX_ORDER,
 
 
 def check_space(space: Iterable[str], **others: Any) -> tuple[str, ...]:
-    """The names of the axes. `others` are the options that cannot go with any."""
+    """Check the axes' names. `others` are the options that cannot be combined with `space`."""
     axes = as_names(space)
     if len(axes) > MAX_DIMENSIONS or "t" in axes:
         raise ValueError(f"space must name one or two axes other than t, not {list(axes)!r:.80}.")
@@ -81,7 +81,7 @@ def check_units(units: Any, quantities: tuple[str, ...]) -> dict[str, str]:
 
 
 def pack(expr: sp.Expr) -> Any:
-    """A tree for pickling. SymPy's own would evaluate each node again, and multiply out `t - c`."""
+    """A tree for pickling. SymPy's own unpickling would evaluate each node, and expand `t - c`."""
     if expr.args and all(isinstance(part, sp.Expr) for part in expr.args):
         return expr.func, [pack(part) for part in expr.args]
     return expr

@@ -13,13 +13,13 @@ from symanntex_keras.symbolic.delays import Delayed
 from symanntex_keras.symbolic.inputs import Curve, interpolate_inputs
 from symanntex_keras.symbolic.spatial.partials import Partial
 
-# Times this many floats apart are one moment, as 0.1 + 0.2 and 0.3 are.
-ROUNDING = 4
+# Times within this many units in the last place are equal, as 0.1 + 0.2 and 0.3 should be.
+ROUNDING_ULPS = 4
 
 
 def rounding_slack(times: np.ndarray | float) -> np.ndarray:
     """How far rounding may have moved times of this size."""
-    return ROUNDING * np.spacing(times)
+    return ROUNDING_ULPS * np.spacing(times)
 
 
 @dataclass(frozen=True)
@@ -123,14 +123,14 @@ class Drive:
     def _past(self, time: float) -> np.ndarray:
         if time <= 0 or not self._steps:
             return self._start
-        # A lag shorter than the step reads on along the last step's polynomial.
+        # A lag shorter than the step extrapolates the last step's polynomial.
         return self._steps[min(bisect_left(self._step_ends, time), len(self._steps) - 1)](time)
 
     def _slack(self, times: np.ndarray | float) -> np.ndarray:
         return rounding_slack(abs(self._origin) + times)
 
     def _distinct(self, times: np.ndarray) -> np.ndarray:
-        """The moments within the run, each at a row's own time if it is as good as there."""
+        """The distinct times within the run, each snapped to a row's time if within rounding."""
         rows = np.searchsorted(self._times, times - self._slack(times))
         times, following = (
             times[rows < len(self._times)],

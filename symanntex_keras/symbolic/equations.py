@@ -1,4 +1,4 @@
-"""`Equations`: the value that every way of fitting ends in."""
+"""`Equations`: the result of every kind of fit."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -40,7 +40,6 @@ class Equations:
         discrete: The expressions give the next state, not the derivative.
         targets: The names of the outputs, when they are not derivatives of the states.
         units: By name, and "t" for time, labels for the plots. Dates are counted in that of time.
-        units: By name, and "t" for time, labels for the plots. They are never computed with.
         space: The names of one or two axes. The states are then fields, and expressions may use
             the place and derivatives such as `u_x`, `u_xx` and `u_xy`, up to the fourth.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from symanntex_keras.symbolic.linearization import Steady
 
-# Enough to find each of the 64 equilibria of six competing species.
+# The number of random starts, which is enough for all 64 equilibria of six competing species.
 STARTS = 2_000
 # Half of the starts are drawn toward 0 by up to this many decades, since a box is often generous.
 DECADES = 8
@@ -15,12 +15,12 @@ DECADES = 8
 MAX_ITERATIONS = 120
 # The longest step, as a share of the box, which keeps Newton's method near its start.
 MAX_STEP = 0.25
-# The share of a number, or of the box, that rounding may spoil.
+# The relative size of rounding errors, in a number or in the box's width.
 ROUNDING = 1e-14
-# States that differ by a smaller share are one. Rounding moves a triple root by 1e-5.
+# Roots whose relative difference is below this are the same. Rounding moves a triple root by 1e-5.
 DISTINCT = 1e-4
-# Near 0 that share is of a size no smaller than this share of the box.
-SMALLEST = 1e-7
+# Near 0, differences are taken relative to this share of the box's width.
+MIN_SCALE = 1e-7
 # A Jacobian is singular if its condition number exceeds the inverse of this.
 SINGULAR = 1e-10
 # A curve or a surface of equilibria is sampled at this spacing, as a share of the box.
@@ -54,7 +54,7 @@ def find_equilibria(
     found = []
     with np.errstate(all="ignore"):
         roots = search.solve(search.starts())
-        # Of the copies of a root, one with exact zeros is the best, and so is a sample at an edge.
+        # Among copies of a root, prefer one with exact zeros or on the box's lower edge.
         roots = roots[np.argsort(-((roots == 0) | (roots == low)).sum(axis=1), kind="stable")]
         while len(roots):
             root, freedom = roots[0], search.freedom(roots[0])
@@ -101,7 +101,7 @@ class _Search:
             moving = moving[(np.abs(states[moving] - here) > self._rounding(here)).any(axis=1)]
             if not moving.size:
                 break
-        zeroed = np.where(np.abs(states) < DISTINCT * SMALLEST * self.width, 0.0, states)
+        zeroed = np.where(np.abs(states) < DISTINCT * MIN_SCALE * self.width, 0.0, states)
         zeroed = np.clip(zeroed, self.low, self.high)
         exact = self._is_root(zeroed)
         return np.where(exact[:, None], zeroed, states)[exact | self._is_root(states)]
@@ -125,7 +125,8 @@ class _Search:
     def describe(self, root: np.ndarray, freedom: int) -> Equilibrium:
         eigenvalues = self.steady.eigenvalues(root)
         order = np.lexsort([-eigenvalues.imag, -self._growth(eigenvalues)])
-        # The states beside the root have a say, as at a double root its own slope is rounding.
+        # Nearby states are checked too, since at a double root the eigenvalue is only rounding
+        # error.
         beside = self._around(root, self.resolution(root) / 100)
         growth = np.array(
             [self._leading(self.steady.eigenvalues(s), 0) for s in beside if not freedom]
@@ -136,7 +137,7 @@ class _Search:
         return Equilibrium(root, eigenvalues[order][: 2 * len(root)], stable, not freedom)
 
     def resolution(self, root: np.ndarray) -> np.ndarray:
-        return DISTINCT * np.clip(np.abs(root), SMALLEST * self.width, self.width)
+        return DISTINCT * np.clip(np.abs(root), MIN_SCALE * self.width, self.width)
 
     @staticmethod
     def within(states: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -157,7 +158,7 @@ class _Search:
         return root + np.vstack([np.diag(reach), -np.diag(reach)])
 
     def _rounding(self, states: np.ndarray) -> np.ndarray:
-        return ROUNDING * (np.abs(states) + SMALLEST * self.width)
+        return ROUNDING * (np.abs(states) + MIN_SCALE * self.width)
 
     def _residuals(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, jacobians = self.steady.evaluate(states)

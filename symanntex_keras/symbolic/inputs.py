@@ -10,8 +10,8 @@ from scipy.ndimage import maximum_filter1d
 
 KINDS = ("held", "impulse", "smooth")
 DEGREE = 5
-# The spline serves where its own error is below this share of what it changes in Akima's curve.
-# Beside a step, a kink or noise, the two are of one order.
+# The spline replaces Akima's curve where its estimated error is below this share of the difference
+# between the two. Near a step, a kink or noise, the two are of the same order.
 SPLINE_ERROR = 0.05
 # Where the curves are compared, as shares of an interval.
 PROBES = np.array([0.2, 0.5, 0.8])
@@ -105,7 +105,7 @@ def _with_spline(akima: PPoly, values: np.ndarray) -> PPoly:
     probes = knots[:-1] + np.outer(PROBES, np.diff(knots))
     probed = spline(probes)
     error, change = (np.abs(other(probes) - probed).max(axis=0) for other in (finer, akima))
-    # Two curves can agree in one interval by chance, so its neighbours are heard too.
+    # Two curves can agree in one interval by chance, so its neighbours are checked too.
     error_nearby, change_nearby = maximum_filter1d([error, change], size=5, axis=1)
     better = (error < change) & (error_nearby < SPLINE_ERROR * change_nearby)
     quintics = [spline(knots[:-1], nu) / math.factorial(nu) for nu in range(DEGREE, -1, -1)]

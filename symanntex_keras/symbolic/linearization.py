@@ -13,8 +13,9 @@ from symanntex_keras.symbolic.drive import RightSides
 # The past is collocated at this many Chebyshev points, which gives the rightmost roots of a
 # delay equation to ten digits (Breda, Maset and Vermiglio, SIAM J. Sci. Comput. 27, 482, 2005).
 PAST_POINTS = 32
-# The collocation has roots of its own, which miss the characteristic equation by over this share.
-MISS = 1e-3
+# Collocation adds spurious roots. One that misses the characteristic equation by over this share is
+# dropped.
+MAX_RESIDUAL = 1e-3
 
 
 class Steady:
@@ -114,4 +115,4 @@ def _delay_roots(lagged: list[np.ndarray], lags: list[float]) -> np.ndarray:
     pull = sum(np.nan_to_num(jacobian * np.exp(-lag * roots)) for lag, jacobian in pairs)
     misses = np.linalg.svd(roots * identity - pull, compute_uv=False)[:, -1]
     misses /= np.abs(roots.ravel()) + 1 / max(lags)
-    return roots.ravel()[(misses <= max(MISS, misses.min())) | (roots.ravel().real > 0)]
+    return roots.ravel()[(misses <= max(MAX_RESIDUAL, misses.min())) | (roots.ravel().real > 0)]

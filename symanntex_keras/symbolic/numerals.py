@@ -8,14 +8,14 @@ import sympy as sp
 
 from symanntex_keras.symbolic import tree
 
-# A simple value must lie within so many standard errors of the estimate, and have at most such a
-# chance of lying there by coincidence.
+# Pairs (standard errors, chance). A simple value is accepted if, for either pair, it lies within
+# that many standard errors of the estimate, and has at most that chance of doing so by coincidence.
 AGREEMENTS = ((2.5, 0.25), (3.5, 0.04))
 # Digits are dropped while that moves a constant by less than this many standard errors.
 NEGLIGIBLE = 0.5
 
-# The constants of spheres, waves and Gaussians. They count as this close together, as a share of
-# their size, so that only a precise estimate is taken for one.
+# Multiples of pi from spheres, waves and Gaussians. They are treated as lying `PI_SPACING` apart,
+# relative to their size, so that only a precise estimate is taken for one.
 WITH_PI = {
     number: float(number)
     for number in (
@@ -47,7 +47,7 @@ def short_decimal(value: float, error: float) -> sp.Expr:
 
 
 def numeral(value: float, digits: int = 3) -> str:
-    """A value to so many significant digits, written as the equations write their numbers."""
+    """A value to `digits` significant digits, in the notation of printed equations."""
     short = float(f"{value:.{digits}g}") + 0.0
     return tree.digits(short) if math.isfinite(short) else str(short)
 

@@ -13,11 +13,12 @@ import sympy as sp
 from symanntex_keras.operators import LARGEST_EXPONENT, OPERATORS, Operator
 from symanntex_keras.symbolic import tree
 
-# The paper's eleven, from 0.01 to 1.
+# The paper's eleven tolerances, from 0.01 to 1.
 TOLERANCES = tuple(np.logspace(-2, 0, 11).tolist())
-# A dense product of d sums has 2^d terms or more. Only this many, the largest, are multiplied on.
+# A dense product of d sums has 2^d terms or more. Only this many, the largest, are kept.
 MAX_TERMS = 64
-# Four orders below what the finest tolerance keeps, so that large factors can still rescue a term.
+# Terms below this share are dropped. It is far below what the finest tolerance keeps, since a large
+# factor may still multiply them.
 NEGLIGIBLE = 1e-7
 # Higher powers of a sum are easier to read as they are.
 MAX_EXPANDED_POWER = 4

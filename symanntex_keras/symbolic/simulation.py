@@ -16,21 +16,21 @@ RELATIVE_TOLERANCE = 1e-10
 # Relative to the size that each state has reached, so that units do not matter.
 ABSOLUTE_TOLERANCE = 1e-13
 # When a state outgrows its size by this factor, the solver restarts with new tolerances.
-OUTGROWN = 100.0
+RESTART_RATIO = 100.0
 # Enough for thousands of oscillations. A sampled input has a kink at every row.
 MAX_STEPS = 500_000
 STEPS_PER_ROW = 200
-# The pace is judged over this many steps, more than one sharp transient takes.
-STRETCH = 2_000
+# Progress is checked after each stretch of this many steps, which outlasts a sharp transient.
+STRETCH_STEPS = 2_000
 # A stretch has stalled if, at its pace, the run would take this many times the steps allowed.
-STALLED = 10
+STALL_RATIO = 10
 MAX_STALLS = 5
 # Where `sign` chatters it becomes a ramp this wide, relative to its argument's size.
 RAMP = 1e-8
 # A step is no longer than a state's delay, unless the run would then take more steps than this.
 MAX_DELAY_STEPS = 20_000
 # The slope by an impulse is a central difference over this share of its amount.
-NUDGE = 2.0**-17
+IMPULSE_STEP = 2.0**-17
 
 BLOW_UP = "the solution blows up, or leaves the region where the equations are real"
 TOO_FAST = "the solution blows up, or changes too fast to follow for so long"
@@ -69,7 +69,7 @@ def stop_message(time: float, trouble: str) -> str:
 
 
 def longest_step(times: np.ndarray) -> float:
-    """A solver at rest takes long steps, and beyond this would stride over a pulse in the drive."""
+    """The longest step allowed, so that a solver at rest cannot skip a pulse of an input."""
     span, usual = times[-1] - times[0], np.median(np.diff(np.unique(times)))
     return np.clip(usual, span / (10 * len(times) + 100), span / 100)
 
@@ -118,11 +118,11 @@ class _Run:
     def finish(self) -> str | None:
         """Fill `states`, and return what went wrong, if anything did."""
         allowed = MAX_STEPS + STEPS_PER_ROW * len(self.times)
-        least_progress = self.times[-1] * STRETCH / (STALLED * allowed)
+        least_progress = self.times[-1] * STRETCH_STEPS / (STALL_RATIO * allowed)
         stalls = 0
-        for _ in range(allowed // STRETCH):
+        for _ in range(allowed // STRETCH_STEPS):
             before = self.now
-            healthy = all(self._step() for _ in range(STRETCH) if self.done < len(self.times))
+            healthy = all(self._step() for _ in range(STRETCH_STEPS) if self.done < len(self.times))
             if self.done == len(self.times):
                 return None
             stalls = 0 if healthy and self.now - before > least_progress else stalls + 1
@@ -157,7 +157,7 @@ class _Run:
             self.states[rows], self.done = solver.dense_output()(self.times[rows]).T, reached
         if solver.status == "finished":
             self._end_stage()
-        elif (np.abs(self.state) > OUTGROWN * self.size).any():
+        elif (np.abs(self.state) > RESTART_RATIO * self.size).any():
             self.size = np.maximum(self.size, np.abs(self.state))
         else:
             self.solver = solver
@@ -176,10 +176,10 @@ class _Run:
     def _jump(self, impulse: Impulse) -> np.ndarray:
         """The slope of the right-hand sides by the input, times its amount."""
         columns, sides = self.drive.columns(self.now, self.state), []
-        for share in (NUDGE, -NUDGE):
+        for share in (IMPULSE_STEP, -IMPULSE_STEP):
             columns[impulse.column] = share * impulse.amount
             sides.append(np.array([terms(columns) for terms in self.responses[impulse.column]]))
-        return (sides[0] - sides[1]) / (2 * NUDGE)
+        return (sides[0] - sides[1]) / (2 * IMPULSE_STEP)
 
     def _slope(self, now: float, state: np.ndarray) -> np.ndarray:
         slope = self._field(now, state)
@@ -193,7 +193,7 @@ class _Run:
         return np.array([function(columns) for function in self.functions])
 
     def _first_sizes(self, u: np.ndarray) -> np.ndarray:
-        """Each state's size at the start or, where that is 0, after a moment's growth."""
+        """Each state's size at the start or, where that is 0, its estimated size soon after."""
         size = np.abs(self.state)
         moment = min(self.times[min(self.done, len(u) - 1)], self.times[-1] / 1000)
         while not size.all():

@@ -24,8 +24,8 @@ from symanntex_keras.tables.source import check_cells, check_shape, check_tables
 
 Arrays = dict[str, np.ndarray]
 
-# Stands between the label of a run and the name of one of its arrays, as in `matlab.py`.
-RUN = "\t"
+# Separates a run's label from the name of one of its arrays. It must equal that in `matlab.py`.
+RUN_SEPARATOR = "\t"
 
 
 def array_reader(contents: bytes) -> Callable[[bytes], Arrays] | None:
@@ -56,7 +56,7 @@ def array_grids(
     """One table, or one for each run where the file keeps them apart."""
     runs: dict[str, Arrays] = {}
     for key, array in read_arrays(contents, reader).items():
-        label, _, name = key.rpartition(RUN)
+        label, _, name = key.rpartition(RUN_SEPARATOR)
         runs.setdefault(label, {})[name] = array
     shared = runs.pop("", {})
     if wanted in runs:
@@ -83,7 +83,7 @@ def _with_settings(run: Arrays) -> Arrays:
 
 
 def _grid(arrays: Arrays, notes: list[str], wanted: str | None) -> Grid:
-    """Put side by side the arrays that are as long as `wanted`, or as the time, or as most."""
+    """A table of the arrays that have the length of `wanted`, else of the time, else the commonest."""
     usable = {
         name: array
         for name, array in arrays.items()
@@ -157,7 +157,7 @@ def _npz(contents: bytes) -> Arrays:
         for field in array.dtype.names or ():
             again = fields[field] > 1 and (field in arrays or field in members)
             if not (again and np.array_equal(arrays.get(field, ()), array[field])):
-                prefix = name + RUN if is_run else f"{name}_" * again
+                prefix = name + RUN_SEPARATOR if is_run else f"{name}_" * again
                 arrays[prefix + field] = array[field]
     return arrays
 
@@ -208,5 +208,5 @@ def _parquet(contents: bytes) -> Arrays:
         # Arrow would give the empty cells of a categorical column one of its labels.
         categorical = is_dictionary(column.type)
         plain = column.cast(column.type.value_type) if categorical else column
-        arrays[name.replace(RUN, " ")] = plain.to_numpy()
+        arrays[name.replace(RUN_SEPARATOR, " ")] = plain.to_numpy()
     return arrays

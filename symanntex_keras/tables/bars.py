@@ -11,11 +11,11 @@ from symanntex_keras.tables.request import Request
 from symanntex_keras.tables.roles import look_up
 from symanntex_keras.tables.sheet import Sheet
 
-# `error` may be a controller's and `sigma` a stress. Error bars stay below this share of the
-# largest value, as those seldom do.
-LARGEST_SHARE = 0.5
-# A larger N is more likely a population than the size of a sample.
-MOST_REPLICATES = 100
+# A column called `error` may be a controller's error, and `sigma` a stress. It is taken for error
+# bars only if it stays below this share of the largest value.
+MAX_BAR_SHARE = 0.5
+# A column N with values from this up is more likely a population than the size of a sample.
+MAX_REPLICATES = 100
 
 _OF_MEAN = r"sem|s e m|s e|(?:standard|std|st) ?err(?:or)?"
 _SURE = rf"{_OF_MEAN}|sd|s d|(?:standard|std|st) ?dev(?:iation)?|uncertainty|unc|±"
@@ -30,7 +30,7 @@ def attach_error_bars(sheet: Sheet, request: Request) -> None:
     else:
         owners, bars = (look_up(n, sheet.columns) for n in (request.sigma, request.sigma.values()))
         pairs = list(zip(owners, bars, strict=True))
-    # The error of a mean, where there is one, says better how well the mean is known.
+    # Prefer the standard error of a mean to a standard deviation.
     pairs.sort(key=lambda pair: not re.search(rf"\b(?:se|{_OF_MEAN})\b", _words(pair[1])))
     used = {}
     for name, bar in pairs:
@@ -46,7 +46,7 @@ def attach_error_bars(sheet: Sheet, request: Request) -> None:
     # Beside a mean and its error, n is the number of replicates.
     if any(_MEAN.search(_words(owner)) for owner in used):
         for name in sorted({"n", "N"} & set(sheet.open) - {*used, *request.placed(sheet)}):
-            if np.isin(sheet.columns[name].numbers, range(MOST_REPLICATES)).all():
+            if np.isin(sheet.columns[name].numbers, range(MAX_REPLICATES)).all():
                 sheet.ignore(name, "the size of each sample")
 
 
@@ -81,7 +81,7 @@ def _find_pairs(sheet: Sheet, request: Request) -> list[tuple[str, str]]:
 
 
 def _owner(bar: str, values: list[str], order: list[str]) -> str | None:
-    """The column that a bar's heading names, the nearest to its left, or else the only one."""
+    """The column that error bars belong to: named by their heading, or to their left, or alone."""
     left = [name for name in values if order.index(name) < order.index(bar)][::-1]
     named = _subject(bar)
     subjects = {name: _subject(name) for name in [*left, *values]}
@@ -110,13 +110,13 @@ def _suits(sheet: Sheet, bar: str, name: str) -> bool:
     if not sizes.size or not values.size or sizes.min() < 0 or not np.median(sizes):
         return False
     if _is_relative(sheet, bars, column):
-        return bool(np.median(sizes) <= 100 * LARGEST_SHARE)
+        return bool(np.median(sizes) <= 100 * MAX_BAR_SHARE)
     units = {sheet.units.get(each) for each in (bar, name)} - {None}
     if len(units) > 1 or re.search(r"\b(?:cv|rsd)\b", _words(bar)) or re.match(r"Se\b", bar):
         return False
     if any(match["sure"] for match in _BAR.finditer(_words(bar))):
         return bool(np.median(sizes) <= np.abs(values).max())
-    return bool(values.min() < values.max() and sizes.max() <= LARGEST_SHARE * np.abs(values).max())
+    return bool(values.min() < values.max() and sizes.max() <= MAX_BAR_SHARE * np.abs(values).max())
 
 
 def _is_relative(sheet: Sheet, bars: Column, column: Column) -> bool:
@@ -134,7 +134,7 @@ def _words(heading: str) -> str:
 
 
 def _subject(heading: str) -> str:
-    """What a heading speaks of, whether it gives the mean or the error."""
+    """The quantity that a heading names, without words such as "mean" and "error"."""
     return "".join(
         re.sub(r"\bof\b|\bthe\b", "", _MEAN.sub("", _BAR.sub("", _words(heading)))).split()
     )

@@ -25,11 +25,12 @@ from symanntex_keras.tables.values import (
 
 # A column is typed by this many of its cells, spread over its length.
 SAMPLE_CELLS = 1_000
-# A label is a slip for a like one that is this many times as common. AA and Aa may both be meant.
-USUAL = 3
+# A label is taken for a typo of one that differs only in case or spacing and is this many times as
+# common. Otherwise both may be meant, as the genotypes AA and Aa are.
+TYPO_RATIO = 3
 
 _PER_CENT = "% \u00a0\u202f"
-# A column that has none of these needs no look at each cell.
+# Signs of a limit or an error bar. A column with none of them need not be parsed cell by cell.
 _SIGNS = ("<", "≤", "＜", "±", "+-", "+/-")
 _OTHER = {".": ",", ",": "."}
 
@@ -89,7 +90,7 @@ class Column:
 
     @property
     def inexact(self) -> str | None:
-        """Why the column cannot serve as a time or an input, which no limit can stand for."""
+        """Why the column cannot be a time or an input, which must not have cells below a limit."""
         for line, cell in self.cells[self.is_below].items():
             return (
                 f"Line {line} has {cell!r:.40} in the column {self.name!r}, but only what is "
@@ -151,7 +152,7 @@ class _Parts(NamedTuple):
 def type_columns(
     body: pd.DataFrame, separator: str, decimal: str | None, notes: list[str]
 ) -> dict[str, Column]:
-    """Type every column. One whose own cells leave the decimal mark open follows the others."""
+    """Type every column. Where the decimal mark is ambiguous, the other columns decide it."""
     parts = {name: _parts(body[name]) for name in body}
     cells, per_cent = {name: each.plain for name, each in parts.items()}, set()
     for name, column in cells.items():
@@ -234,13 +235,13 @@ def _qualified(column: Column, parts: _Parts) -> Column:
 
 def _respelled(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
     """Give a label that was typed in another case or width its usual spelling."""
-    counts, usual, slips = cells.value_counts(), dict[str, str](), {}
+    counts, usual, typos = cells.value_counts(), dict[str, str](), {}
     for label, count in counts.iloc[:SAMPLE_CELLS].items():
         key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-        if counts[usual.setdefault(key, label)] >= USUAL * count:
-            slips[label] = usual[key]
+        if counts[usual.setdefault(key, label)] >= TYPO_RATIO * count:
+            typos[label] = usual[key]
             notes.append(f"Took {label!r:.40} in {name} for {usual[key]!r:.40}.")
-    return cells.replace(slips) if slips else cells
+    return cells.replace(typos) if typos else cells
 
 
 def _kind(cells: pd.Series) -> str:

@@ -7,8 +7,8 @@ from symanntex_keras.tables.headings import is_time
 
 # Names and labels in the first lines are enough to tell code pages apart.
 SAMPLE_CHARACTERS = 20_000
-# In its own code page, at least this share of a text's letters are everyday ones.
-EVERYDAY = 0.8
+# A code page is plausible if at least this share of the decoded letters are common ones.
+MIN_COMMON_SHARE = 0.8
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,8 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-# Each page's punctuation, kana and first level of ideographs or syllables. Korean comes before
-# Chinese because its range lies within that one: Chinese text seldom keeps to it.
+# The common letters of each code page: punctuation, kana, and the first level of ideographs or
+# syllables. Korean comes first because its range lies within the Chinese one, so it wins a tie.
 _EAST_ASIAN = {
     "cp932": re.compile(rb"[\x81-\x83\x88-\x98].", re.DOTALL),
     "cp949": re.compile(rb"[\xa1-\xa3\xa5\xa7\xb0-\xc8][\xa1-\xfe]"),
@@ -53,23 +53,23 @@ def _decode_unmarked(contents: bytes, notes: list[str]) -> str:
     damaged = text.count("\ufffd") - contents.count("\ufffd".encode())
     if not damaged:
         return text
-    # A code page's bytes seldom form valid UTF-8, so a few faults among many letters are strays.
+    # Other encodings seldom form valid UTF-8, so a few faults among many letters are damage.
     if damaged <= (len(text) - len(text.encode("ascii", errors="ignore"))) / 3:
         notes.append(
             f"Read as UTF-8, but {damaged} of its bytes are not valid. "
             "If names look wrong, give the code page with encoding=."
         )
         return text
-    fits = {page: _fit(contents, page) for page in _EAST_ASIAN}
-    pages = [page for page in fits if fits[page] >= EVERYDAY]
+    fits = {page: _plausibility(contents, page) for page in _EAST_ASIAN}
+    pages = [page for page in fits if fits[page] >= MIN_COMMON_SHARE]
     page, other, *_ = *sorted(pages, key=lambda page: -fits[page]), "cp1252", "cp1250"
     name = "Windows-1252" if page == "cp1252" else page
     notes.append(f'Read as {name}. If names look wrong, give another: encoding="{other}".')
     return contents.decode(page)
 
 
-def _fit(contents: bytes, page: str) -> float:
-    """The share of everyday letters in this reading, plus 1 if it gives a word for time."""
+def _plausibility(contents: bytes, page: str) -> float:
+    """The share of common letters under this code page, plus 1 if a word for time appears."""
     try:
         text = contents.decode(page)[:SAMPLE_CHARACTERS]
     except UnicodeError:

@@ -43,7 +43,7 @@ Items = dict[str, str]
 
 
 def find_items(sheet: Sheet, request: Request) -> Items:
-    """Nothing, unless the table has doses and the user has not given them another part."""
+    """The columns of a dosing table, or {} if it has no doses or the user gave them a role."""
     # dV is a change of volume or voltage.
     spelled = {split_unit(n)[0].upper(): n for n in reversed(sheet.columns) if n[:2] != "dV"}
     items = {
@@ -63,7 +63,7 @@ def find_items(sheet: Sheet, request: Request) -> Items:
 
 
 def _has_doses(sheet: Sheet, items: Items, is_input: bool) -> bool:
-    """Whether the amounts are events, and no state, covariate or level that is written once."""
+    """Whether the amounts are doses, and not a state, a covariate or a level that is held."""
     column = sheet.columns[items["AMT"]]
     if "EVID" in items:
         return column.kind != "text"
@@ -80,7 +80,7 @@ def _has_doses(sheet: Sheet, items: Items, is_input: bool) -> bool:
         return False
     if "DV" in items and sheet.columns[items["DV"]].cells[given].isna().all():
         return True
-    # A level would not be written again while it stays the same.
+    # A held level is written only when it changes, so a repeated amount is a dose.
     again = (np.diff(amounts[given]) == 0) & (np.diff(subjects[given]) == 0)
     return bool(again.any() and "AMOUNT" not in headings)
 
@@ -162,11 +162,11 @@ def keep_measurements(sheet: Sheet, items: Items, dosed: np.ndarray, names: list
     flagged, limits = values_of(sheet, items, "CENS") > 0, values_of(sheet, items, "LLOQ")
     for name in names:
         column, numbers = sheet.columns[name], sheet.columns[name].numbers
-        # With no flag to say so, a 0 beside a dose only fills its cell.
+        # Without an MDV column, a 0 in a dose's row is a placeholder and not a measurement.
         filler = dosed & (numbers == 0) & ("MDV" not in items)
         below = (column.is_below | flagged) & ~dosed
         if below.any():
-            # Under CENS the value is the limit. Under BLQ it is whatever stood in for it.
+            # With CENS the value is the limit. With BLQ it is only a placeholder.
             is_limit = ~flagged | (items.get("CENS", "").upper() == "CENS")
             own = np.where(is_limit, numbers, np.nan)
             numbers = np.where(below, np.where(np.isnan(own) & (limits > 0), limits, own), numbers)

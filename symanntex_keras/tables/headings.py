@@ -78,7 +78,7 @@ def is_variable(heading: str) -> bool:
 
 
 def is_any_value(heading: str) -> bool:
-    """Whether a heading does not say what was measured, which leaves that to a label."""
+    """Whether a heading is generic, such as "value", so that a label must say what was measured."""
     vague = {"value", "values", "val", "y", "reading", "measurement", "result", "count", "n"}
     return _bare(heading) in vague | {"amount", "abundance", "population", "number"}
 
@@ -88,7 +88,7 @@ def is_error_bar(heading: str) -> bool:
 
 
 def is_amount(heading: str) -> bool:
-    """Whether a heading promises a quantity, even if its values are 1, 2 and 3."""
+    """Whether a heading names a quantity, so that even values 1, 2 and 3 are not labels."""
     return bool(_AMOUNT.fullmatch(_bare(heading)) or split_unit(heading)[1])
 
 
@@ -123,12 +123,12 @@ def is_index(heading: str) -> bool:
 
 
 def is_counter(heading: str) -> bool:
-    """Whether a heading suits a column that counts samples, perhaps with gaps and fresh starts."""
+    """Whether a heading suits a column that counts samples, perhaps with gaps and restarts."""
     return is_index(heading) or bool(_COUNTER.fullmatch(_bare(heading)))
 
 
 def is_symbol(heading: str) -> bool:
-    """Whether a heading is a variable's letter, such as x or y2, and none that counts."""
+    """Whether a heading is a variable's letter, such as x or y2, and not an index such as i or n."""
     return bool(re.fullmatch(r"[^\W\d_ijkn]_?[0-9]*", heading))
 
 

@@ -10,13 +10,14 @@ import pandas as pd
 from symanntex_keras.tables.columns import Column, Columns
 from symanntex_keras.tables.headings import is_amount, is_group, is_run, is_variable
 
-# A run may be defined by this many columns together, chosen among the likeliest few.
-MOST_LABELS = 3
-MOST_CANDIDATES = 8
-# More labels than this are subjects or wells, not the states of one system.
-MOST_STATES = 8
-# Labels explain times that recur if they leave at most this share of the repeats, as replicates.
-REPLICATES = 0.1
+# The most columns that can define a run together.
+MAX_LABELS = 3
+# They are chosen among this many of the likeliest columns.
+MAX_CANDIDATES = 8
+# A long table has at most this many states. More labels than this are subjects or wells.
+MAX_LONG_STATES = 8
+# Labels account for repeated times if at most this share of the repeats remain, as replicates.
+MAX_REPEAT_SHARE = 0.1
 
 _TREATMENT = re.compile(
     r"control|ctrl|placebo|vehicle|sham|(?:un)?treated|baseline|low|high|(?:fe)?male|wt"
@@ -54,10 +55,10 @@ def find_labels(
         return ()
     codes = {name: column.codes() for name, column in columns.items() if _repeats(column)}
     suited = [name for name in codes if _changes_with(codes[name][timed], times[timed])]
-    suited = sorted(suited, key=lambda name: _rank(columns[name]))[:MOST_CANDIDATES]
+    suited = sorted(suited, key=lambda name: _rank(columns[name]))[:MAX_CANDIDATES]
     best: tuple[str, ...] = ()
     least = (backwards / 2, False) if backwards else (0, True)
-    for size in range(1, MOST_LABELS + 1):
+    for size in range(1, MAX_LABELS + 1):
         for names in combinations(suited, size):
             groups = given
             for name in names:
@@ -65,7 +66,7 @@ def find_labels(
             if 2 * (groups.max() + 1) > timed.sum():
                 continue
             left, recurring = _faults(times[timed], groups[timed])
-            if (faults := (left, recurring > REPLICATES * repeats)) < least:
+            if (faults := (left, recurring > MAX_REPEAT_SHARE * repeats)) < least:
                 best, least = names, faults
             if least == (0, False) and best:
                 return best
@@ -73,7 +74,7 @@ def find_labels(
 
 
 def find_variable(columns: Columns, labels: Sequence[str]) -> str | None:
-    """The column that names the states of a long table: a few unlike words under every subject."""
+    """The column that names the states of a long table: a few distinct words in every subject."""
     named = [name for name in columns if is_variable(name) and _interleaved(columns[name])]
     for name in sorted([*labels[::-1], *named], key=lambda name: not is_variable(name)):
         if is_group(name) or not _are_names(columns[name]):
@@ -121,7 +122,7 @@ def _faults(times: np.ndarray, groups: np.ndarray) -> tuple[int, int]:
 
 
 def _changes_with(codes: np.ndarray, times: np.ndarray) -> bool:
-    """Whether a column changes where time does not go on, and not just anywhere, as states do."""
+    """Whether a column changes mostly where time restarts or repeats, as labels do."""
     changes, stops = np.diff(codes) != 0, times[1:] <= times[:-1]
     return bool(changes.any() and stops[changes].mean() >= 0.5)
 
@@ -133,7 +134,7 @@ def _rank(column: Column) -> tuple[bool, ...]:
 
 def _are_names(column: Column) -> bool:
     words = list(column.cells.dropna().unique())
-    if column.kind != "text" or not 1 < len(words) <= MOST_STATES:
+    if column.kind != "text" or not 1 < len(words) <= MAX_LONG_STATES:
         return False
     stems = {re.sub(r"[0-9]+(?:\.[0-9]+)?|(?<=[ _-])[A-Za-z]$", "#", word) for word in words}
     if 2 * len(stems) <= len(words) or any(map(is_treatment, words)):

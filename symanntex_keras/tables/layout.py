@@ -14,7 +14,7 @@ from symanntex_keras.tables.values import MOMENT, is_missing, is_number, is_valu
 # Data loggers write names, units and the kind of sampling, one row each.
 HEADER_ROWS = 3
 # A header lists times if it has at least this many that rise.
-FEWEST_TIMES = 3
+MIN_HEADER_TIMES = 3
 
 _SUMMARY = re.compile(r"(?:(?:grand )?total|sum|mean|average|median|s\.?d\.?|sem|std):?", re.I)
 
@@ -94,7 +94,7 @@ def _lists_times(rows: list[list[str]]) -> bool:
     """Whether a first row such as `Subject,0,2,4` heads a wide table, though it looks like data."""
     lead, *rest = rows[0]
     times = [cell for cell in rest if is_value(cell)]
-    if len(rows) < 2 or len(times) < FEWEST_TIMES or is_value(lead):
+    if len(rows) < 2 or len(times) < MIN_HEADER_TIMES or is_value(lead):
         return False
     below = [cells[0] for cells in rows[1:]]
     stems = {re.sub(r"[0-9]", "", label) for label in below}
@@ -155,7 +155,7 @@ def _is_header(cells: list[str], places: tuple[int, ...]) -> bool:
 
 
 def _continues_data(rows: Rows, index: int, places: tuple[int, ...]) -> bool:
-    """Whether a row just above the data is data too, with holes or a slip of the hand in it."""
+    """Whether a row just above the data is data too, with missing cells or a typo in it."""
     cells, words = rows.cells[index], _words(rows.cells[index], places)
     if _is_data(cells, places):
         return bool(index or len(cells) > 1) and _values(cells, places) > 0
@@ -184,7 +184,8 @@ def _find_header(rows: Rows, first: int, places: tuple[int, ...]) -> int | None:
     timed = any(is_time(cell) for index in candidates for cell in rows.cells[index])
     for index in candidates:
         cells = [cell for cell in _at(rows.cells[index], places) if cell]
-        # m and V are names as well as units, so without a time heading every cell must be one.
+        # m and V can be names or units. Without a time heading, a row of units must have only
+        # units.
         units = sum(map(is_unit, cells)) >= len(cells) / (2 if timed else 1)
         names = any(is_time(cell) and not is_unit(cell) for cell in cells)
         # Oscilloscopes put their settings beside the units, under headings of their own.

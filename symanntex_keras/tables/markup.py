@@ -1,4 +1,4 @@
-"""What a worksheet's XML says and openpyxl's streaming reader does not: size, merges, formulas."""
+"""Read from a worksheet's XML what openpyxl's streaming reader omits: size, merges, formulas."""
 
 import io
 import zipfile
@@ -62,7 +62,7 @@ def read_markup(contents: bytes) -> dict[str, Markup]:
             parts[name] = markup = Markup()
             parser = expat.ParserCreate()
             parser.StartElementHandler, parser.CharacterDataHandler = markup.start, markup.text
-            # Pictures are no XML, and openpyxl reports a sheet that is damaged.
+            # Pictures are not XML, and a damaged sheet is reported later by openpyxl.
             with archive.open(name) as part, suppress(expat.ExpatError):
                 parser.ParseFile(part)
     return parts

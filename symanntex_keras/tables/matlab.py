@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-# Stands between the label of a run and the name of one of its arrays.
-RUN = "\t"
+# Separates a run's label from the name of one of its arrays.
+RUN_SEPARATOR = "\t"
 
 
 def flatten(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -21,15 +21,19 @@ def flatten(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
     structures = [value for value in variables.values() if isinstance(value, dict)]
     alike = len(structures) > 1 and all(_is_run(each, structures[0]) for each in structures)
     for name, value in variables.items():
-        if isinstance(value, dict) and alike and RUN not in prefix:
-            yield from flatten(value, f"{prefix}{name}{RUN}")
+        if isinstance(value, dict) and alike and RUN_SEPARATOR not in prefix:
+            yield from flatten(value, f"{prefix}{name}{RUN_SEPARATOR}")
         elif isinstance(value, dict):
             yield from flatten(value, prefix if len(variables) == 1 else f"{prefix}{name}_")
-        elif (cells := _cells(value)) and RUN not in prefix and all(map(_has_series, cells)):
-            # Cells of one number belong together, as t{2} and x{2} do.
+        elif (
+            (cells := _cells(value))
+            and RUN_SEPARATOR not in prefix
+            and all(map(_has_series, cells))
+        ):
+            # Cells with the same index form one run, as t{2} and x{2} do.
             for number, cell in enumerate(cells, start=1):
                 own = cell if isinstance(cell, dict) else {name: cell}
-                yield from flatten(own, f"run {number}{RUN}{prefix}")
+                yield from flatten(own, f"run {number}{RUN_SEPARATOR}{prefix}")
         elif cells and all(isinstance(cell, str) for cell in cells):
             yield prefix + name, np.asarray(value).astype(str)
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:

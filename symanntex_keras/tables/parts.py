@@ -1,4 +1,4 @@
-"""The part that each column plays: as the user says, and otherwise as the runs show."""
+"""The role of each column: as the user gives it, and otherwise as inferred from the runs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ from symanntex_keras.tables.roles import (
 from symanntex_keras.tables.runs import Runs, blaming, note_missing
 from symanntex_keras.tables.sheet import Sheet
 
-# Asks for inputs to be found, as "auto" does unless a column has that name. No name has a tab.
+# Asks for inputs to be detected. Unlike "auto", it cannot be a column's name, since none has a tab.
 AUTOMATIC = "\tauto"
 
 _COVARIATE = "constant within each run"
@@ -53,7 +53,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Parts:
-    """The columns by part. `found` and `ignored` give the reason for what the user did not ask."""
+    """The columns by role. `found` and `ignored` give the reason for each inferred role."""
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -176,7 +176,7 @@ def _find_parts(runs: Runs, request: Request) -> Parts:
     reasons = {name: _why_no_state(name, runs, series=not targets) for name in free}
     for doubtful in ((_SWITCHED, _COVARIATE), (_STEADY, _BLANK), (_COUNTER,)):
         if request.states is None and all(reasons.values()):
-            # What would have driven nothing is what there is to explain.
+            # If no state is left, columns that were set aside on weak evidence become states.
             reasons |= {n: "" for n in free if reasons[n] in doubtful and n not in taken}
     wanted = [*_DOSED.values()] if request.inputs is None else []
     wanted += [_COVARIATE] if request.inputs is None and request.states is None else []

@@ -43,13 +43,13 @@ def read_petab(sheet: Sheet, request: Request) -> None:
 
 
 def _fields(sheet: Sheet) -> dict[str, str]:
-    """The columns that hold something, by their names in small letters alone."""
+    """The columns that are not empty, by their names in lower case without spaces or underscores."""
     filled = (name for name, column in sheet.columns.items() if column.kind != "empty")
     return {re.sub(r"[ _]", "", name.lower()): name for name in filled}
 
 
 def _read_noise(sheet: Sheet, value: str, noise: str) -> None:
-    """A name stands for a size that is to be fitted, and several values for a formula."""
+    """Use the numeric noise parameters as error bars. Names and lists of values are ignored."""
     sigma = _as_numbers(sheet.columns[noise]).numbers
     if (sigma > 0).any():
         sheet.columns[value] = replace(sheet.columns[value], sigma=sigma)
@@ -61,7 +61,7 @@ def _read_noise(sheet: Sheet, value: str, noise: str) -> None:
 
 
 def _as_numbers(column: Column) -> Column:
-    """A column seems to be text where most of its cells are names, or `inf`."""
+    """The column as numbers, even if it was typed as text since most cells are names or `inf`."""
     if column.kind != "text":
         return column
     numbers = pd.to_numeric(column.cells, errors="coerce").to_numpy(float)

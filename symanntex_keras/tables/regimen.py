@@ -7,7 +7,7 @@ import pandas as pd
 
 from symanntex_keras.tables.columns import computed
 from symanntex_keras.tables.dosing import Items, find_doses, keep_measurements, values_of
-from symanntex_keras.tables.labels import MOST_STATES, group_codes
+from symanntex_keras.tables.labels import MAX_LONG_STATES, group_codes
 from symanntex_keras.tables.request import Request
 from symanntex_keras.tables.sheet import Sheet
 from symanntex_keras.tables.source import check_shape

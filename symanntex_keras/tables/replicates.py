@@ -8,22 +8,22 @@ import pandas as pd
 
 from symanntex_keras.tables.columns import Column, stacked
 from symanntex_keras.tables.headings import is_well, split_unit
-from symanntex_keras.tables.labels import MOST_STATES, is_treatment
+from symanntex_keras.tables.labels import MAX_LONG_STATES, is_treatment
 from symanntex_keras.tables.request import Request
 from symanntex_keras.tables.roles import look_up
 from symanntex_keras.tables.sheet import Sheet
 from symanntex_keras.tables.source import check_shape
 
-# A well that changes by less than this share of what the liveliest does is a blank.
+# A well is a blank if its range is below this share of the largest range on the plate.
 BLANK_SHARE = 0.05
-# Where headings leave doubt, replicates must correlate this well with their mean.
-ALIKE = 0.9
-# This share of them must do so: some wells fail.
-MOST = 0.75
+# Where the headings are ambiguous, replicates must have this correlation with their mean.
+MIN_CORRELATION = 0.9
+# Only this share of them need to, since some wells fail.
+CORRELATED_SHARE = 0.75
 # This many columns, named for three rows or more, can only be a plate.
 SMALLEST_PLATE = 24
 # Fewer rows than this correlate by chance.
-FEWEST_ROWS = 5
+MIN_ROWS = 5
 
 _REPLICATE = re.compile(
     r"(?<![^\W_])(?:rep|repl|replicate|run|trial|experiment|subject|patient|mouse|animal|flask"
@@ -73,7 +73,7 @@ def stack_replicates(sheet: Sheet, request: Request) -> None:
             heading: f"a run of {name}" for heading in group.values() if heading != name
         }
         sheet.units |= {name: sheet.units[first]} if first in sheet.units else {}
-    listed = ", ".join(headings[:MOST_STATES]) + ", ..." * (len(headings) > MOST_STATES)
+    listed = ", ".join(headings[:MAX_LONG_STATES]) + ", ..." * (len(headings) > MAX_LONG_STATES)
     advice = " If they are states, give replicates=[]. To choose others, name them there."
     sheet.notes.append(
         f"Read {listed} as runs of {' and '.join(sheet.states)}."
@@ -88,7 +88,7 @@ def _find_groups(sheet: Sheet, request: Request) -> Groups:
         return {}
     taken = {sheet.time, sheet.index, *request.placed(sheet)}
     names = [n for n, column in sheet.open.items() if column.kind == "numbers" and n not in taken]
-    groups = _labelled(names, _REPLICATE) or _wells(sheet, names) or _twins(sheet, names)
+    groups = _labelled(names, _REPLICATE) or _wells(sheet, names) or _same_heading(sheet, names)
     if any(map(is_treatment, groups)):
         return {"": {name: name for group in groups.values() for name in group.values()}}
     return groups
@@ -107,18 +107,18 @@ def _labelled(names: list[str], pattern: re.Pattern) -> Groups:
 
 
 def _wells(sheet: Sheet, names: list[str]) -> Groups:
-    """The wells that are no blanks, if the file is a plate. C1 and C2 may be compartments."""
+    """The wells that are not blanks, if the file is a plate. C1 and C2 may be compartments."""
     groups = _labelled(names, _WELL)
     labels = {label for group in groups.values() for label in group}
     if not labels or not all(map(is_well, labels)):
         return {}
-    lively = {state: _lively(sheet, group) for state, group in groups.items()}
+    active = {state: _without_blanks(sheet, group) for state, group in groups.items()}
     said = any(map(_PLATE.search, [*sheet.above, *sheet.columns]))
     said |= len(labels) >= SMALLEST_PLATE and len({label[0] for label in labels}) > 2
-    alike = (_are_alike(sheet, list(group.values())) for group in lively.values())
+    alike = (_are_alike(sheet, list(group.values())) for group in active.values())
     if not said and (_are_compartments(labels) or not all(alike)):
         return {}
-    used = {label for group in lively.values() for label in group}
+    used = {label for group in active.values() for label in group}
     blanks = [name for g in groups.values() for label, name in g.items() if label not in used]
     for name in blanks:
         sheet.ignore(name, "a blank")
@@ -128,7 +128,7 @@ def _wells(sheet: Sheet, names: list[str]) -> Groups:
 
 
 def _are_compartments(labels: set[str]) -> bool:
-    """A plate is filled from A1 or row after row, and a model's compartments count from 1."""
+    """Whether labels such as C1, C2 number compartments. A plate starts at A1 or fills rows."""
     if any(label[1] == "0" for label in labels):
         return False
     if len(labels) < 3 or any(map(str.islower, labels)):
@@ -136,18 +136,18 @@ def _are_compartments(labels: set[str]) -> bool:
     rows = Counter(label[0] for label in labels)
     from_one = labels == {f"{row}{n + 1}" for row in rows for n in range(rows[row])}
     adjacent = len(rows) > 1 and ord(max(rows)) - ord(min(rows)) < len(rows)
-    return from_one and "A" not in rows and not adjacent and len(labels) <= MOST_STATES
+    return from_one and "A" not in rows and not adjacent and len(labels) <= MAX_LONG_STATES
 
 
 @np.errstate(all="ignore")
-def _lively(sheet: Sheet, group: dict[str, str]) -> dict[str, str]:
+def _without_blanks(sheet: Sheet, group: dict[str, str]) -> dict[str, str]:
     frame = _frame(sheet, list(group.values()))
     ranges = frame.max() - frame.min()
     return {k: name for k, name in group.items() if ranges[name] > BLANK_SHARE * ranges.max()}
 
 
-def _twins(sheet: Sheet, names: list[str]) -> Groups:
-    """Columns that have one heading in the file, and one shape."""
+def _same_heading(sheet: Sheet, names: list[str]) -> Groups:
+    """Columns that have the same heading in the file, and are strongly correlated."""
     groups: Groups = defaultdict(dict)
     for name in names:
         group = groups[sheet.heading(name)]
@@ -173,10 +173,10 @@ def _own_times(sheet: Sheet, headings: list[str]) -> list[str]:
 @np.errstate(all="ignore")
 def _are_alike(sheet: Sheet, names: list[str]) -> bool:
     frame = _frame(sheet, names)
-    if len(names) < 2 or frame.count().min() < FEWEST_ROWS:
+    if len(names) < 2 or frame.count().min() < MIN_ROWS:
         return False
     scaled = (frame - frame.mean()) / frame.std()
-    return bool((scaled.corrwith(scaled.mean(axis=1)) > ALIKE).mean() >= MOST)
+    return bool((scaled.corrwith(scaled.mean(axis=1)) > MIN_CORRELATION).mean() >= CORRELATED_SHARE)
 
 
 def _frame(sheet: Sheet, names: list[str]) -> pd.DataFrame:

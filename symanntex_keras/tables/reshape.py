@@ -15,7 +15,7 @@ from symanntex_keras.tables.headings import (
     timed_heading,
 )
 from symanntex_keras.tables.labels import group_codes, only_identifies
-from symanntex_keras.tables.layout import FEWEST_TIMES
+from symanntex_keras.tables.layout import MIN_HEADER_TIMES
 from symanntex_keras.tables.moments import elapsed
 from symanntex_keras.tables.sheet import Sheet
 from symanntex_keras.tables.source import check_shape
@@ -137,13 +137,13 @@ def _timed_columns(sheet: Sheet, order: str | None) -> dict[str, dict[str, float
             time = float(match["time"].replace(",", "."))
             blocks.setdefault(match["name"] or "", {})[heading] = time
     dates = [heading for heading in measured if MOMENT.match(heading)]
-    if len(dates) >= FEWEST_TIMES:
+    if len(dates) >= MIN_HEADER_TIMES:
         times, sheet.time_unit = elapsed(pd.Series(dates, range(len(dates))), order, sheet.notes)
         blocks = {"": dict(zip(dates, times, strict=True))}
     return {
         name: block
         for name, block in blocks.items()
-        if len(block) >= FEWEST_TIMES and (np.diff(list(block.values())) > 0).all()
+        if len(block) >= MIN_HEADER_TIMES and (np.diff(list(block.values())) > 0).all()
     }
 
 

@@ -1,4 +1,4 @@
-"""Decide which column is the time, which are inputs, and which are no states."""
+"""Heuristics that recognize a column: the time, an input that is switched, or a counter."""
 
 from collections.abc import Iterable, Sequence
 
@@ -20,23 +20,24 @@ from symanntex_keras.tables.headings import (
 )
 from symanntex_keras.tables.labels import find_labels, group_codes
 
-# A column passes for time if it rises at this share of its rows. The rest may be repeats, new
-# runs, or slips that should be reported as such.
-RISING = 0.8
+# A column may be the time if it rises at this share of its rows. The rest may be repeats, new runs,
+# or typos that should be reported as such.
+RISING_SHARE = 0.8
 # Steps count as even within this share of the usual one, which allows for rounded times.
-EVEN = 0.1
-# Fewer steps than this cannot show that a column keeps to levels.
-FEWEST_STEPS = 7
-# A step up to this many times the lower third of all steps is noise: about five deviations.
-JITTER = 12
-# Jumps below this share of the range are those of a smooth state that is seldom read.
+EVEN_TOLERANCE = 0.1
+# With fewer steps than this, no pattern of levels or counts is inferred.
+MIN_STEPS = 7
+# A step is noise up to this many times the 33rd percentile of all steps: about five standard
+# deviations.
+JITTER_RATIO = 12
+# Jumps below this share of the range come from a smooth state that is updated seldom.
 SMALL_JUMP = 0.1
-# This share of the jumps may be caught half way, or be followed by another at once.
-PASSING = 0.35
+# At most this share of the jumps may pass through an intermediate value for one row.
+PASSING_SHARE = 0.35
 # A thermostat keeps a temperature within this many degrees.
 STEADY_DEGREES = 1.0
 # A reading that only flickers in its last digit has at most this many values.
-FLICKER = 5
+MAX_FLICKER_VALUES = 5
 
 
 def look_up(wanted: str | Iterable[str] | None, columns: Iterable[str]) -> tuple[str, ...]:
@@ -72,7 +73,7 @@ def find_time(columns: Columns, index: str | None) -> str | None:
     numeric = [name for name in varying if varying[name].kind == "numbers" and name != index]
     named = [name for name in numeric if is_time(name)]
     dated = [name for name, column in varying.items() if column.kind == "moments"]
-    # Of year, month and day none is the time alone; the one with most values is the best offer.
+    # Year, month and day may be separate columns. Take the one with the most distinct values.
     if named or dated:
         return max(named + dated, key=lambda name: columns[name].cells.nunique())
     others = {name: column for name, column in varying.items() if name != index}
@@ -102,10 +103,10 @@ def sits_at_levels(runs: Sequence[np.ndarray]) -> bool:
     """Whether a column, given run by run, keeps to levels and jumps between them, as if set."""
     runs = [run[~np.isnan(run)] for run in runs]
     steps = np.abs(np.concatenate([np.diff(run) for run in runs]))
-    if len(steps) < FEWEST_STEPS:
+    if len(steps) < MIN_STEPS:
         return False
     spread = np.ptp(np.concatenate(runs))
-    jitter = JITTER * np.quantile(steps, 1 / 3)
+    jitter = JITTER_RATIO * np.quantile(steps, 1 / 3)
     jumps = steps[steps > jitter]
     if not 0 < len(jumps) < 2 / 3 * len(steps) or jitter > SMALL_JUMP * spread:
         return False
@@ -118,9 +119,9 @@ def sits_at_levels(runs: Sequence[np.ndarray]) -> bool:
         # A single row between two others is a pulse if the column then returns.
         for before, level, after in zip(levels, levels[1:], levels[2:], strict=False):
             passing += len(level) == 1 and abs(after[0] - before[-1]) > jitter
-    if passing > PASSING * len(jumps):
+    if passing > PASSING_SHARE * len(jumps):
         return False
-    # A state read coarsely moves by one digit at a time, when it will. A staircase keeps time.
+    # Equal small jumps may be a coarsely rounded state. A set staircase also has equal holds.
     alike = np.ptp(jumps) <= max(2 * jitter, 0.1 * jumps.min())
     if alike and jumps.min() < 0.4 * spread:
         return len(set(holds)) == 1 and holds[0] > 2
@@ -145,11 +146,11 @@ def why_ignored(name: str, parts: Sequence[Column]) -> str | None:
 def is_steady_temperature(name: str, numbers: np.ndarray) -> bool:
     """Whether a column is a temperature that is kept constant, and only flickers or is noise."""
     values, steps = numbers[~np.isnan(numbers)], _steps(numbers)
-    if not is_temperature(name) or len(steps) < FEWEST_STEPS:
+    if not is_temperature(name) or len(steps) < MIN_STEPS:
         return False
     if values.max() > values.min() + STEADY_DEGREES or values.min() <= STEADY_DEGREES:
         return False
-    return len(np.unique(values)) <= FLICKER or bool(steps.std() > values.std())
+    return len(np.unique(values)) <= MAX_FLICKER_VALUES or bool(steps.std() > values.std())
 
 
 def only_counts(name: str, runs: Sequence[np.ndarray], leads: bool) -> bool:
@@ -160,9 +161,9 @@ def only_counts(name: str, runs: Sequence[np.ndarray], leads: bool) -> bool:
     if is_counter(name):
         return counts_up(np.concatenate(runs))
     steps = np.concatenate([_steps(run) for run in runs])
-    if (is_symbol(name) and not leads) or is_amount(name) or len(steps) < FEWEST_STEPS:
+    if (is_symbol(name) and not leads) or is_amount(name) or len(steps) < MIN_STEPS:
         return False
-    by_ones = ((steps == 1) | (steps < -1)).all() and (steps == 1).mean() >= RISING
+    by_ones = ((steps == 1) | (steps < -1)).all() and (steps == 1).mean() >= RISING_SHARE
     return bool(by_ones and counts_up(np.concatenate(runs)))
 
 
@@ -195,14 +196,16 @@ def _steps_in_runs(name: str, columns: Columns) -> np.ndarray:
 
 def _rises(steps: np.ndarray) -> bool:
     repeats_only = (steps >= 0).all() and (steps > 0).sum() > len(steps) / 3
-    return bool(steps.size and (repeats_only or (steps > 0).mean() >= RISING))
+    return bool(steps.size and (repeats_only or (steps > 0).mean() >= RISING_SHARE))
 
 
 def _is_even(steps: np.ndarray) -> bool:
     if not steps.size or not np.isfinite(steps).all():
         return False
     usual = np.median(steps)
-    return bool(usual > 0 and np.isclose(steps, usual, rtol=EVEN, atol=0).mean() >= RISING)
+    return bool(
+        usual > 0 and np.isclose(steps, usual, rtol=EVEN_TOLERANCE, atol=0).mean() >= RISING_SHARE
+    )
 
 
 def _is_time_index(column: Column) -> bool:

@@ -83,7 +83,7 @@ def _alike(sheet: Sheet, first: Sheet) -> bool:
 
 
 def _read_layout(sheet: Sheet, request: Request) -> Items:
-    """Follow the conventions that the file keeps to, and return its items if it has doses."""
+    """Apply the conventions of the file's format, and return its dosing columns if it has any."""
     items = find_items(sheet, request)
     if items:
         read_flags(sheet, items)

@@ -8,8 +8,8 @@ from symanntex_keras.tables.headings import is_time, is_well
 from symanntex_keras.tables.source import Rows, check_tables
 from symanntex_keras.tables.values import is_value
 
-# A plate reader's summary follows at least this many rows, each with this many readings.
-FEWEST_READINGS = 3
+# A plate reader's summary is recognized only after this many rows with this many readings each.
+MIN_READINGS = 3
 
 _MARGIN = 3  # A setting's name, its value and its unit.
 _END_OF_HEADER = re.compile(r"\W*end[ _]?(?:of[ _]?)?header\W*", re.IGNORECASE)
@@ -28,7 +28,9 @@ def find_sections(rows: Rows, notes: list[str]) -> list[Rows]:
         first = max((mark + 1 for mark in marks if start <= mark < end - 1), default=start)
         above = dict(zip(rows.lines[start:first], rows.cells[start:first], strict=True))
         section = replace(_part(rows, first, end), above=above)
-        sections.append(_upright(_without_summary(_without_margin(section, notes), notes), notes))
+        sections.append(
+            _transposed_plate(_without_summary(_without_margin(section, notes), notes), notes)
+        )
     return sections
 
 
@@ -54,8 +56,8 @@ def _without_summary(rows: Rows, notes: list[str]) -> Rows:
     """Leave out a plate reader's results, and the rows that it lists for cycles it never ran."""
     end = len(rows.cells)
     for place in (n for n, cells in enumerate(rows.cells) if cells == ["Results"]):
-        full = sum(sum(map(is_value, cells)) >= FEWEST_READINGS for cells in rows.cells[:place])
-        if full >= FEWEST_READINGS and any(any(map(is_well, c)) for c in rows.cells[:place]):
+        full = sum(sum(map(is_value, cells)) >= MIN_READINGS for cells in rows.cells[:place])
+        if full >= MIN_READINGS and any(any(map(is_well, c)) for c in rows.cells[:place]):
             end = place
             break
     while end > 2 and _NO_TIME.fullmatch("".join(rows.cells[end - 1])):
@@ -66,13 +68,13 @@ def _without_summary(rows: Rows, notes: list[str]) -> Rows:
     return _part(rows, 0, end)
 
 
-def _upright(rows: Rows, notes: list[str]) -> Rows:
-    """Turn a plate that has a row for each well, and rows for the time and the temperature."""
+def _transposed_plate(rows: Rows, notes: list[str]) -> Rows:
+    """Transpose a plate that has a row for each well, and rows for the time and the temperature."""
     wells = [n for n, cells in enumerate(rows.cells) if is_well(cells[0])]
     if len(wells) < 2 or wells != list(range(wells[0], wells[-1] + 1)):
         return rows
     start = wells[0]
-    while start and sum(map(is_value, rows.cells[start - 1][1:])) >= FEWEST_READINGS:
+    while start and sum(map(is_value, rows.cells[start - 1][1:])) >= MIN_READINGS:
         start -= 1
     leads = [cells[0] for cells in rows.cells[start : wells[0]]]
     if not any(map(is_time, leads)):

@@ -22,7 +22,7 @@ MAX_LINE_LENGTH = 100 * MAX_COLUMNS
 # The separator is judged on this many lines from the end, and on this much of each.
 SAMPLE_LINES = 100
 SAMPLE_LENGTH = 2_000
-# Spaces also split dates and labels, so they have to explain clearly more than a real separator.
+# The weight of each separator's score. Spaces also split dates and labels, so they count for less.
 SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, "，": 1.0, " ": 0.7}
 
 _OTHER_FORMATS = {

@@ -19,13 +19,14 @@ from symanntex_keras.tables.runs import blaming, select_rows, time_column
 from symanntex_keras.tables.sheet import Sheet, read_sheets
 from symanntex_keras.tables.source import check_cells, read_bytes
 
-# So many columns may be sensors in a row, if neighbours differ by less than this share of what any
-# two do, in the mean square.
-FEWEST_SENSORS, ALIKE = 8, 0.3
+# The fewest numbered columns that are suggested to be a row of sensors.
+MIN_SENSORS = 8
+# Neighbouring sensors must differ by less than this share of what any two do, in the mean square.
+NEIGHBOUR_SHARE = 0.3
 # An imaginary part below this share of an array's size is a rounding error.
-RESIDUE = 1e-6
-# With less than this share of its cells measured, a long table's places are no grid.
-SPARSEST = 0.1
+IMAGINARY_TOLERANCE = 1e-6
+# A long table is not on a grid if it fills less than this share of the grid's cells.
+MIN_FILLED_SHARE = 0.1
 
 _NUMBER = re.compile(r"(?:(?<![^\W_])-)?[0-9]+(?:[.,][0-9]+)?")
 
@@ -107,9 +108,9 @@ def sensor_notes(states: Sequence[str], runs: list[np.ndarray]) -> Iterator[str]
     """Advice for a table whose columns are numbered, and change little from each to the next."""
     places, rows = _numbers_in(states), np.vstack(runs)
     rows = rows[np.isfinite(rows).all(axis=1)]
-    if len(states) < FEWEST_SENSORS or places is None or not len(rows):
+    if len(states) < MIN_SENSORS or places is None or not len(rows):
         return
-    if np.mean(np.diff(rows) ** 2) < ALIKE * 2 * np.mean(rows.var(axis=1, ddof=1)):
+    if np.mean(np.diff(rows) ** 2) < NEIGHBOUR_SHARE * 2 * np.mean(rows.var(axis=1, ddof=1)):
         yield (
             f"{states[0]} to {states[-1]} look like sensors in a row. For one partial differential "
             'equation, give their places with space=, or use space="auto" if the headings do.'
@@ -191,7 +192,7 @@ def _pivot(keys: list, values: np.ndarray, lines: np.ndarray) -> tuple[list, np.
     """The sorted values of each key, and the rows' values on that grid."""
     axes, indices = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
     shape = tuple(map(len, axes))
-    if len(values) < SPARSEST * np.prod(shape, dtype=float):
+    if len(values) < MIN_FILLED_SHARE * np.prod(shape, dtype=float):
         raise ValueError(
             f"Its {len(values):,} rows lie on no grid: they have {' by '.join(map(str, shape))} "
             "different times and places. Round those, so that the sensors share them."
@@ -264,7 +265,7 @@ def _from_arrays(arrays: Arrays, wanted: list[str], request: Request, label: str
             listed = [[time or "time", *axes][i] for i in np.argsort(orders[0])]
             notes.append(f"Axes of {name} are equally long. They were read as {', '.join(listed)}.")
         for array in [array.transpose(order) for order in orders[:1]]:  # noqa: B020
-            is_complex = np.abs(array.imag).max() > RESIDUE * np.abs(array).max()
+            is_complex = np.abs(array.imag).max() > IMAGINARY_TOLERANCE * np.abs(array).max()
             parts = {f"{name}re": array.real, f"{name}im": array.imag}
             fields |= parts if is_complex else {name: array.real}
     if len({array.shape for array in fields.values()}) != 1:

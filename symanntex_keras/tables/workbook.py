@@ -106,7 +106,7 @@ def _cell_text(cell: Any, epoch: datetime.datetime) -> str:
     if is_date_format(shown) and (value >= 0 or "y" not in shown):
         return _moment_text(value, "y" in shown and value >= 1, epoch)
     text, sign = (f"{100 * value:.15g}", "%") if "%" in shown else (str(value), "")
-    # A stored number has no convention to guess, and an exponent says so.
+    # A stored 1.234 would read as ambiguous text. Appending an exponent settles its decimal mark.
     return text + "e0" * bool(TWO_WAY.fullmatch(text)) + sign
 
 

@@ -1,1 +1,1 @@
-"""The folds, the population and the AIC callback."""
+"""Train the paper's network, and turn its weights into equations."""

@@ -27,7 +27,7 @@ def to_network(terms: dict[sp.Expr, float], names: Sequence[str]) -> Network:
         return unit(kind, *(Weight(source, 1.0, False) for source in sources))
 
     def total(expr: sp.Expr, scale_free: bool) -> int:
-        """A sum. Where its scale is another weight's business, a 1 or else the largest stays."""
+        """A linear unit. If `scale_free`, one weight is fixed: a 1, or else the largest."""
         pairs = [term.as_coeff_Mul() for term in sp.Add.make_args(expr)]
         held = max(pairs, key=lambda p: (abs(p[0]) == 1, abs(p[0]))) if scale_free else None
         return unit("linear", *(Weight(node(p[1]), float(p[0]), p is not held) for p in pairs))
@@ -38,8 +38,8 @@ def to_network(terms: dict[sp.Expr, float], names: Sequence[str]) -> Network:
         if expr.is_number:
             return unit("linear", Weight(sources[sp.S.One], float(expr), False))
         if expr.is_Add:
-            # Only the origin in exp(k (t - 1900)) is left unexpanded, and the term's coefficient
-            # does its work.
+            # The only sum left unexpanded is a shift, as in exp(k (t - 1900)). Its weights are
+            # fixed, since moving the origin would only repeat the term's coefficient.
             pairs = (term.as_coeff_Mul() for term in expr.args)
             return unit("linear", *(Weight(node(t), float(n), False) for n, t in pairs))
         if expr.is_Mul:

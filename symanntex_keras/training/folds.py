@@ -31,30 +31,31 @@ FOLDS = 5
 MAX_BATCH_SIZE = 32
 # Two held-out rows for each fold.
 MIN_ROWS = 2 * FOLDS
-# The paper's most, which its rounding needs.
+# The most epochs that the paper uses. Its rounding needs that many.
 PAPER_EPOCHS = 6400
 # On scaled data Adam has settled after this many steps, and polishing does the rest.
 POLISHED_STEPS = 20_000
-# On outputs near 1, the paper's penalties kill a sine before it has found its frequency. On scaled
+# On outputs near 1, the paper's penalties prune a sine before it has found its frequency. On scaled
 # data they therefore grow from zero over this share of the steps.
 WARMING_SHARE = 0.4
 # They stop at this share of their strength, since polishing removes what they leave.
 SCALED_PENALTY = 0.3
-# The returned model holds a finished law, so it trains on at this share of the learning rate.
+# The returned model already holds the equations, so it is compiled with this share of the learning
+# rate.
 SETTLED_RATE = 0.01
 # Steps between two moves of the progress bar: a fraction of a second, in which Ctrl-C must wait.
 STEPS_PER_CALL = 1000
 # Compiling takes seconds, so this many compiled networks are kept for later fits.
-KEPT_DESIGNS = 8
-# At a constant rate the weights never stop shaking, by more than the finest tolerances. The rate
-# falls to zero over this last share of the steps.
+CACHED_DESIGNS = 8
+# At a constant rate the weights keep fluctuating by more than the finest tolerances. The rate
+# therefore falls to zero over this last share of the steps.
 COOLING_SHARE = 0.2
-# A series trains on the slopes of its segments. Unless polishing is to integrate it, this last
-# share of the steps goes through the integrator. A network far from any law would blow up there.
+# A series trains on the mean slopes of its segments. With `polish=False`, this last share of the
+# steps goes through the integrator instead, which would blow up on an untrained network.
 FLOW_SHARE = 0.1
-# The paper's tolerances are absolute, and so ruin a small coefficient on a large term. A network
-# whose squared error is this many times below that of every rounding gets finer ones too.
-RUINED = 4.0
+# The paper's tolerances are absolute, and so round away a small coefficient on a large term. If a
+# network's squared error is this many times below that of every rounding, finer ones are tried.
+ROUNDING_LOSS_RATIO = 4.0
 FINER_TOLERANCES = (1e-5, 1e-4, 1e-3)
 
 
@@ -170,7 +171,7 @@ def fit_kfold(
         return float(error) + float(sum(plain.losses))
 
     losses = np.array([total_loss(fold) for fold in range(FOLDS)])
-    folds = sorted(_survivors(losses), key=losses.__getitem__)
+    folds = sorted(_finite_folds(losses), key=losses.__getitem__)
     networks = [read_out(load(fold), task.columns) for fold in folds]
     errors = [np.mean(np.sum((np.asarray(load(k)(task.x)) - task.y) ** 2, axis=1)) for k in folds]
     if polish:
@@ -192,7 +193,7 @@ def _round(networks: list, errors: list[float], task: Task) -> list[list[Roundin
     tables = [score_roundings(network, task) for network in networks]
     rounded = min((each.mse for table in tables for each in table), default=math.inf)
     for network, error, table in zip(networks, errors, tables, strict=True):
-        if RUINED * error < rounded:
+        if ROUNDING_LOSS_RATIO * error < rounded:
             table[:0] = score_roundings(network, task, FINER_TOLERANCES)
     return tables
 
@@ -203,7 +204,7 @@ def _side_by_side(ends: Ends, states: int) -> np.ndarray:
 
 
 class _Schedule(NamedTuple):
-    """The course of training. Each method takes the shares of the steps that are done."""
+    """The learning rate and the penalties' strength, by the share of the steps that are done."""
 
     epochs: int | None
     learning_rate: float
@@ -250,7 +251,7 @@ class _Design(NamedTuple):
         return model
 
 
-@lru_cache(KEPT_DESIGNS)
+@lru_cache(CACHED_DESIGNS)
 def _population(design: _Design, flowing: bool = False) -> Population:
     loss = design.loss or SummedAbsoluteError(
         dtype="float64" if "float64" in design.dtypes else None
@@ -280,7 +281,7 @@ def _train(
     rng: np.random.Generator,
     verbose: int,
 ) -> list[np.ndarray]:
-    # The folds train in step, so each keeps equally many rows: those that follow its fifth.
+    # The folds train in lockstep, so each must keep equally many rows.
     order, held_out = rng.permutation(len(x)), math.ceil(len(x) / FOLDS)
     kept = np.stack([np.roll(order, -(k * len(x) // FOLDS))[held_out:] for k in range(FOLDS)])
     rows = kept.shape[1]
@@ -316,7 +317,7 @@ def _batches(rows: int, batch_size: int, rng: np.random.Generator) -> Callable[[
     return lambda count: np.array([next(batches) for _ in range(count)])
 
 
-def _survivors(losses: np.ndarray) -> list[int]:
+def _finite_folds(losses: np.ndarray) -> list[int]:
     diverged = ~np.isfinite(losses)
     if diverged.all():
         raise ValueError(

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The subsets of each size that are extended.
-BEAM = 24
+# The beam width: how many subsets of each size are extended.
+BEAM_WIDTH = 24
 # The most terms that the search adds.
 MAX_SIZE = 8
-# A column with less than this share of its square outside the chosen ones repeats them.
+# A column is linearly dependent on the chosen ones if less than this share of its squared length is
+# orthogonal to them.
 DEPENDENT = 1e-9
 
 
@@ -58,7 +59,7 @@ def best_subsets(
         kept: dict[tuple, tuple[float, Subset, int]] = {}
         for place in np.argsort(scores, axis=None):
             parent, column = divmod(int(place), len(columns))
-            if len(kept) == BEAM or not np.isfinite(scores[parent, column]):
+            if len(kept) == BEAM_WIDTH or not np.isfinite(scores[parent, column]):
                 break
             key = tuple(sorted(codes[families[each]] for each in (*beam[parent].chosen, column)))
             kept.setdefault(key, (scores[parent, column], beam[parent], column))

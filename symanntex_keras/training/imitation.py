@@ -15,14 +15,14 @@ from symanntex_keras.operators import BUILT_IN
 from symanntex_keras.symbolic import tree
 from symanntex_keras.training.wiring import Evaluator, Kind, Network, Unit, Weight
 
-# A gap below this share of each output means that the weights hold the form itself.
+# If the relative error of the outputs is below this, the weights hold the equations exactly.
 EXACT = 1e-6
 # A dense network gains little after this many steps, each of which factors its Jacobian.
 MAX_STEPS = 40
 # The rows that are fitted: several for each weight of the default network.
 FITTED_ROWS = 600
-# Once the form is held, weights below these shares of their layer's largest are tried at zero.
-LEFTOVERS = (0.1, 0.01, 0.001)
+# After an exact fit, weights below these shares of their layer's largest are tried at zero.
+PRUNING_SHARES = (0.1, 0.01, 0.001)
 
 
 class Imitator:
@@ -51,7 +51,7 @@ class Imitator:
         )
         if exact := self._gap(weights) < EXACT:
             sizes = [np.abs(part).ravel() / np.abs(part).max() for part in self._split(weights)]
-            kept = (np.concatenate(sizes) > share for share in LEFTOVERS)
+            kept = (np.concatenate(sizes) > share for share in PRUNING_SHARES)
             trials = (self._fitted(weights * free, free) for free in kept)
             weights = next((trial for trial in trials if self._gap(trial) < EXACT), weights)
         for variable, part in zip(self.variables, self._split(weights), strict=True):
@@ -84,7 +84,7 @@ class Imitator:
 
         if not (free.any() and np.isfinite(self._errors(start) ** 2).all()):
             return start
-        # A trust region in the weights' own units leaves idle units where they are.
+        # A trust region in the weights' own units leaves unused units as they are.
         fit = least_squares(
             lambda values: self._errors(whole(values)),
             start[free],

@@ -7,10 +7,16 @@ from scipy import sparse
 
 from symanntex_keras.training.wiring import Evaluator, Network
 
-# The damping of a first step from a rough start, and its limits.
-ROUGH, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-12, 1e4
-# The factors on the damping after a step that succeeds, and after one that fails.
-BOLDER, SAFER = 0.2, 8.0
+# The damping of the first step, from a start that is far from the optimum.
+INITIAL_DAMPING = 1e-2
+# The least damping, which keeps the normal equations solvable.
+MIN_DAMPING = 1e-12
+# A member stops when its damping exceeds this.
+MAX_DAMPING = 1e4
+# The factor on the damping after a step that succeeds.
+DAMPING_DOWN = 0.2
+# The factor on the damping after a step that fails.
+DAMPING_UP = 8.0
 # A member stops when a step gains less than this share of its sum of squares.
 TOLERANCE = 1e-5
 
@@ -76,7 +82,7 @@ def train_members(
     starts: np.ndarray,
     examples: Examples,
     steps: int,
-    damping: float = ROUGH,
+    damping: float = INITIAL_DAMPING,
     tolerance: float = TOLERANCE,
 ) -> Members:
     """Train one wiring from each of the starts, of shape (members, weights)."""
@@ -94,8 +100,8 @@ def train_members(
         scales[active] = np.maximum(scales[active], diagonal)
         diagonal += damped * dampings[active, None] * scales[active] + least * diagonal + 1e-300
         moves = _solve(normal, pull)
-        promised = np.einsum("mi,mi->m", moves, pull) * (1 + dampings[active] / ROUGH)
-        going = (promised > tolerance * best.squares[active]) & (dampings[active] < MOST_DAMPING)
+        promised = np.einsum("mi,mi->m", moves, pull) * (1 + dampings[active] / INITIAL_DAMPING)
+        going = (promised > tolerance * best.squares[active]) & (dampings[active] < MAX_DAMPING)
         if not (active := active[going]).size:
             break
         weights = best.weights[active]
@@ -104,8 +110,8 @@ def train_members(
         better = trial.squares < best.squares[active]
         for old, new in zip(best, trial, strict=True):
             old[active[better]] = new[better]
-        failed = np.maximum(dampings[active] * SAFER, ROUGH**3)
-        dampings[active] = np.where(better, dampings[active] * BOLDER, failed)
+        failed = np.maximum(dampings[active] * DAMPING_UP, INITIAL_DAMPING**3)
+        dampings[active] = np.where(better, dampings[active] * DAMPING_DOWN, failed)
     return best
 
 
@@ -141,7 +147,7 @@ def _projected(network: Network) -> int:
 
 
 def _least_damping(examples: Examples) -> float:
-    return max(LEAST_DAMPING, 10 * float(np.finfo(examples.x.dtype).eps))
+    return max(MIN_DAMPING, 10 * float(np.finfo(examples.x.dtype).eps))
 
 
 def _linearize(evaluator: Evaluator, weights: np.ndarray, examples: Examples) -> Members:

@@ -19,8 +19,8 @@ from symanntex_keras.training.pruning import (
 from symanntex_keras.training.terms import Terms, normalized
 from symanntex_keras.training.wiring import Network
 
-# Noise in x biases a regression, which limits the digits of a constant. So the rows count for this
-# many at most.
+# Noise in x biases a regression, which limits the digits of a constant. So standard errors are
+# computed as if there were at most this many rows.
 MAX_ROUNDING_COUNT = 400
 # What one rounding may cost, in -2 log likelihood: that of four standard errors.
 MAX_LOSS = 16.0
@@ -38,7 +38,7 @@ def with_short_numbers(expr: sp.Expr, terms: Terms, examples: Examples) -> sp.Ex
 
 def _round(parts: dict[sp.Expr, float], terms: Terms, examples: Examples) -> sp.Expr:
     network = to_network(parts, terms.names)
-    # A weight that is not refitted loses the rounding errors of its changes of units.
+    # Twelve digits remove the floating-point error that rescaling leaves in a fixed weight.
     held = (float(f"{value:.12g}") for value in network.values)
     numbers = [sp.Rational(value) if value % 0.5 == 0 else tree.number(value) for value in held]
     count = min(terms.rows, MAX_ROUNDING_COUNT)
@@ -67,7 +67,7 @@ def _round(parts: dict[sp.Expr, float], terms: Terms, examples: Examples) -> sp.
 
 
 def _round_coefficients(expr: sp.Expr, terms: Terms, examples: Examples) -> sp.Expr:
-    """For a form that the trainer has no units for, such as x^y: each with the others held."""
+    """Round each coefficient alone, for a form that the trainer cannot hold, such as x^y."""
 
     def length(values: np.ndarray) -> float:
         return float(np.linalg.norm(examples.weigh(values)))

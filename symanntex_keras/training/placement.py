@@ -19,12 +19,12 @@ from symanntex_keras.training.spare_units import Capacity
 from symanntex_keras.training.terms import Sum, Terms, complexity, split_power, substituted, write
 
 # The logit of an open gate. Its sigmoid is exactly 1 in float64.
-OPEN = 40.0
+OPEN_GATE = 40.0
 # A term below this share of the largest in its sum is a rounding error.
-RESIDUE = 1e-9
+ROUNDING_SHARE = 1e-9
 # A power unit drops the sign of a factor. It may, if only this share of the factor's size lies on
 # the other side of zero, as when noise takes a small population below it.
-WRONG_SIDE = 1e-3
+WRONG_SIGN_SHARE = 1e-3
 
 
 class Slot(NamedTuple):
@@ -41,7 +41,7 @@ class Slot(NamedTuple):
 
 
 class Filling(NamedTuple):
-    """What a unit computes, with the weights that are not dead, by the place of their source."""
+    """What a unit computes, and its nonzero weights by the index of their source."""
 
     value: Sum
     weights: dict[int, float]
@@ -71,14 +71,14 @@ class Units:
         )
 
     def fill(self, plan: Plan) -> None:
-        """Set the weights. The units and the connections that the plan lacks are dead."""
+        """Set the weights. Units and connections that the plan does not use are switched off."""
         for layer in {id(slot.layer): slot.layer for slot in self.slots.values()}.values():
             own = {
                 slot.column: (slot, plan.get(s))
                 for s, slot in self.slots.items()
                 if slot.layer is layer
             }
-            dead = -OPEN if isinstance(layer, SimpleProduct) else 0.0
+            dead = -OPEN_GATE if isinstance(layer, SimpleProduct) else 0.0
             kernel = np.full((len(own[0][0].sources), layer.units), dead)
             mixture = np.zeros((len(getattr(layer, "operators", ())), layer.units))
             for index, (_, filling) in own.items():
@@ -172,7 +172,7 @@ class _Planner:
     def _sum(self, expr: sp.Expr, beside: sp.Expr = sp.S.Zero) -> Sum:
         terms = self.terms.expand(expr)
         sizes = {term: abs(c) * self.terms.size(term) for term, c in terms.items()}
-        least = RESIDUE * max([*sizes.values(), self.terms.size(beside)])
+        least = ROUNDING_SHARE * max([*sizes.values(), self.terms.size(beside)])
         return {term: c for term, c in terms.items() if not sizes[term] < least}
 
     def _find(
@@ -184,7 +184,7 @@ class _Planner:
             value = plan[source].value if source in plan else self.fixed.get(source, {})
             if multiple := _multiple(value, wanted):
                 return plan, place, multiple
-        # The spare units of one layer are alike, so one of each is tried.
+        # The unused units of one layer are interchangeable, so one from each layer is tried.
         spare = {
             id(self.slots[source].layer): (place, source)
             for place, source in reversed(sources)
@@ -238,7 +238,7 @@ class _Planner:
         return None
 
     def _divided(self, term: sp.Expr) -> sp.Expr:
-        """With 1 - c / (c + x) for x / (c + x), which a power unit holds for x of either sign."""
+        """Rewrite x / (c + x) as 1 - c / (c + x), which a power unit holds for x of either sign."""
         factors = set(sp.Mul.make_args(term))
         for inverse in (each for each in factors if each.is_Pow and each.exp == -1):
             line = self._sum(inverse.base)
@@ -262,7 +262,7 @@ class _Planner:
         for factors in _factorizations(term):
             parts = list(map(self._sum, factors))
             if len(parts) > 1 and (found := self._find_each(plan, unit, parts)):
-                filling = Filling({term: math.prod(found[2])}, dict.fromkeys(found[1], OPEN))
+                filling = Filling({term: math.prod(found[2])}, dict.fromkeys(found[1], OPEN_GATE))
                 return found[0] | {unit: filling}
         return None
 
@@ -270,9 +270,9 @@ class _Planner:
         powers = list(map(split_power, sp.Mul.make_args(term)))
         values = self.terms.values(term)
         sign = 1.0 if values.sum() > 0 else -1.0
-        one_sided = np.linalg.norm(np.minimum(sign * values, 0)) <= WRONG_SIDE * np.linalg.norm(
-            values
-        )
+        one_sided = np.linalg.norm(
+            np.minimum(sign * values, 0)
+        ) <= WRONG_SIGN_SHARE * np.linalg.norm(values)
         if not (one_sided and all(exponent.is_Number for _, exponent in powers)):
             return None
         bases = [self._sum(base.args[0] if base.func is sp.Abs else base) for base, _ in powers]
@@ -292,7 +292,9 @@ class _Planner:
             # The values decide, since a user's operator may be spelled with several functions.
             inner = self.terms.values(argument)
             own = operator.numpy(np.abs(inner) if operator.positive else inner.copy())
-            matches = np.allclose(own, values, rtol=RESIDUE, atol=RESIDUE * self.terms.size(term))
+            matches = np.allclose(
+                own, values, rtol=ROUNDING_SHARE, atol=ROUNDING_SHARE * self.terms.size(term)
+            )
             if matches and (longer := self._linear(plan, unit, self._sum(argument))):
                 return longer | {unit: Filling({term: 1.0}, longer[unit].weights, operator)}
         return None
@@ -307,11 +309,11 @@ def _multiple(value: Sum, wanted: Sum) -> float:
     if not wanted or value.keys() != wanted.keys():
         return 0.0
     ratios = [value[term] / wanted[term] for term in wanted]
-    return ratios[0] if np.allclose(ratios, ratios[0], rtol=RESIDUE, atol=0) else 0.0
+    return ratios[0] if np.allclose(ratios, ratios[0], rtol=ROUNDING_SHARE, atol=0) else 0.0
 
 
 def _factorizations(term: sp.Expr) -> Iterator[list[sp.Expr]]:
-    """The factors that carry a sign beside one product of powers; and then every factor alone."""
+    """Two ways to split a term: its odd factors beside one unsigned product, or all apart."""
     signed, unsigned, alone = [], [], []
     for base, exponent in map(split_power, sp.Mul.make_args(term)):
         whole = exponent.is_Integer and base.func is not sp.Abs

@@ -1,8 +1,11 @@
 """From networks that Adam has trained to an exact form: refit, prune, snap, regrow and round.
 
-Adam under the paper's penalties stops near a law, but with shrunken weights, leftovers, and units
-that imitate plainer ones. Every term here is a network's own, a snapped version of one, or what one
-of its spare units can compute.
+Adam under the paper's penalties stops near a law, but with shrunken weights, small needless terms,
+and units that approximate simpler ones. Every term here is a network's own, a simpler version of
+one, or one that an unused unit could compute.
+
+To *snap* a weight is to fix it at a simple value, such as a whole exponent. A *curved* term is one
+with inner weights, which is any but a monomial.
 """
 
 import math
@@ -34,12 +37,12 @@ from symanntex_keras.training.terms import (
 )
 
 # Noise in x biases a regression, and with enough rows a needless term gains from that bias. So the
-# rows count for this many at most, at which a parameter must cut the squared error by about 8%.
-MAX_COUNT = 100
+# score counts at most this many rows. A parameter must then cut the squared error by about 8%.
+MAX_EFFECTIVE_ROWS = 100
 # Further rows would change no decision, and only the last digit of a constant.
 MAX_ROWS = 4000
-# A term has survived Adam if it is above this share of its output.
-SURVIVING = 0.005
+# A term of a trained network is kept if its size is above this share of its output's.
+MIN_TERM_SHARE = 0.005
 # The most terms that are refitted with their inner weights.
 MAX_CURVED = 6
 # The most terms of all kinds in one regression.
@@ -64,7 +67,7 @@ class Evidence(NamedTuple):
     mixing: sparse.csr_array | None = None
 
     def thinned(self) -> "Evidence":
-        """With no more rows than are worth their time."""
+        """A random sample of `MAX_ROWS` rows, if there are more and they are independent."""
         if self.mixing is not None or len(self.x) <= MAX_ROWS:
             return self
         rows = np.random.default_rng(0).choice(len(self.x), MAX_ROWS, replace=False)
@@ -87,7 +90,7 @@ def polished(
         capacity: What the networks' units can compute.
     """
     x, y, mixing = evidence.thinned()
-    # Forms are chosen on columns near 1. Powers of two come back to the user's units unrounded.
+    # Forms are chosen on columns scaled to about 1. Powers of two scale back without rounding.
     scales, sizes = (np.ldexp(1.0, np.frexp(np.sqrt(np.mean(a**2, axis=0)))[1] - 1) for a in (x, y))
     terms, users = Terms(names, (x / scales).T), Terms(names, x.T)
     spare = spare_terms(capacity, terms, scales)
@@ -117,13 +120,15 @@ class _Output:
     def __init__(self, terms: Terms, y: np.ndarray, mixing: sparse.csr_array | None) -> None:
         self.terms, self.direct = terms, [sp.S.One, *map(tree.symbol, terms.names)]
         self.unweighted = Examples(np.vstack([terms.x, np.ones(terms.rows)]), y[None], mixing)
-        self.count = min(terms.rows, MAX_COUNT)
+        self.count = min(terms.rows, MAX_EFFECTIVE_ROWS)
         self.price = math.log(self.count) + 4
         self._weigh(np.ones(terms.rows))
 
     def survivors(self, terms: Sum) -> Sum:
         """The terms that matter, tidied."""
-        kept = [term for term, size in self._sizes(terms).items() if size > SURVIVING * self.size]
+        kept = [
+            term for term, size in self._sizes(terms).items() if size > MIN_TERM_SHARE * self.size
+        ]
         curved = [term for term in kept if not is_monomial(term)]
         kept = [term for term in kept if term not in curved[MAX_CURVED:]][:MAX_TERMS]
         try:
@@ -136,7 +141,7 @@ class _Output:
     def polish(
         self, survivors: list[Sum], shared: list[sp.Expr], spare: list[sp.Expr], capacity: Capacity
     ) -> Sum:
-        """Refit the survivors, and then see if other terms do their work better."""
+        """Refit the surviving terms, and then try to replace them with better ones."""
         self._reweigh(min(survivors or [{}], key=self._squares), through_slopes=False)
         starts = [self._eliminate([*own, *self.direct]) for own in survivors]
         best = min([{}, *map(self._refit, starts)], key=self.score)
@@ -157,7 +162,8 @@ class _Output:
     def score(self, terms: Sum) -> float:
         """-2 log likelihood plus the price of the parameters. Lower is better."""
         if any(map(self.terms.has_pole, terms)):
-            return math.inf  # It could single out any row, and would then excuse its neighbours.
+            # A pole can fit any single row, and reweighting would then discount the rows beside it.
+            return math.inf
         return float(self._score(self._squares(terms), sum(map(complexity, terms))))
 
     def _starts(
@@ -167,7 +173,7 @@ class _Output:
         known = [*own, *self.direct, *shared]
         snapped = [new for term in own for new in self._plain(term)]
         plain = list(dict.fromkeys([*snapped, *filter(is_monomial, known)]))[:MAX_TERMS]
-        # A curved term may do the work of its neighbours once its inner weights have moved.
+        # One curved term may replace several, once its inner weights are refitted.
         lone = [[*filter(is_monomial, own), term] for term in own if not is_monomial(term)]
         for pool in (plain, [*snapped, *own], *lone[:MAX_CURVED]):
             yield self._eliminate(pool)
@@ -194,7 +200,7 @@ class _Output:
         self._weigh(row_weights(errors, self.terms.slopes(expr) if steep else examples.x[:0]))
 
     def _score(self, squares: Any, parameters: Any) -> np.ndarray:
-        # The AIC's correction sees to it that few rows are never just interpolated.
+        # The AIC's small-sample correction prevents interpolating a few rows.
         spare = np.asarray(self.terms.rows - parameters - 1, float)
         correction = np.where(spare > 0, 2 * parameters * (parameters + 1) / spare, np.inf)
         return self.count * np.log(squares + self.floor) + self.price * parameters + correction
@@ -251,9 +257,9 @@ class _Output:
             yield {pool[i]: weight / lengths[i] for i, weight in zip(chosen, weights, strict=True)}
 
     def _eliminate(self, pool: list[sp.Expr]) -> Sum:
-        """Drop the term that is least worth its price, until none is left. Keep the best stage."""
+        """Backward elimination: drop terms one at a time, and return the best-scoring stage."""
         pool, columns, lengths = self._columns(list(dict.fromkeys(pool))[: self.terms.rows // 2])
-        # The ridge keeps terms that repeat each other apart.
+        # The ridge keeps the factorization regular when terms are collinear.
         ridge = RESOLUTION / 100 * np.eye(len(pool) + 1)
         table = np.vstack([np.column_stack([*columns, self.target]), ridge])
         table = qr(table, mode="r")[0][: len(ridge)]

@@ -11,21 +11,29 @@ import numpy as np
 from symanntex_keras.training.marquardt import Examples, Members, train_members
 from symanntex_keras.training.wiring import Network
 
-# What an exponent costs beyond zero, in -2 log likelihood: when whole, for each unit of its size,
-# and for a half.
-WHOLE, SIZE, HALF = 1.0, 0.5, 2.0
+# The cost, in -2 log likelihood, of snapping an exponent to a value other than zero.
+EXPONENT_COST = 1.0
+# The further cost for each unit of that value's size.
+SIZE_COST = 0.5
+# The further cost if it is not whole.
+HALF_COST = 2.0
 # Errors below this share of the targets are rounding, which the normal equations cannot resolve.
 RESOLUTION = 1e-7
-# The steps of the first refit, and of each later one, which starts close to its optimum.
-FIRST_STEPS, STEPS, NEARLY_UNDAMPED = 60, 12, 1e-7
+# The most steps of the first refit.
+FIRST_STEPS = 60
+# The most steps of each later refit, which starts close to its optimum.
+STEPS = 12
+# The initial damping of such a refit.
+NEARLY_UNDAMPED = 1e-7
 # A refit has converged when a step promises less than this much -2 log likelihood.
 CONVERGED = 0.05
-# After this many refits in a row have cost more than was foreseen, the rest would too.
+# Pruning stops after this many trials in a row have cost more than was predicted.
 PATIENCE = 8
 # Keeps the covariance finite where weights can stand in for each other.
 RIDGE = 1e-11
-# A linear weight is held to within this share of the largest in its unit.
-LINEAR_REACH = 0.1
+# When weights are ranked, a linear one has a prior standard deviation of this share of the largest
+# in its unit.
+LINEAR_PRIOR_SHARE = 0.1
 
 
 @np.errstate(all="ignore")
@@ -67,7 +75,10 @@ def prune(
         if not math.isfinite(before := fit.squares[0] + floor):
             break
         information = fit.normal[0] * count / before
-        loose, held = _inverse(information), _inverse(information + np.diag(_stiffness(network)))
+        loose, held = (
+            _inverse(information),
+            _inverse(information + np.diag(_prior_precision(network))),
+        )
         targets, costs = _targets(network)
         misses = (network.values[network.free, None] - targets) ** 2
         allowed = misses / loose.diagonal()[:, None] + costs < price
@@ -85,7 +96,7 @@ def prune(
         )
         saved = price * (network.free.sum() - trial.free.sum()) - costs[choice]
         if count * np.log((refit.squares[0] + floor) / before) < saved:
-            # Refusals stand while the others keep their places.
+            # A refusal is remembered only if no other weight was removed along with this one.
             kept = network.free.sum() - trial.free.sum() == 1
             refused = [(s - (s > slot), target) for s, target in refused if kept and s != slot]
             network, fit, failures = trial.with_weights(refit.weights[0]), refit, 0
@@ -106,16 +117,16 @@ def _inverse(information: np.ndarray) -> np.ndarray:
     return np.linalg.inv(information / scales + RIDGE * np.eye(len(lengths))) / scales
 
 
-def _stiffness(network: Network) -> np.ndarray:
-    """(free,): the information that holds each weight near where it is.
+def _prior_precision(network: Network) -> np.ndarray:
+    """(free,): the precision of a prior that holds each weight near its present value.
 
-    A unit can trade its scale with the weight that reads it. Left loose, every weight in it would
-    seem free to reach zero, by shrinking the whole unit.
+    A unit can trade its scale with the weight that reads it. Without this prior, every weight in it
+    would seem free to reach zero, by shrinking the whole unit.
     """
     reaches = []
     for kind, weights in network.units:
         largest = max((abs(weight.value) for weight in weights), default=0) or 1.0
-        reach = LINEAR_REACH * largest if kind == "linear" else 1.0
+        reach = LINEAR_PRIOR_SHARE * largest if kind == "linear" else 1.0
         reaches += [reach for weight in weights if weight.free]
     return np.minimum(np.array(reaches) ** -2.0, 1e200)
 
@@ -128,24 +139,27 @@ def _targets(network: Network) -> tuple[np.ndarray, np.ndarray]:
             if kind == "power":
                 low = math.floor(value)
                 near = [0.0, low, low + 0.5, low + 1]
-                own = [WHOLE + SIZE * abs(n) + HALF * bool(n % 1) if n else math.inf for n in near]
+                own = [
+                    EXPONENT_COST + SIZE_COST * abs(n) + HALF_COST * bool(n % 1) if n else math.inf
+                    for n in near
+                ]
             else:
                 near = [0.0, 1.0, 0.0, 0.0]
-                own = [0.0, WHOLE if kind == "gated" else math.inf, math.inf, math.inf]
+                own = [0.0, EXPONENT_COST if kind == "gated" else math.inf, math.inf, math.inf]
             targets.append(near)
             costs.append([0.0, *own[1:]])
     return np.array(targets), np.array(costs)
 
 
 def _surest(totals: np.ndarray, price: float) -> tuple[int, int]:
-    """The weight and target that lead their alternatives, staying free among them, by most."""
+    """The (weight, target) whose cost is furthest below that of its next best option."""
     ranked = np.sort(totals, axis=1)
     slot = int(np.argmax(np.minimum(ranked[:, 1], price) - ranked[:, 0]))
     return slot, int(np.argmin(totals[slot]))
 
 
 def with_fixed(network: Network, slot: int, target: float, covariance: np.ndarray) -> Network:
-    """Fix one free weight, and move the others as far as its covariance with them foresees."""
+    """Fix one free weight, and move the others as their covariance with it predicts."""
     values, free = network.values.copy(), network.free.copy()
     place = np.flatnonzero(free)[slot]
     values[free] += covariance * (target - values[place]) / covariance[slot]

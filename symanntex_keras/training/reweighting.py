@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.optimize import nnls
 
-# Errors beyond this many standard deviations count as in the paper's loss, by their size alone.
-OUTLYING = 5.0
-# No row is trusted to less than this share of the median variance, which a wrong fit could claim.
-LEAST_VARIANCE = 0.1
-# The variances and the weights of their own regression settle within this many rounds.
-ROUNDS = 3
+# An error beyond this many standard deviations is weighted down, as in the paper's absolute loss.
+OUTLIER_DEVIATIONS = 5.0
+# No row's variance is below this share of the median, which a wrong fit could otherwise claim.
+MIN_VARIANCE_SHARE = 0.1
+# The rounds of the iteratively reweighted regression that fits the variances.
+VARIANCE_ROUNDS = 3
 # The median absolute value of a standard normal variable.
 _MEDIAN = 0.6745
 
@@ -25,8 +25,10 @@ def row_weights(errors: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return np.ones_like(errors)
     squares, variances = (errors / typical) ** 2, np.ones_like(errors)
     sources = np.vstack([variances, *(row**2 for row in slopes if np.isfinite(row**2).all())]).T
-    for _ in range(ROUNDS):
-        shares = nnls(sources / variances[:, None], np.minimum(squares / variances, OUTLYING**2))[0]
+    for _ in range(VARIANCE_ROUNDS):
+        shares = nnls(
+            sources / variances[:, None], np.minimum(squares / variances, OUTLIER_DEVIATIONS**2)
+        )[0]
         variances = sources @ shares
-        variances = np.maximum(variances, LEAST_VARIANCE * np.median(variances) + 1e-12)
-    return np.sqrt(np.median(variances) / np.maximum(variances, squares / OUTLYING**2))
+        variances = np.maximum(variances, MIN_VARIANCE_SHARE * np.median(variances) + 1e-12)
+    return np.sqrt(np.median(variances) / np.maximum(variances, squares / OUTLIER_DEVIATIONS**2))

@@ -13,14 +13,16 @@ from symanntex_keras.training.polish import MAX_ROWS, Evidence
 # A segment lasts until some column has moved by this share of its spread: far above the noise, yet
 # short enough for one Runge-Kutta step.
 SEGMENT_CHANGE = 0.2
-# Polishing integrates over windows of this many segments, and of at least this many rows.
-WINDOW_SEGMENTS, WINDOW_ROWS = 5, 10
+# Polishing integrates over windows of this many segments.
+WINDOW_SEGMENTS = 5
+# The fewest rows of such a window.
+WINDOW_ROWS = 10
 # Finer sampling is averaged down to this many rows in a segment.
 MAX_STRIDE = 10
 # Missing cells are interpolated across up to this many times their column's usual step in rows.
 MAX_GAP = 4
-# A spline swings between rows that are close in time. It is used while the weights of its integral
-# magnify noise by at most this much; on even times they do so by 1.5.
+# A spline overshoots between rows that are close in time. It is used only where its quadrature
+# weights magnify noise by at most this factor. On even times the factor is 1.5.
 MAX_GAIN = 2.0
 
 
@@ -101,8 +103,11 @@ class Series:
         return Ends(*map(np.vstack, zip(*parts, strict=True)))
 
     def evidence(self) -> Evidence:
-        """The integral form: in each window, the states less the integral of the right-hand side
-        are constant, up to the noise. That needs no derivative of noisy data."""
+        """The data in integral form, which needs no derivative of noisy values.
+
+        In each window, the states less the integral of the right-hand side are constant, up to the
+        noise.
+        """
         windows = list(self._windows())
         share = MAX_ROWS / sum(len(window.t) for window in windows)
         picks = np.unique(
@@ -133,7 +138,7 @@ def _quadrature(t: np.ndarray) -> np.ndarray:
     lengths, powers = np.diff(t), np.arange(4)
     weights = np.diff(CubicSpline(t, np.eye(len(t))).antiderivative()(t), axis=0)
     for step, length in enumerate(lengths):
-        # Where the spline swings, a cubic is fitted to ever more rows around the step.
+        # Where the spline overshoots, a cubic is fitted to ever more rows around the step.
         for side in range(2, len(t)):
             if np.abs(weights[step]).sum() <= MAX_GAIN * length:
                 break

@@ -207,8 +207,8 @@ def _task(model: keras.Model, x: Any, y: Any, names: Iterable[str] | None, kind:
     own = predict(model, columns, rows)
     x, y = check_pairs(rows, check_array(own if y is None else y, "y", columns=own.shape[1]))
     if np.all(np.abs(y - own) <= 1e-5 * np.abs(own) + 1e-6 * np.abs(y).max(axis=0)):
-        # A network explains its own outputs perfectly, leftovers and all. Each row therefore comes
-        # twice, too high and too low.
+        # A network fits its own outputs perfectly, so nothing would be pruned. Each row is
+        # therefore given twice, slightly too high and too low, to act as noise.
         error = OWN_ERROR * np.sqrt(np.mean(y**2, axis=0))
         x, y = np.vstack([x, x]), np.vstack([y + error, y - error])
     return Task(columns, x, y, Evidence(x, y))

@@ -1,8 +1,8 @@
-"""The terms from which a network's spare units can start again.
+"""Starting terms for the units that training has left unused.
 
-Adam's penalties kill a unit for good, and often before it has found its use. Polishing therefore
-restarts such units from plain weights. What they can become depends on the model: its kinds of
-layer, its operators, and whether one stack feeds another.
+Once the penalties have driven a unit to zero it never recovers, and that often happens before it
+has become useful. Polishing therefore restarts such units from simple weights. What they can become
+depends on the model: its kinds of layer, its operators, and whether one stack feeds another.
 """
 
 import itertools
@@ -23,14 +23,15 @@ EXPONENTS = (-2, -1, -0.6, 0.4, 1.5, 2, 3.3)
 PAIRED_EXPONENTS = (-0.9, 0.6, 1.6)
 # How far an operator's argument moves for each standard deviation of its variable.
 SLOPES = (-4, -2, -1, -0.5, 0.5, 1, 2, 4)
-# The same for a wave, which is lost if its phase is off by a radian at the edge of the data.
+# The same for a sine, more closely spaced: its fit fails if the phase is a radian off at the edge
+# of the data.
 FREQUENCIES = tuple(np.arange(0.5, 6.1, 0.5).tolist())
 # Where a kink starts, as quantiles of its variable.
 KINKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 # How far outside the data a pole starts, in standard deviations.
 POLES = (0.1, 0.3, 1, 3)
 # A variable this many standard deviations from zero, such as a year, is measured from its mean.
-FAR_OUT = 10.0
+OFFSET_RATIO = 10.0
 # Bounds the memory and the time on wide data. The simplest terms come first.
 MAX_STARTS = 3000
 
@@ -68,7 +69,7 @@ def _starts(capacity: Capacity, terms: Terms, units: dict[sp.Expr, float]) -> It
         yield from itertools.starmap(tree.multiply, pairs)
     yield from single
     if capacity.products:
-        # One stack cannot hold x^2 y, but it is better named, with a warning, than imitated.
+        # One stack cannot hold x^2 y, but reporting it with a warning beats approximating it.
         for factors in itertools.combinations_with_replacement(variables, 3):
             yield from terms.expand(tree.multiply(*factors))
     for x, y in pairs:
@@ -102,7 +103,7 @@ def _calls(capacity: Capacity, terms: Terms, argument: sp.Expr, unit: float) -> 
     values, parts = terms.values(argument), terms.expand(argument)
     if not (spread := float(np.std(values))):
         return
-    far = abs(values.mean()) > FAR_OUT * spread
+    far = abs(values.mean()) > OFFSET_RATIO * spread
     origin = float(short_decimal(values.mean() * unit, spread * unit)) / unit if far else 0.0
     for operator in capacity.operators:
         wave = operator in (BUILT_IN["sin"], BUILT_IN["cos"])
@@ -115,7 +116,7 @@ def _calls(capacity: Capacity, terms: Terms, argument: sp.Expr, unit: float) -> 
         for slope, shift in lines:
             line = write({x: slope * c for x, c in parts.items()} | {sp.S.One: -slope * shift})
             line = tree.call(BUILT_IN["abs"], line) if operator.positive else line
-            # The constant input gives either wave the phase of the other.
+            # A unit's constant input can shift a sine into a cosine, so both are offered.
             for head in (BUILT_IN["sin"], BUILT_IN["cos"]) if wave else (operator,):
                 call = tree.call(head, line)
                 yield from terms.expand(call) if shift and call.func is sp.exp else [call]

@@ -16,7 +16,7 @@ from symanntex_keras.training.segments import Ends, Run, Series, as_tables, as_t
 # The corrected AIC of even one parameter needs four rows.
 MIN_ROWS = 4
 # A segment whose scaled error is above this has blown up, and its gradient would overflow.
-BLOWN_UP = 30.0
+MAX_SCALED_ERROR = 30.0
 
 
 class Task(NamedTuple):
@@ -93,7 +93,9 @@ class Segments:
         self.x = [both[:, 0, :states], times, *[drives] * bool(drives.size)]
         self.y, self.slopes = both[..., :states], (task.x, task.y)
         # The loss averages over both ends of a segment, and the first has no error.
-        self.loss = SummedAbsoluteError(scales=column_scales(task.y * length) / 2, limit=BLOWN_UP)
+        self.loss = SummedAbsoluteError(
+            scales=column_scales(task.y * length) / 2, limit=MAX_SCALED_ERROR
+        )
 
 
 def make_task(

@@ -12,21 +12,21 @@ import sympy as sp
 from symanntex_keras.symbolic import rounding, tree
 from symanntex_keras.symbolic.evaluation import combine
 
-# An inner term or a factor is idle if it changes its surroundings by less than this share.
-IDLE = 0.02
-# An exponent this near to a whole number is taken for it; any other may go either way.
+# An inner term or a factor is dropped if it changes the term that holds it by less than this share.
+NEGLIGIBLE_SHARE = 0.02
+# An exponent this near to a whole number snaps to it. Any other is tried rounded up and down.
 NEARLY_WHOLE = 0.15
 # Bounds the work on a product of many powers.
 MAX_VERSIONS = 16
 # A smooth function imitates a polynomial of this degree at most.
 MAX_DEGREE = 3
-# A weight that is revived starts here, on columns near 1: too small to matter, yet not zero.
+# The start of a pruned weight that is put back, on columns near 1: tiny, but not zero.
 SEED_WEIGHT = 1e-3
-# The step of a difference quotient, on columns near 1. It is as wide as fine noise, so that a jump
-# shows as a steep slope.
+# The step of a difference quotient, on columns near 1. It is about the size of low noise, so that a
+# discontinuity shows as a steep slope.
 SLOPE_STEP = 0.01
-# Terms whose price and family are remembered: those of a few fits.
-KEPT_TERMS = 20_000
+# The size of the caches of `family` and `complexity`, which is enough for a few fits.
+CACHED_TERMS = 20_000
 _SMOOTH = (sp.exp, sp.sin, sp.cos, sp.tanh, sp.sinh, sp.cosh)
 
 # Terms with their coefficients.
@@ -34,7 +34,7 @@ Sum = dict[sp.Expr, float]
 
 
 class Terms:
-    """Expressions in `names`, seen on the data (columns, rows)."""
+    """Evaluates and rewrites expressions in `names`, on the data (columns, rows)."""
 
     def __init__(self, names: Sequence[str], x: np.ndarray) -> None:
         self.names, self.x, self.rows = names, x, x.shape[1]
@@ -72,14 +72,14 @@ class Terms:
     def tidy(self, expr: sp.Expr, least: float | None = None) -> sp.Expr:
         """A term without the inner terms and factors that hardly change it."""
         if expr.is_Add:
-            least = IDLE * self.size(expr) if least is None else least
+            least = NEGLIGIBLE_SHARE * self.size(expr) if least is None else least
             return tree.add(*(self.tidy(part) for part in expr.args if self.size(part) > least))
         if expr.is_Mul:
             return tree.multiply(*(self._factor(part) for part in expr.args))
         if expr.is_Pow:
             return tree.power(self.tidy(expr.base), expr.exp)
         # The argument of a smooth function has a scale of its own.
-        least = IDLE if expr.func in _SMOOTH else None
+        least = NEGLIGIBLE_SHARE if expr.func in _SMOOTH else None
         return (
             tree.assemble(expr.func, [self.tidy(a, least) for a in expr.args])
             if expr.args
@@ -138,7 +138,7 @@ class Terms:
 
     def _factor(self, factor: sp.Expr) -> sp.Expr:
         values = self.values(factor)
-        steady = not factor.is_Atom and np.std(values) < IDLE * abs(np.mean(values))
+        steady = not factor.is_Atom and np.std(values) < NEGLIGIBLE_SHARE * abs(np.mean(values))
         return tree.number(np.mean(values)) if steady and factor.is_Pow else self.tidy(factor)
 
     def _plain(self, factor: sp.Expr) -> Iterator[sp.Expr]:
@@ -189,9 +189,9 @@ def is_monomial(term: sp.Expr) -> bool:
     return term.is_Number or all(b.is_Symbol and e.is_Integer and e > 0 for b, e in powers)
 
 
-@lru_cache(KEPT_TERMS)
+@lru_cache(CACHED_TERMS)
 def family(term: sp.Expr) -> frozenset:
-    """What stays of a term however its inner weights move."""
+    """A key that is the same for terms that differ only in their inner weights."""
     return frozenset(
         factor
         if factor.as_base_exp()[0].is_Symbol or factor.is_Number
@@ -200,7 +200,7 @@ def family(term: sp.Expr) -> frozenset:
     )
 
 
-@lru_cache(KEPT_TERMS)
+@lru_cache(CACHED_TERMS)
 def complexity(expr: sp.Expr) -> float:
     """The paper's count of parameters, and a little for each function and each degree."""
     nodes = list(sp.preorder_traversal(expr))
@@ -213,7 +213,7 @@ def complexity(expr: sp.Expr) -> float:
         node.is_Function or (node.is_Pow and node.exp.is_Integer and bool(node.exp < 0))
         for node in nodes
     )
-    # The scale of such an argument is no parameter, since the term's coefficient does its work.
+    # The scale of such an argument is not a parameter, since the term's coefficient absorbs it.
     inners = (inner for node in nodes if (inner := _scale_free_part(node)) is not None)
     held = sum(
         inner.is_Add or (inner.is_Mul and inner.as_coeff_Mul()[1].is_Symbol) for inner in inners
@@ -224,7 +224,7 @@ def complexity(expr: sp.Expr) -> float:
 
 
 def normalized(terms: Sum) -> Sum:
-    """The same sum, with 1 / (0.3 + x) for 2 / (0.6 + 2 x), and likewise in `abs` and `relu`."""
+    """The same sum with inner scales taken out: 1 / (0.3 + x) for 2 / (0.6 + 2 x), and so on."""
     found: Sum = {}
     for term, coefficient in terms.items():
         factors = []

@@ -34,7 +34,7 @@ from symanntex_keras.inference.data.measurement import (
 from symanntex_keras.inference.data.readings import as_recorded
 from symanntex_keras.inference.observations import Kind, Observations, Run, stacked
 
-# Two constants and two values to judge them by.
+# The fewest values that a fit needs: two for its constants, and two to estimate the error.
 FEWEST_VALUES = 4
 
 
@@ -83,15 +83,20 @@ def observe(
         states = as_tables(list(x) if several else [x], "x", several, kind is not Kind.PAIRS)
     inputs = tables_beside(by_name(u, input_names, "u"), "u", lengths, several)
     y = outputs_by_name(y, state_names, targets and as_names(targets))
-    goals = tables_beside(y, "y", lengths, several)
-    if t is None and targets is None and _counts(goals[0]) and not _counts(states[0]):
+    target_tables = tables_beside(y, "y", lengths, several)
+    if (
+        t is None
+        and targets is None
+        and _has_even_steps(target_tables[0])
+        and not _has_even_steps(states[0])
+    ):
         warnings.warn(
             "y rises in equal steps, as times do, but is taken for derivatives or targets. "
             "If it holds the times, call fit(x, t=times).",
             stacklevel=3,
         )
-    targets = _target_names(targets, y, goals[0].shape[1], width)
-    columns, cells = targets or state_names, states if y is None else goals
+    targets = _target_names(targets, y, target_tables[0].shape[1], width)
+    columns, cells = targets or state_names, states if y is None else target_tables
     bars = error_bars(sigma, cells, columns, several)
     below = limits(censored, cells, columns, several)
     if below[0].size and np.all(np.vstack(below) | np.isnan(np.vstack(cells))):
@@ -109,7 +114,9 @@ def observe(
     start, end = min(run[0] for run in times), max(run[-1] for run in times)
     origin = float(start) if time and abs(start) > end - start else 0.0
     run_of = partial(make_run, width=len(state_names), origin=origin if time else None)
-    runs = _in_order(list(map(run_of, count(), times, states, inputs, goals, bars, below)))
+    runs = _canonical_order(
+        list(map(run_of, count(), times, states, inputs, target_tables, bars, below))
+    )
     if kind is Kind.PAIRS:
         runs = [Run(*map(np.concatenate, zip(*runs, strict=True)))]
     observed = np.arange(len(state_names)) < width
@@ -156,7 +163,7 @@ def make_run(
     width: int,
     origin: float | None,
 ) -> Run:
-    """With so many states, and with time as a drive if it has an origin."""
+    """A `Run` padded to `width` states. Unless `origin` is None, time - origin is a drive too."""
     rows, more = len(times), [(0, 0), (0, width - states.shape[1])]
     return Run(
         times - times[0],
@@ -175,8 +182,8 @@ def time_unit(units: Any) -> str | None:
     return units.get("t") if isinstance(units, Mapping) else None
 
 
-def _in_order(runs: list[Run]) -> list[Run]:
-    """Sorted by their lengths, and by a measure of their values that no unit or order changes."""
+def _canonical_order(runs: list[Run]) -> list[Run]:
+    """Sort runs by length and then by a scale-free checksum, so the user's order has no effect."""
     if len(runs) == 1:
         return runs
     tables = [np.nan_to_num(np.hstack([run.states, run.drives, run.targets])) for run in runs]
@@ -185,8 +192,8 @@ def _in_order(runs: list[Run]) -> list[Run]:
     return [runs[index] for index in sorted(range(len(runs)), key=keys.__getitem__)]
 
 
-def _counts(table: np.ndarray) -> bool:
-    """Whether some column goes in equal steps."""
+def _has_even_steps(table: np.ndarray) -> bool:
+    """Whether some column changes in equal steps, as times do."""
     steps = np.diff(table, axis=0)
     even = np.ptp(steps, axis=0) < 1e-3 * np.abs(steps[0]) if len(steps) > 2 else False
     return bool(np.any(even))
@@ -230,7 +237,7 @@ def _hidden_names(hidden: Any) -> tuple[str, ...]:
 
 
 def _has_only_starts(states: list[np.ndarray]) -> np.ndarray:
-    """(columns,): which have a first value and no other, beside a column that has more."""
+    """(columns,): which are measured only in the first row. None is, if that holds for all."""
     later = np.any([~np.isnan(run[1:]).all(axis=0) for run in states], axis=0)
     return np.any([~np.isnan(run[0]) for run in states], axis=0) & ~later & later.any()
 
@@ -285,7 +292,7 @@ def _check_enough(runs: list[Run], kind: Kind, names: dict[int, str], order: int
 def _usable(
     runs: list[Run], variables: Sequence[str], observed: np.ndarray, positions: int
 ) -> list[int]:
-    """Warn of constant and duplicated columns, and list the others."""
+    """The indices of the variables that terms may use. Warns of constant and duplicated ones."""
     columns = stacked(runs).T
     usable: list[int] = []
     for index, (name, column) in enumerate(zip(variables, columns, strict=True)):

@@ -1,4 +1,4 @@
-"""What a fixed, flexible model leaves of the data: the noise against which every form is judged."""
+"""The residual noise of a nonparametric fit, which is the baseline for every candidate."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,21 +9,21 @@ from scipy.spatial import KDTree
 from symanntex_keras.inference.data.smoothing import Smoothed, smooth
 from symanntex_keras.inference.observations import Run
 
-# A positive column that spans more than this ratio is smoothed on a logarithmic axis.
-DECADES = 100.0
-# In more variables than this, no row has neighbours.
-MOST_VARIABLES = 6
+# A positive column whose maximum exceeds its minimum by this factor is smoothed in logarithms.
+LOG_AXIS_RATIO = 100.0
+# With more variables than this, the nearest rows are too far apart for local regression.
+MAX_VARIABLES = 6
 
 
 class Remainder(NamedTuple):
-    """One column's deviance about the flexible model: at the most, and about its mean."""
+    """One column's deviance about the nonparametric fit (an upper bound), and about its mean."""
 
     deviance: float
     null: float
 
 
 def about_spline(curve: Smoothed, floor: float) -> Remainder:
-    """For a smoothing spline, with the largest noise that is plausible."""
+    """The deviances about a smoothing spline, taking the largest noise that is plausible."""
     series = curve.series
     count = int(series.repeats.sum())
     spread = (
@@ -37,9 +37,12 @@ def about_spline(curve: Smoothed, floor: float) -> Remainder:
 def about_neighbours(
     points: np.ndarray, values: np.ndarray, groups: np.ndarray, floor: float
 ) -> Remainder:
-    """For values (rows,) at points (rows, variables): a spline in one, else local planes."""
+    """The deviances of values (rows,) as a smooth function of points (rows, variables).
+
+    The function is a spline for one variable, and a local linear regression for more.
+    """
     plain = _about_neighbours(points, values, groups, floor)
-    if not 0 < DECADES * values.min(initial=np.inf) < values.max(initial=0):
+    if not 0 < LOG_AXIS_RATIO * values.min(initial=np.inf) < values.max(initial=0):
         return plain
     logarithms = np.log(values)
     relative = _about_neighbours(points, logarithms, groups, floor / values.max() ** 2)
@@ -51,12 +54,12 @@ def _about_neighbours(
 ) -> Remainder:
     points = points[:, np.ptp(points, axis=0) > 0]
     rows, width = points.shape
-    wide = (points.min(axis=0) > 0) & (points.max(axis=0) > DECADES * points.min(axis=0))
+    wide = (points.min(axis=0) > 0) & (points.max(axis=0) > LOG_AXIS_RATIO * points.min(axis=0))
     points = np.where(wide, np.log(np.where(wide, points, 1.0)), points)
     if width == 1:
         return about_spline(smooth(_sorted_runs(points[:, 0], values, groups), 0), floor)
     null, count = _deviance(values.var(), rows, floor), 3 * (width + 1)
-    if not 0 < width <= MOST_VARIABLES or rows < 3 * count:
+    if not 0 < width <= MAX_VARIABLES or rows < 3 * count:
         return Remainder(null, null)
     points = points / points.std(axis=0)
     nearest = KDTree(points).query(points, count + 1)[1][:, 1:]

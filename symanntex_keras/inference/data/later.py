@@ -1,4 +1,4 @@
-"""Check the data that come after a fit, and give them the shape of those that it saw."""
+"""Check new data for `forecast` and `validate`, and lay them out as the fitted data were."""
 
 from functools import partial
 from typing import Any

@@ -9,21 +9,22 @@ import numpy as np
 from symanntex_keras.inference.observations import Kind, Observations, Run
 from symanntex_keras.symbolic.inputs import check_input_kinds
 
-# An input may be doses if this share of its nonzero rows stand alone, or of all rows have either it
-# or a measurement.
-LONE = 0.75
+# An input may be doses if this share of its nonzero rows have no nonzero neighbour, or if this
+# share of all rows have either a nonzero input or a measurement, but not both.
+ISOLATED_SHARE = 0.75
 # A held input keeps its value from one row to the next at least this often.
-MOSTLY_LEVEL = 0.4
-# With more levels than this, an input that only moves to the next one is smooth and rounded.
+HELD_SHARE = 0.4
+# An input with more distinct values than this, and only small steps, is smooth and was rounded.
 FEW_LEVELS = 12
 # An input whose neighbouring rows correlate less than this is drawn anew for each row, and held.
 UNCORRELATED = 0.2
-# A wrapped angle's jumps are within this share of a turn, and its other changes are below it.
+# A wrapped angle jumps by a full turn, give or take this share of one. All its other steps are
+# smaller than this share of a turn.
 WRAP_TOLERANCE = 0.35
 
 
 def as_recorded(observations: Observations, given: Mapping[str, str] | None) -> Observations:
-    """The observations with what their columns show of how they were recorded."""
+    """Fill in the inputs' kinds and the columns' resolutions, and unwrap any angles."""
     given = check_input_kinds(given, observations.inputs)
     kinds = [given.get(name, "") for name in observations.inputs]
     if observations.kind is Kind.PAIRS:
@@ -61,7 +62,7 @@ def _has_two_levels(columns: list[np.ndarray]) -> bool:
 def input_kinds(columns: list[np.ndarray], states: list[np.ndarray]) -> list[str]:
     """The kinds that one input may be, the likeliest first.
 
-    It has the values (rows,) and the states (rows, states) in each run.
+    Both lists have an entry for each run: the input (rows,), and the states (rows, states).
     """
     level = _level_kind(columns)
     return ["impulse", level] if _may_be_doses(columns, states) else [level]
@@ -70,27 +71,31 @@ def input_kinds(columns: list[np.ndarray], states: list[np.ndarray]) -> list[str
 def _level_kind(columns: list[np.ndarray]) -> str:
     values, changes = np.concatenate(columns), np.concatenate([np.diff(c) for c in columns])
     levels = np.unique(values)
-    if np.mean(changes == 0) >= MOSTLY_LEVEL:
+    if np.mean(changes == 0) >= HELD_SHARE:
         moves = np.abs(changes[changes != 0])
-        creeps = len(levels) > FEW_LEVELS and len(moves) and np.median(moves) < _creep(levels)
-        return "smooth" if creeps else "held"
+        has_small_steps = (
+            len(levels) > FEW_LEVELS and len(moves) and np.median(moves) < _small_step(levels)
+        )
+        return "smooth" if has_small_steps else "held"
     correlation = 1 - np.mean(changes**2) / (2 * values.var())
     return "held" if len(values) > 50 and abs(correlation) < UNCORRELATED else "smooth"
 
 
-def _creep(levels: np.ndarray) -> float:
-    """A move below this is small against the input's range."""
+def _small_step(levels: np.ndarray) -> float:
+    """The size below which a step of an input counts as small against its range."""
     return float(np.ptp(levels)) / FEW_LEVELS
 
 
 def _may_be_doses(columns: list[np.ndarray], states: list[np.ndarray]) -> bool:
-    """Whether it has lone values among zeros, or values just where nothing is measured."""
+    """Whether its nonzero values are isolated, or lie only where nothing is measured."""
     active = [column != 0 for column in columns]
     count, rows = sum(int(each.sum()) for each in active), sum(map(len, active))
     together = sum(int(np.sum(each[1:] & each[:-1])) for each in active)
     measured = np.concatenate([~np.isnan(run).all(axis=1) for run in states])
     apart = np.mean(np.concatenate(active) != measured)
-    return 0 < count < rows and (together <= (1 - LONE) * count or apart >= LONE)
+    return 0 < count < rows and (
+        together <= (1 - ISOLATED_SHARE) * count or apart >= ISOLATED_SHARE
+    )
 
 
 def resolution(column: np.ndarray) -> float:
@@ -127,7 +132,7 @@ def turn_of(columns: list[np.ndarray]) -> float | None:
 
 
 def _continues(seen: list[np.ndarray], turn: float) -> bool:
-    """Whether the unwrapped motion goes on through each jump, as it does not through a dose."""
+    """Whether the unwrapped values are smooth across each jump, which a dose would not leave."""
     surprises, usual = [], []
     for values in seen:
         bends = np.abs(np.diff(np.unwrap(values, period=turn), 2))

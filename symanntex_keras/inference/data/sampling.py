@@ -11,15 +11,17 @@ from symanntex_keras.inference.observations import Kind, Observations, Run
 
 # The search sees about this many rows. The constants are then refitted on all.
 SEARCH_ROWS = 1200
-# Those of a long series come from about this many stretches of it.
+# The search's rows from a long series are taken from about this many stretches of it.
 PIECES = 6
-# A row costs a refit the cube of the number of states. Beyond this many, the search's refits see
-# fewer rows, down to that many, so that their cost grows only as the number of states does.
-MANY_STATES, FEWEST_ROWS = 10, 100
+# A refit costs the cube of the number of states for each row. Beyond this many states the search's
+# refits see fewer rows, so that their cost grows only linearly.
+MANY_STATES = 10
+# They never see fewer rows than this.
+MIN_SEARCH_ROWS = 100
 # A densely sampled flow is thinned until a state moves by this share of its spread each row.
 STRIDE_CHANGE = 0.2
-# A step this many times the usual one is a gap, if the states could also have turned within it.
-GAP = 5.0
+# A step this many times the median is a gap, if the states could also have changed much in it.
+GAP_RATIO = 5.0
 
 
 class Pieces(NamedTuple):
@@ -46,20 +48,20 @@ def cut(observations: Observations) -> Pieces:
             spikes += int(np.isnan(run.states).sum() - np.isnan(given.states).sum())
         runs = [part for run in runs for part in _between_gaps(run)]
     broad = deal(runs, observations, SEARCH_ROWS)._replace(spikes=spikes)
-    rows = max(SEARCH_ROWS * MANY_STATES**2 // len(observations.outputs) ** 2, FEWEST_ROWS)
+    rows = max(SEARCH_ROWS * MANY_STATES**2 // len(observations.outputs) ** 2, MIN_SEARCH_ROWS)
     if rows >= SEARCH_ROWS:
         return broad
     return deal(runs, observations, rows)._replace(broad=broad.sample, spikes=spikes)
 
 
 def deal(runs: list[Run], observations: Observations, sampled: int, pieces: int = PIECES) -> Pieces:
-    """Pieces, with a sample of about so many rows, from about so many stretches of time."""
+    """Split the runs into pieces, and sample about `sampled` rows from `pieces` stretches."""
     rows = sum(len(run.times) for run in runs)
     if rows <= sampled:
         return Pieces(runs, runs, runs)
     share = math.ceil(rows / sampled)
     if observations.kind is Kind.PAIRS:
-        # Dealing every n-th row could keep time with a period in the rows' order.
+        # Taking every n-th row could alias a period in the order of the rows.
         order = np.random.default_rng(0).permutation(rows)
         parts = [runs[0].rows(np.sort(part)) for part in np.array_split(order, share)]
         sample = [runs[0].rows(np.sort(order[:sampled]))]
@@ -94,10 +96,10 @@ def _jumps(run: Run, observations: Observations) -> np.ndarray:
 def _between_gaps(run: Run) -> Iterator[Run]:
     durations = np.diff(run.times)
     usual = np.median(durations[durations > 0])
-    short = (durations > 0) & (durations <= GAP * usual)
+    short = (durations > 0) & (durations <= GAP_RATIO * usual)
     changes = np.nan_to_num(np.diff(run.states, axis=0)[short]) / _spread(run.states)
     pace = np.sqrt(np.max(np.sum(changes**2, axis=0)) / np.sum(durations[short] ** 2))
-    gaps = (durations > GAP * usual) & (durations * pace > 2)
+    gaps = (durations > GAP_RATIO * usual) & (durations * pace > 2)
     parts = np.split(np.arange(len(run.times)), np.flatnonzero(gaps) + 1)
     # With gaps everywhere, the steps are merely very uneven.
     if len(parts) > len(run.times) / 8:
@@ -107,7 +109,7 @@ def _between_gaps(run: Run) -> Iterator[Run]:
 
 
 def _stride(run: Run, most: int) -> int:
-    """How many rows the states take to move noticeably, apart from their noise."""
+    """The largest thinning, up to `most`, at which the states change little from row to row."""
     columns = np.hstack([run.states, run.drives])
     spread = _spread(columns)
 

@@ -1,4 +1,4 @@
-"""Inputs between their rows."""
+"""The values of inputs between the rows at which they were given."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ def drives_over(run: Run, kinds: Sequence[str], starts: np.ndarray, ends: np.nda
         column = run.drives[:, index]
         if kinds[index] == "impulse":
             arrived = np.append(0, np.cumsum(column[1:]))
-            before, after = arrived[np.searchsorted(_arrivals(run)[1:], [starts, ends])]
+            before, after = arrived[np.searchsorted(_impulse_times(run)[1:], [starts, ends])]
         else:
             amounts = np.append(0, np.cumsum(column[:-1] * np.diff(run.times)))
             before, after = np.interp([starts, ends], run.times, amounts)
@@ -29,8 +29,8 @@ def drives_over(run: Run, kinds: Sequence[str], starts: np.ndarray, ends: np.nda
     return values
 
 
-def _arrivals(run: Run) -> np.ndarray:
-    """Each row's time, a moment early if a measurement at that time follows, and else late."""
+def _impulse_times(run: Run) -> np.ndarray:
+    """The time of each row's impulse: just before any measurement at that time, else just after."""
     last = np.searchsorted(run.times, run.times, side="right")
     measured = np.append(0, np.cumsum(~np.isnan(run.states).all(axis=1)))
     early = measured[last] > measured[:-1]

@@ -17,7 +17,7 @@ ROUGHNESS = np.logspace(-7, 5, 13)
 # With too few rows to tell, the noise is taken to be this share of the spread.
 ASSUMED_NOISE = 0.02
 # A roughness is plausible within this much deviance of the best: two standard deviations.
-PLAUSIBLE = 4.0
+PLAUSIBLE_DEVIANCE = 4.0
 
 
 class Series(NamedTuple):
@@ -67,8 +67,8 @@ class Differences:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return np.einsum("ij,ij->i", self.weights, values[self.cells])
 
-    def transposed(self, pulls: np.ndarray) -> np.ndarray:
-        return np.bincount(self.cells.ravel(), (self.weights * pulls[:, None]).ravel())
+    def transposed(self, multipliers: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cells.ravel(), (self.weights * multipliers[:, None]).ravel())
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
         """The lower band of the differences' covariance, from that of the cells."""
@@ -102,7 +102,7 @@ class Smoothed(NamedTuple):
 
 
 def smooth(runs: Sequence[Run], state: int) -> Smoothed:
-    """Take the state for a curve with a random third derivative, under the most likely noise."""
+    """Fit a smoothing spline that penalizes the third derivative, by maximum likelihood."""
     series = Series.of(runs, state)
     third = Differences(series, 3)
     values, doubt = series.values, np.inf
@@ -132,7 +132,7 @@ def read(curve: Smoothed, run: int, times: np.ndarray, derivative: int = 0) -> n
     spline = curve.splines[run]
     if derivative > spline.k:
         return np.zeros(len(times))
-    # A cubic soon runs away beyond the last measured cell.
+    # Cubic extrapolation diverges quickly, so the spline is held at its ends.
     return spline(np.clip(times, spline.t[0], spline.t[-1]), derivative)
 
 
@@ -176,9 +176,9 @@ def _most_likely(
     if not trials:
         return _Trial(np.inf, series.values, shape * (ASSUMED_NOISE * series.values.std()) ** 2)
     deviance, variance, factor = min(trials, key=lambda trial: trial[0])
-    largest = max(own for other, own, _ in trials if other < deviance + PLAUSIBLE)
-    pulls = lapack.dpbtrs(factor, observed, lower=1)[0]
-    values = series.values - shape * third.transposed(pulls)
+    largest = max(own for other, own, _ in trials if other < deviance + PLAUSIBLE_DEVIANCE)
+    multipliers = lapack.dpbtrs(factor, observed, lower=1)[0]
+    values = series.values - shape * third.transposed(multipliers)
     return _Trial(deviance, values, variance * shape, largest / variance)
 
 

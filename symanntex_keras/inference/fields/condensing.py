@@ -1,4 +1,4 @@
-"""From a measured field to the grid that is fitted: its noise, no gaps, and a bounded size."""
+"""Prepare a measured field for fitting: estimate its noise, fill gaps, thin and crop it."""
 
 from typing import Any, NamedTuple
 
@@ -12,28 +12,33 @@ from symanntex_keras.symbolic.spatial.stencils import difference_weights
 
 # Differences of this order leave little of a resolved field but its noise.
 DIFFERENCES = 4
-# The noise may vary, and each cell's level is the mean over about so many around it.
+# The noise may vary, so each cell's level is averaged over about this many neighbours.
 NEIGHBOURS = 500
 # No cell's variance is taken to be below this share of the mean.
-QUIETEST = 0.1
-# Nor is any noise below this share of the field's spread, which is a solver's error.
+MIN_VARIANCE_SHARE = 0.1
+# The noise is at least this share of the field's spread, to allow for a solver's error.
 SOLVER_ERROR = 1e-6
-# A gap's neighbours count more than once, so the variance grows as this power of 1/(share seen).
+# Filled gaps reuse their neighbours' noise, so the variance is divided by the local share of
+# measured cells to this power.
 GAP_POWER = 1.5
 FILLING_STEPS = 60
-# A spike is this many times the noise, and the field's own step, away from its neighbours.
-SPIKE = 4.0
+# A spike differs from its neighbours' mean by this many times the noise plus the local step.
+SPIKE_RATIO = 4.0
 # An axis is thinned while there are more cells than this, if that loses nothing but noise.
 ENOUGH_CELLS = 35_000
-# It then keeps this share of its places, of which the field must need no more than that share.
-KEPT, NEEDED = 0.6, 0.7
-# The field needs no more if they leave at most this multiple of the noise's variance.
-LOSSLESS = 1.1
-# An axis keeps at least so many places, which is enough for a fourth derivative.
-SHORTEST = 20
-# Beyond so many cells in all, or so many places on an axis, only the liveliest part is fitted.
-MOST_CELLS, LONGEST = 50_000, 500
-# A wave is seen only by test functions that are finer than it is.
+# Each thinning keeps this share of an axis's places.
+KEPT_SHARE = 0.6
+# It is allowed if a spline with this share of the kept places still fits the field.
+SPLINE_SHARE = 0.7
+# Such a spline fits if its residual variance is at most this multiple of the noise's.
+MAX_RESIDUAL_RATIO = 1.1
+# An axis keeps at least this many places, which is enough for a fourth derivative.
+MIN_PLACES = 20
+# A field with more cells than this is cropped to the part in which it changes most.
+MAX_CELLS = 50_000
+# An axis with more places than this is cropped likewise.
+MAX_PLACES = 500
+# The test functions that it takes to resolve each half wavelength.
 TESTS_BY_HALF_WAVE = 1.2
 DEGREE = 5
 
@@ -61,7 +66,7 @@ class Window(NamedTuple):
 
 
 def condense(field: Field, runs: int, tests: int) -> Window:
-    """One of so many runs, with its share of the cells, and no more waves than its tests follow."""
+    """Reduce one of `runs` runs to its share of the cells, and to what `tests` can resolve."""
     window = without_gaps(field)
     open_axes = set(range(len(field.axes)))
     while open_axes and window.variance[0].size > ENOUGH_CELLS / runs:
@@ -70,11 +75,11 @@ def condense(field: Field, runs: int, tests: int) -> Window:
             window = thinner
         else:
             open_axes.remove(axis)
-    most = max(MOST_CELLS / runs, SHORTEST ** len(field.axes))
-    while window.variance[0].size > most or max(window.variance.shape) > LONGEST:
+    most = max(MAX_CELLS / runs, MIN_PLACES ** len(field.axes))
+    while window.variance[0].size > most or max(window.variance.shape) > MAX_PLACES:
         window = _cropped(window, int(np.argmax(window.variance.shape[1:])))
     while (needed := _tests_needed(window)).prod() > tests:
-        needed *= np.array(window.variance.shape[1:]) > SHORTEST
+        needed *= np.array(window.variance.shape[1:]) > MIN_PLACES
         if not needed.any():
             break
         window = _cropped(window, int(needed.argmax()))
@@ -100,7 +105,7 @@ def without_gaps(field: Field) -> Window:
             own, spikes = np.where(lone, np.nan, own), spikes + int(lone.sum())
             local, roughness = _noise(own, field.axes)
         noise[index] = max(local.mean(), SOLVER_ERROR**2 * np.nanvar(own), 1e-200)
-        values[index], variance[index] = own, np.maximum(local, QUIETEST * noise[index])
+        values[index], variance[index] = own, np.maximum(local, MIN_VARIANCE_SHARE * noise[index])
         if (gaps := np.isnan(own)).any():
             _fill(values[index], gaps, field.axes, roughness)
             seen = ndimage.uniform_filter(1.0 - gaps, 5)
@@ -142,8 +147,10 @@ def _spikes(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
         # At an end, the two nearest cells stand in.
         before = own[(np.where(place > 0, place - 1, 2), *rest)]
         after = own[(np.where(place < len(own) - 1, place + 1, -3), *rest)]
-        beyond = np.abs(own[cells] - (before + after) / 2) - SPIKE * np.abs(after - before) / 2
-        marks[cells] = beyond > SPIKE * np.sqrt(np.moveaxis(variance, axis, 0)[cells])
+        beyond = (
+            np.abs(own[cells] - (before + after) / 2) - SPIKE_RATIO * np.abs(after - before) / 2
+        )
+        marks[cells] = beyond > SPIKE_RATIO * np.sqrt(np.moveaxis(variance, axis, 0)[cells])
     return lone
 
 
@@ -170,13 +177,15 @@ def _fill(values: np.ndarray, gaps: np.ndarray, axes: tuple, roughness: np.ndarr
 def _thinned(window: Window, axis: int) -> Window | None:
     """The least-squares spline along an axis, at fewer places, or None if that loses signal."""
     places, values = window.field.axes[axis], window.field.values
-    count = round(KEPT * len(places))
-    if count < SHORTEST:
+    count = round(KEPT_SHARE * len(places))
+    if count < MIN_PLACES:
         return None
-    needed = round(NEEDED * count)
+    needed = round(SPLINE_SHARE * count)
     left = _spline(places, values, axis + 1, needed, places) - values
     left = np.mean(np.square(left, out=left), axis=tuple(range(1, left.ndim)))
-    if np.any(left / (1 - needed / len(places)) > LOSSLESS * window.noise / window.thinning):
+    if np.any(
+        left / (1 - needed / len(places)) > MAX_RESIDUAL_RATIO * window.noise / window.thinning
+    ):
         return None
     # Places between the measured ones keep an even grid even.
     ratio, positions = len(places) / count, np.linspace(0, len(places) - 1, count)
@@ -190,7 +199,7 @@ def _thinned(window: Window, axis: int) -> Window | None:
 def _spline(
     places: np.ndarray, values: np.ndarray, axis: int, count: int, at: np.ndarray
 ) -> np.ndarray:
-    """The least-squares spline with so many coefficients along an axis, read at other places."""
+    """The least-squares spline with `count` coefficients along an axis, evaluated at `at`."""
     sites = np.interp(np.linspace(0, len(places) - 1, count), np.arange(len(places)), places)
     knots = make_interp_spline(sites, sites, DEGREE).t
     basis = BSpline.design_matrix(places, knots, DEGREE)

@@ -31,33 +31,42 @@ from symanntex_keras.inference.terms.degeneracy import FLATTEST, is_degenerate
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import Sum, replaced, variables
 
-# The effort of each search. Each is made about the best form so far, and the first about none.
+# The effort of each round of search. Each round linearizes about the best form so far.
 EFFORTS = (0, 5, 4, 3, 3)
-# One search's proposals get at most so many fits, and at least so many.
-MOST_FITS, FEWEST_FITS = 6, 2
-# So many of the library's laws are fitted, whatever is foreseen for them.
-MOST_LAWS = 10
-# Simulations decide if a run has fewer times than this, or the best form misses by this share of
-# the spread. They try so many of the best forms, beside the laws.
-FEW_TIMES, INEXACT, SIMULATED = 12, 0.02, 6
-# They are too slow if one time has more values than this, or than that where the times are few.
-USEFUL_VALUES, NEEDED_VALUES = 1_000, 6_000
-# A searched form's right-hand sides must have a chi-square of at least this.
-IDLE = 9.0
-# A given form's constants are drawn this often, and the best few optima are fitted in full.
-DRAWS, STAGES = 48, [(48, 4), (8, 12), (2, 20)]
+# The most proposals of one search that are fitted.
+MAX_FITS = 6
+# The fewest, however poor their expected scores are.
+MIN_FITS = 2
+# This many of the library's laws are fitted, however poor their expected scores are.
+LAWS_TO_FIT = 10
+# Forms are scored by simulation if a run has fewer times than this.
+FEW_TIMES = 12
+# They also are if the best form misses by this share of the spread.
+INEXACT_SHARE = 0.02
+# The number of top forms that are then simulated, beside the laws.
+FORMS_TO_SIMULATE = 6
+# For an inexact form, simulation is skipped as too slow beyond this many values at one time.
+MAX_VALUES_IF_INEXACT = 1_000
+# The same limit where the times are few, and simulation matters more.
+MAX_VALUES_IF_COARSE = 6_000
+# A searched form is rejected if the chi-square of its right-hand sides is below this.
+MIN_CHI_SQUARE = 9.0
+# The number of random starts for a given form's constants.
+DRAWS = 48
+# The stages of their successive halving, each as (starts kept, steps).
+STAGES = [(48, 4), (8, 12), (2, 20)]
 
 
-class Idea(NamedTuple):
-    """A system that may be worth a fit: what it is expected to score, and any given law."""
+class FieldProposal(NamedTuple):
+    """A system that may be worth a fit, with its expected score and the law that it came from."""
 
     system: System
     score: float = -math.inf
     law: Instance | None = None
 
 
-class Standing(NamedTuple):
-    """A fitted form."""
+class ScoredFit(NamedTuple):
+    """A fitted form with its score."""
 
     fit: FieldFit
     evidence: Evidence
@@ -75,7 +84,7 @@ class Contest:
 
     searcher: FieldSearcher
     fitter: WeakFitter | Simulator
-    standings: dict[tuple, Standing] = field(default_factory=dict)
+    standings: dict[tuple, ScoredFit] = field(default_factory=dict)
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -85,14 +94,14 @@ class Contest:
         )
 
     @property
-    def ranked(self) -> list[Standing]:
+    def ranked(self) -> list[ScoredFit]:
         return sorted(self.standings.values(), key=lambda each: each.score)
 
     @property
-    def closest(self) -> Standing | None:
-        """The best searched form if no discrepancy is allowed for, from which a search goes on."""
+    def closest(self) -> ScoredFit | None:
+        """The best searched form with no allowance for discrepancy, to search on from."""
 
-        def strict(each: Standing) -> float:
+        def strict(each: ScoredFit) -> float:
             misfit = len(each.fit.residual) * math.log(each.fit.squares + 1e-300)
             return misfit + self.scorer.price(each.evidence)
 
@@ -100,61 +109,65 @@ class Contest:
 
     @property
     def reach(self) -> float:
-        """The score beyond which a form is of no use."""
+        """The score beyond which a form is too unlikely to matter."""
         return min((each.score for each in self.standings.values()), default=math.inf) + MARGIN
 
-    def remainder(self, standing: Standing) -> float:
+    def remainder(self, standing: ScoredFit) -> float:
         """What a form clearly misses beyond the noise, as a share of the spread."""
         baseline = self.scorer.baseline
         excess = max(baseline.excess(standing.evidence.deviance, self.scorer.tuning), 0.0)
         return math.sqrt(baseline.share(excess) ** 2 - baseline.share(0.0) ** 2)
 
-    def evidence(self, idea: Idea, squares: float, values: int) -> Evidence:
-        searcher, system = self.searcher, idea.system
+    def evidence(self, proposal: FieldProposal, squares: float, values: int) -> Evidence:
+        searcher, system = self.searcher, proposal.system
         description = (
-            Description((idea.law,), {}, {})
-            if idea.law
+            Description((proposal.law,), {}, {})
+            if proposal.law
             else searcher.prior.describe(system, searcher.observations.table.T)
         )
         deviance = searcher.weak.deviance(squares, values)
         return Evidence(deviance, len(system.constants), 0.0, description)
 
-    def work_through(self, ideas: Iterable[Idea], most: int = MOST_FITS, fewest: int = 0) -> None:
-        """Fit the most promising of some ideas, for as long as they could matter."""
+    def work_through(
+        self, proposals: Iterable[FieldProposal], most: int = MAX_FITS, fewest: int = 0
+    ) -> None:
+        """Fit proposals in the order of their expected scores, while those are within reach."""
         tried = set[tuple]()
-        for idea in sorted(ideas, key=lambda idea: idea.score):
-            key, needed = idea.system.structure, idea.score == -math.inf
+        for proposal in sorted(proposals, key=lambda proposal: proposal.score):
+            key, needed = proposal.system.structure, proposal.score == -math.inf
             if self.standings and self.searcher.clock.expired:
                 return
             if not needed and (
-                len(tried) >= most or (idea.score > self.reach and len(tried) >= fewest)
+                len(tried) >= most or (proposal.score > self.reach and len(tried) >= fewest)
             ):
                 return
             old = self.standings.get(key)
-            promising = not (key in tried or (old and idea.score > old.score - MARGIN))
+            promising = not (key in tried or (old and proposal.score > old.score - MARGIN))
             tried.add(key)
             if needed or promising:
                 with suppress(FloatingPointError):
-                    self._fit(idea)
+                    self._fit(proposal)
 
-    def _fit(self, idea: Idea) -> None:
-        def standing(fit: FieldFit) -> Standing:
+    def _fit(self, proposal: FieldProposal) -> None:
+        def standing(fit: FieldFit) -> ScoredFit:
             evidence = self.evidence(
-                idea._replace(system=fit.system), fit.squares, len(fit.residual)
+                proposal._replace(system=fit.system), fit.squares, len(fit.residual)
             )
-            return Standing(fit, evidence, self.scorer.score(evidence), idea.law)
+            return ScoredFit(fit, evidence, self.scorer.score(evidence), proposal.law)
 
-        new = standing(self.fitter.fit(idea.system, lambda fit: standing(fit).score > self.reach))
+        new = standing(
+            self.fitter.fit(proposal.system, lambda fit: standing(fit).score > self.reach)
+        )
         old = self.standings.get(key := new.fit.system.structure)
         if (new.is_own or self._is_sound(new.fit)) and not (old and old.score < new.score):
             self.standings[key] = new
 
     def _is_sound(self, fit: FieldFit) -> bool:
         system, table = fit.system, self.searcher.observations.table.T
-        # Huge constants can make a law of any identity, such as u_x = 0. It then explains nothing.
-        if any(system.sums) and np.sum((system.constants @ fit.slopes) ** 2) < IDLE:
+        # With huge constants, an identity such as u_x = 0 passes for a law that explains nothing.
+        if any(system.sums) and np.sum((system.constants @ fit.slopes) ** 2) < MIN_CHI_SQUARE:
             return False
-        # A field that is far from 0 and hardly varies is a constant in any product.
+        # A field that is far from 0 and hardly varies acts as a constant in any product.
         flat = set(np.flatnonzero(np.ptp(table, axis=1) < FLATTEST * np.abs(table).max(axis=1)))
         products = (term for terms in system.sums for term in terms if len(term.factors) > 1)
         if any(variables((term,)) & flat for term in products):
@@ -177,15 +190,15 @@ def select_fields(searcher: FieldSearcher) -> Iterator[Step]:
     contest, weak = step.queue, searcher.weak
     coarse = min(form.shape[0] for form in weak.forms) < FEW_TIMES
     simulator = Simulator(weak)
-    if (coarse or contest.remainder(contest.ranked[0]) > INEXACT) and simulator.values <= (
-        NEEDED_VALUES if coarse else USEFUL_VALUES
+    if (coarse or contest.remainder(contest.ranked[0]) > INEXACT_SHARE) and simulator.values <= (
+        MAX_VALUES_IF_COARSE if coarse else MAX_VALUES_IF_INEXACT
     ):
         yield Step("Simulating", step.done, contest)
         simulated = _simulated(contest, simulator)
         own = {key for key, each in contest.standings.items() if each.is_own}
         # The user's laws are all listed, so they must all be scored in one way.
         if simulated.standings and own <= simulated.standings.keys():
-            # No simulation follows a chaotic field, and it then says nothing of the law.
+            # No simulation follows a chaotic field, so a failure is no evidence against the law.
             follows = simulated.remainder(simulated.ranked[0]) < FOLLOWS
             contest = simulated if coarse or follows else contest
     yield Step("Reporting", 1.0, contest)
@@ -195,17 +208,25 @@ def _simulated(weak: Contest, simulator: Simulator) -> Contest:
     """The weak form's shortlist, scored by simulations, with the winner's needless terms gone."""
     contest, ranked = Contest(weak.searcher, simulator), weak.ranked
     laws = [each for each in ranked if each.evidence.description.wholes]
-    chosen = [*(each for each in ranked if each.law), *laws[:MOST_LAWS], *ranked[:SIMULATED]]
+    chosen = [
+        *(each for each in ranked if each.law),
+        *laws[:LAWS_TO_FIT],
+        *ranked[:FORMS_TO_SIMULATE],
+    ]
     chosen += filter(None, [weak.closest])
-    ideas = {each.fit.system.structure: Idea(each.fit.system, law=each.law) for each in chosen}
-    contest.work_through(ideas.values())
+    proposals = {
+        each.fit.system.structure: FieldProposal(each.fit.system, law=each.law) for each in chosen
+    }
+    contest.work_through(proposals.values())
     best = None
     while contest.standings and contest.ranked[0] is not best:
         best = contest.ranked[0]
         system, shorter = best.fit.system, []
         for output, terms in enumerate(system.sums if not best.law else ()):
             shorter += [system.with_sum(output, replaced(terms, i)) for i in range(len(terms))]
-        contest.work_through(Idea(s) for s in shorter if s.structure not in contest.standings)
+        contest.work_through(
+            FieldProposal(s) for s in shorter if s.structure not in contest.standings
+        )
     return contest
 
 
@@ -224,10 +245,10 @@ def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
         assert base
         search = _Search(contest, base.fit, *searcher.weak.regressions(base.fit))
         lists = search.run(lists, effort)
-        # A regression about a poor form cannot foresee how well a quite different one does.
+        # A regression about a poor form predicts the scores of quite different forms badly.
         contest.work_through(search.leaders(lists), fewest=len(MARKUPS))
-        contest.work_through(search.laws(), MOST_LAWS, MOST_LAWS * (turn == 1))
-        contest.work_through(search.ideas(lists), fewest=FEWEST_FITS * bool(turn))
+        contest.work_through(search.laws(), LAWS_TO_FIT, LAWS_TO_FIT * (turn == 1))
+        contest.work_through(search.proposals(lists), fewest=MIN_FITS * bool(turn))
         searched = contest.closest or base
         if contest.standings:
             yield Step("Searching", turn / (len(EFFORTS) + 1), contest)
@@ -242,19 +263,21 @@ def shortlist(searcher: FieldSearcher) -> Iterator[Step]:
     yield Step("Comparing", len(EFFORTS) / (len(EFFORTS) + 1), contest)
 
 
-def _own_law(searcher: FieldSearcher, known: Known, law: Instance) -> list[Idea]:
-    """One of the user's laws, with any dots in it filled as well as a search can."""
+def _own_law(searcher: FieldSearcher, known: Known, law: Instance) -> list[FieldProposal]:
+    """One of the user's laws, with any `...` in it filled by a search."""
     if not known.searched:
         return _started(searcher, known, law)
     *_, last = shortlist(replace(searcher, known=known, own={}, laws=(), compares=True))
-    return [Idea(last.queue.ranked[0].fit.system, law=law)]
+    return [FieldProposal(last.queue.ranked[0].fit.system, law=law)]
 
 
-def _started(searcher: FieldSearcher, known: Known, law: Instance | None = None) -> list[Idea]:
+def _started(
+    searcher: FieldSearcher, known: Known, law: Instance | None = None
+) -> list[FieldProposal]:
     """A given form, with constants that match the smoothed fields' rates of change."""
     blank, weak = System.blank(known), searcher.weak
     if not known.names:
-        return [Idea(blank, law=law)]
+        return [FieldProposal(blank, law=law)]
     orders = (weak.jet.order, *[0] * len(weak.jet.space))
     pairs = zip(weak.forms, weak.spectra, strict=True)
     rates = [form.smoother.derivative(own, orders).reshape(len(own), -1) for form, own in pairs]
@@ -265,13 +288,13 @@ def _started(searcher: FieldSearcher, known: Known, law: Instance | None = None)
     with suppress(FloatingPointError):
         constants = draw(blank, Scales(inputs, values), DRAWS, np.random.default_rng(searcher.seed))
         best = minimize(Curves(blank, inputs, values.T, weights), Batch.of(constants[0]), STAGES)
-        return [Idea(blank.with_constants(each), law=law) for each in best.constants]
+        return [FieldProposal(blank.with_constants(each), law=law) for each in best.constants]
     return []
 
 
 @dataclass(frozen=True)
 class _Search:
-    """The regressions about one fit, and the scores that they foresee for other terms."""
+    """The regressions about one fit, and the scores that they predict for other terms."""
 
     contest: Contest
     base: FieldFit
@@ -291,18 +314,18 @@ class _Search:
         efforts = dict.fromkeys(vocabularies, effort)
         return searcher.search(self.regressions, vocabularies, lists, efforts, self.base.system)
 
-    def leaders(self, lists: Shortlists) -> Iterator[Idea]:
+    def leaders(self, lists: Shortlists) -> Iterator[FieldProposal]:
         """The leading forms of all equations together."""
-        return filter(None, (self._foreseen(leaders(lists, markup)) for markup in MARKUPS))
+        return filter(None, (self._predicted(leaders(lists, markup)) for markup in MARKUPS))
 
-    def ideas(self, lists: Shortlists) -> Iterator[Idea]:
+    def proposals(self, lists: Shortlists) -> Iterator[FieldProposal]:
         """Other forms in one equation at a time."""
         system = self.base.system
         first = leaders(lists, 0) if not any(system.sums) else {}
         others = [first | {output: fit.terms} for output, fits in lists.items() for fit in fits]
-        return filter(None, map(self._foreseen, others))
+        return filter(None, map(self._predicted, others))
 
-    def laws(self) -> Iterator[Idea]:
+    def laws(self) -> Iterator[FieldProposal]:
         """The library's laws, where their fitted signs are ones that they allow."""
         searcher = self.contest.searcher
         shelf, sizes = (
@@ -313,9 +336,9 @@ class _Search:
             law, binding, _ = instance
             both = zip(binding, template(law, binding).sized(sizes), strict=False)
             sums = {i: terms for i, terms in both if i in self.regressions}
-            idea = self._foreseen(sums, fluxes_of(law, binding, len(self.base.system.sums)))
-            if idea and shelf.matches(idea.system):
-                yield idea
+            proposal = self._predicted(sums, fluxes_of(law, binding, len(self.base.system.sums)))
+            if proposal and shelf.matches(proposal.system):
+                yield proposal
 
     @cached_property
     def _squares(self) -> dict[int, float]:
@@ -326,7 +349,7 @@ class _Search:
             found[output] = float(np.sum((each.target - each.whiten(own[None])) ** 2))
         return found
 
-    def _foreseen(self, sums: dict[int, Sum], fluxes: list | None = None) -> Idea | None:
+    def _predicted(self, sums: dict[int, Sum], fluxes: list | None = None) -> FieldProposal | None:
         system, change = self.base.system, 0.0
         for output, terms in sums.items():
             fit = self.regressions[output].fit(terms, lambda _: np.inf)
@@ -334,8 +357,8 @@ class _Search:
                 return None
             system = system.with_sum(output, fit.terms)
             change += strict.squares - self._squares[output]
-        idea = Idea(system.with_sums(system.sums, fluxes) if fluxes else system)
+        proposal = FieldProposal(system.with_sums(system.sums, fluxes) if fluxes else system)
         # The regressions only approximate a refit, so a loss is not believed in full.
         squares = max(self.base.squares + min(change, TRUST * change), 0.0)
-        evidence = self.contest.evidence(idea, squares, len(self.base.residual))
-        return idea._replace(score=self.contest.scorer.score(evidence))
+        evidence = self.contest.evidence(proposal, squares, len(self.base.residual))
+        return proposal._replace(score=self.contest.scorer.score(evidence))

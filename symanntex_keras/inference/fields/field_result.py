@@ -18,7 +18,7 @@ from symanntex_keras.inference.results.explaining import law_lines
 from symanntex_keras.inference.results.intervals import Intervals
 from symanntex_keras.symbolic import tree
 
-# A forecast's band is the spread of so many simulations.
+# The number of simulations from which a forecast's band is estimated.
 DRAWS = 8
 
 
@@ -30,7 +30,7 @@ class LinearIntervals(Intervals):
 
 @dataclass(frozen=True, kw_only=True)
 class FieldResult(Result):
-    """Its observations are the variables of its jet in a sample of the cells.
+    """The result of a fit of fields. `observations` has the jet's variables in sampled cells.
 
     Attributes:
         runs: As they were measured.

@@ -15,7 +15,7 @@ from symanntex_keras.checks import check_names
 from symanntex_keras.inference.clock import Clock
 from symanntex_keras.inference.data.arguments import time_unit
 from symanntex_keras.inference.fields.gridded import Field, check_size, read_fields
-from symanntex_keras.inference.fields.jets import FINE, Jet
+from symanntex_keras.inference.fields.jets import PLACES_FOR_HIGH_ORDERS, Jet
 from symanntex_keras.inference.fields.weak_fitter import WeakFitter
 from symanntex_keras.inference.library import catalogue
 from symanntex_keras.inference.library.catalogue import Law
@@ -36,7 +36,7 @@ REFUSED = (
     *("discrete", "input_kinds", "hidden", "delays", "observed", "starts", "noise", "conserved"),
     *("varying", "y", "u", "sigma", "censored", "targets"),
 )
-# The options and the library see the variables in about so many cells.
+# The options and the library see the variables in a sample of about this many cells.
 SAMPLED_CELLS = 1_000
 # In a plane, a law's derivatives along x stand for these.
 IN_A_PLANE = {"xx": "laplacian", "xxxx": "biharmonic"}
@@ -107,7 +107,7 @@ class FieldSearcher(Searcher):
 def prepare_fields(
     options: Options, data: dict[str, Any], seed: int, clock: Clock
 ) -> FieldSearcher:
-    """Check the data and the options, with every mistake found early."""
+    """Check the data and the options before any search, and build the searcher."""
     refuse(options | data)
     runs, space = read_fields(data["x"], data["t"], data["space"], time_unit(options["units"]))
     count, names = len(runs[0].values), data["names"]
@@ -141,7 +141,7 @@ def prepare_fields(
         *(law for law in plain.laws if law.own),
         *(built_in() if plain.compares else ()),
     ]
-    # Where a field is 0, its rate depends on its neighbours, and says nothing of the law.
+    # A field can change sign through its neighbours, so the checks on amounts do not apply.
     plain.known.amounts = []
     return FieldSearcher(**parts, runs=runs, weak=weak)
 
@@ -160,8 +160,8 @@ def _check(known: Known, jet: Jet) -> None:
             sizes = " by ".join(map(str, jet.counts))
             coarse = f"A grid of {sizes} places is too coarse for {name}: beyond the second, "
             raise ValueError(
-                f"{coarse}a derivative needs {FINE} places along its axes."
-                if min(jet.counts) < FINE
+                f"{coarse}a derivative needs {PLACES_FOR_HIGH_ORDERS} places along its axes."
+                if min(jet.counts) < PLACES_FOR_HIGH_ORDERS
                 else f"{name} is not among the derivatives {', '.join(jet.derivatives)}."
             )
     if known.lags:

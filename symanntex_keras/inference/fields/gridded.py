@@ -9,8 +9,10 @@ import numpy as np
 from symanntex_keras.checks import as_floats, check_times
 from symanntex_keras.symbolic.definition import check_space
 
-# A law cannot be told from fewer times, or from fewer places along an axis.
-FEWEST_TIMES, FEWEST_PLACES = 5, 8
+# The fewest times from which a law can be found.
+FEWEST_TIMES = 5
+# The fewest places along each axis of space.
+FEWEST_PLACES = 8
 
 
 class Field(NamedTuple):
@@ -68,7 +70,7 @@ def read_fields(
 
 
 def check_size(field: Field, space: tuple[str, ...], times: bool = True) -> None:
-    """Raise unless a run has enough places, and enough times if those count."""
+    """Raise unless a run has enough places, and with `times` also enough times."""
     for name, places in zip(("t", *space), field.axes, strict=True):
         fewest, what = (FEWEST_TIMES, "times") if name == "t" else (FEWEST_PLACES, "places")
         if len(places) < fewest and (times or name != "t"):

@@ -34,13 +34,13 @@ OPERATORS = {
         "biharmonic": "u_xxxx + 2*u_xxyy + u_yyyy",
     },
 }
-# Third and fourth derivatives need so many places along their axes.
-FINE = 16
+# Third and fourth derivatives need at least this many places along their axes.
+PLACES_FOR_HIGH_ORDERS = 16
 
 
 @dataclass(frozen=True)
 class Jet:
-    """Names and numbers the variables.
+    """Names and numbers the variables: a field with its derivatives is called its jet.
 
     Attributes:
         counts: The fewest places that any run has, along each axis of space.
@@ -65,7 +65,11 @@ class Jet:
         for index, name in enumerate(self.states):
             rate, field = divmod(index, len(self.fields))
             found[name] = field, (rate, *[0] * len(self.space))
-        coarse = {axis for axis, count in zip(self.space, self.counts, strict=True) if count < FINE}
+        coarse = {
+            axis
+            for axis, count in zip(self.space, self.counts, strict=True)
+            if count < PLACES_FOR_HIGH_ORDERS
+        }
         for each in all_partials(self.fields, self.space):
             if len(each.axes) <= MAX_ORDER // 2 or not coarse & set(each.axes):
                 orders = (0, *map(each.axes.count, self.space))
@@ -214,7 +218,7 @@ class Jet:
         return Vocabulary(operators or (), *unique)  # type: ignore[arg-type]
 
     def is_quasilinear(self, terms: Sum) -> bool:
-        """Whether derivatives stand only as whole powers, and no term has two beyond the first.
+        """Whether derivatives have whole powers, and no term has two above the first order.
 
         Other terms mostly fit the noise in a derivative. `known` and `laws` may have any.
         """

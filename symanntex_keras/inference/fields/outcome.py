@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 
 from symanntex_keras.inference.fields.condensing import DIFFERENCES, differences
-from symanntex_keras.inference.fields.contest import Contest, Standing
+from symanntex_keras.inference.fields.contest import Contest, ScoredFit
 from symanntex_keras.inference.fields.field_result import FieldResult
 from symanntex_keras.inference.fields.gridded import along
-from symanntex_keras.inference.fields.jets import FINE
+from symanntex_keras.inference.fields.jets import PLACES_FOR_HIGH_ORDERS
 from symanntex_keras.inference.fields.prediction import states_of
 from symanntex_keras.inference.fields.simulator import Simulator
 from symanntex_keras.inference.fields.weak_fitter import FieldFit
@@ -25,23 +25,23 @@ from symanntex_keras.inference.results.meaning import labels_of
 from symanntex_keras.inference.results.naming import law_records, matches_in, name_of
 from symanntex_keras.inference.results.stored import Account, Model
 from symanntex_keras.inference.results.uncertainty import IDENTIFIABLE, Posterior
-from symanntex_keras.inference.results.verdict import BEATEN, Grounds, judge
+from symanntex_keras.inference.results.verdict import FLEXIBLE_MARGIN, Grounds, judge
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.symbolic.printing import format_expression
 
-# No constant is known better than to this share, which is what differences on a grid are worth.
+# The floor on a constant's relative error, which is the accuracy of differences on a grid.
 PRECISION = 1e-5
-# The errors of a simulation's start and edges recur in about so many of its rows.
+# The errors of a simulation's start and edges persist for about this many rows.
 PERSISTENCE = 4
 FOLDS = 4
 # An axis is coarse if its differences exceed the noise by this share of the spread.
-COARSE = 0.02
-# A form that misses by less than this share of the spread does so by the grid's own error.
+COARSE_SHARE = 0.02
+# A misfit below this share of the spread is put down to the grid's own error.
 NEGLIGIBLE = 0.005
-# At a front or a wide gap, that error can pass for a term of up to this share of the largest.
-FAINT = 0.015
+# At a front or a wide gap, the grid's error can pass for a term of up to this share of the largest.
+SPURIOUS_SHARE = 0.015
 
-MORE = (
+MISFIT_ADVICE = (
     "Check that every field that matters is given, or let time appear with time_dependent=True. "
     "A wave needs order=2."
 )
@@ -91,7 +91,7 @@ def conclude_fields(contest: Contest, finished: bool) -> FieldResult:
 class _Examined:
     """One form with its errors, its equations and its verdict."""
 
-    def __init__(self, contest: Contest, standing: Standing) -> None:
+    def __init__(self, contest: Contest, standing: ScoredFit) -> None:
         self.contest, self.standing = contest, standing
         searcher, fit, system = contest.searcher, standing.fit, standing.fit.system
         jet, writer, root = (
@@ -99,7 +99,9 @@ class _Examined:
             Writer(searcher.observations),
             inverse_root(fit.slopes),
         )
-        self.blind = np.sum((root @ (root.T @ fit.slopes)) * fit.slopes, axis=1) < IDENTIFIABLE
+        self.unidentified = (
+            np.sum((root @ (root.T @ fit.slopes)) * fit.slopes, axis=1) < IDENTIFIABLE
+        )
         self.posterior = Posterior(system, root * math.sqrt(self._inflation))
         self.numbers = simplest(self.posterior, PRECISION)
         written = writer.write(system, self.numbers, digits=digits_needed(self.posterior))
@@ -125,7 +127,7 @@ class _Examined:
         baseline, remainder = contest.scorer.baseline, contest.remainder(self.standing)
         exact, held_out = remainder < NEGLIGIBLE, self._error(_held_out_squares(fit))
         excess = baseline.excess(self.standing.evidence.deviance, contest.scorer.tuning)
-        root = np.column_stack([posterior.root, np.where(self.blind, np.inf, 0.0)])
+        root = np.column_stack([posterior.root, np.where(self.unidentified, np.inf, 0.0)])
         grounds = Grounds(
             probability=probability,
             alone=alone,
@@ -133,7 +135,7 @@ class _Examined:
             series=True,
             converged=True,
             exact=exact,
-            beaten=not exact and excess > BEATEN * baseline.count,
+            beaten=not exact and excess > FLEXIBLE_MARGIN * baseline.count,
             held_out=held_out,
             noise=self._error(len(fit.residual)),
             outliers=0.0,
@@ -142,24 +144,26 @@ class _Examined:
             finished=finished,
         )
         verdict, reason = judge(grounds)
-        if verdict == "determined" and self._faintest < FAINT:
+        if verdict == "determined" and self._smallest_term < SPURIOUS_SHARE:
             verdict, reason = "ambiguous", "One term is so small that the grid may have made it."
-        errors = np.where(self.blind, np.inf, posterior.errors).tolist()
+        errors = np.where(self.unidentified, np.inf, posterior.errors).tolist()
         rows = zip(self.model.labels, fit.system.constants.tolist(), errors, strict=True)
         covariance = posterior.root @ posterior.root.T
-        covariance[self.blind, self.blind] = np.inf
+        covariance[self.unidentified, self.unidentified] = np.inf
         return {
             "constants": [Constant(o, term, v, error, unit) for (o, term, unit), v, error in rows],
             "covariance": covariance,
             "printed": list(map(format_expression, self.numbers)),
             "verdict": verdict,
-            "reason": f"{reason} {MORE}" if verdict == "misfit" and not grounds.advice else reason,
+            "reason": f"{reason} {MISFIT_ADVICE}"
+            if verdict == "misfit" and not grounds.advice
+            else reason,
             "held_out": held_out,
             "remainder": None if exact else remainder,
         }
 
     @property
-    def _faintest(self) -> float:
+    def _smallest_term(self) -> float:
         """The size of the smallest searched term, as a share of the largest in its equation."""
         weak, shares = self.contest.searcher.weak, [1.0]
         for terms in filter(None, self.standing.fit.system.sums):
@@ -197,25 +201,25 @@ def _held_out_squares(fit: FieldFit) -> float:
     return total
 
 
-def _distinct(contest: Contest) -> list[Standing]:
-    """The best spelling of each of the best laws, and all of the user's own, best first."""
-    searcher, kept = contest.searcher, list[Standing]()
+def _distinct(contest: Contest) -> list[ScoredFit]:
+    """The best few distinct laws and all of the user's own, best first, each in its best form."""
+    searcher, kept = contest.searcher, list[ScoredFit]()
     jet, table = searcher.weak.jet, searcher.observations.table.T
     stretched = table * np.linspace(3, 0.3, len(table) + 1)[:-1, None]
     columns = jet.columns(dict(zip(jet.variables, stretched, strict=True)))
 
-    def are_one(one: Standing, other: Standing) -> bool:
+    def are_equivalent(one: ScoredFit, other: ScoredFit) -> bool:
         first, second = (np.nan_to_num(each.fit.system.evaluate(columns)) for each in (one, other))
         gaps, sizes = (np.quantile(np.abs(each), 0.8, axis=0) for each in (first - second, first))
         alike = one.evidence.constants == other.evidence.constants
         return alike and not (one.is_own and other.is_own) and all(gaps <= SAME_VALUES * sizes)
 
     for each in contest.ranked:
-        twin = next((i for i, other in enumerate(kept) if are_one(other, each)), None)
+        twin = next((i for i, other in enumerate(kept) if are_equivalent(other, each)), None)
         if twin is None and (each.is_own or len(kept) < MOST_CANDIDATES):
             kept.append(each)
         elif twin is not None and each.is_own:
-            # The user's spelling stands, with the better score.
+            # Keep the form as the user wrote it, with the better of the two scores.
             kept[twin] = kept[twin]._replace(fit=each.fit, law=each.law)
     return kept
 
@@ -230,7 +234,9 @@ def _advice(contest: Contest) -> str | None:
             rough = np.mean(
                 along(differences(axes[axis], DIFFERENCES), values, axis + 1) ** 2, cells
             )
-            if np.any(rough - 2 * window.noise / window.thinning > COARSE**2 * values.var(cells)):
+            if np.any(
+                rough - 2 * window.noise / window.thinning > COARSE_SHARE**2 * values.var(cells)
+            ):
                 return f"The places of {name} are too far apart for the field's finest features."
     return None
 
@@ -244,5 +250,8 @@ def _notes(contest: Contest) -> Iterator[str]:
     )
     if share < 0.8:
         yield f"The fit rests on the {share:.0%} of the cells in which the fields change most."
-    if min(weak.jet.counts) < FINE and contest.searcher.searches:
-        yield f"With under {FINE} places along an axis, no derivative beyond the second was tried."
+    if min(weak.jet.counts) < PLACES_FOR_HIGH_ORDERS and contest.searcher.searches:
+        yield (
+            f"With under {PLACES_FOR_HIGH_ORDERS} places along an axis, "
+            "no derivative beyond the second was tried."
+        )

@@ -19,15 +19,15 @@ from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.spatial.partials import partials_in
 from symanntex_keras.symbolic.spatial.stencils import period, subdivided
 
-# By the number of axes, a simulation has at least so many places along each.
+# The fewest places along each axis of a simulation, by the number of axes.
 PLACES = {1: 120, 2: 40}
-# A start is smoothed together with so many rows.
+# The number of nearby rows with which the start is smoothed.
 NEARBY_ROWS = 40
-# An axis closes if differences across its ends are at most this many times those beside them, in
-# the mean square.
-CLOSES = 3.0
+# An axis can be periodic if the mean squared differences across its ends are at most this many
+# times those beside them.
+MAX_SEAM_RATIO = 3.0
 # An end is flat if its slope is below this share of the field's usual one.
-FLAT = 0.3
+FLAT_SHARE = 0.3
 
 
 def states_of(field: Field, order: int) -> np.ndarray:
@@ -42,7 +42,7 @@ def states_of(field: Field, order: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Replay:
-    """Follows equations through a run's times.
+    """Simulates equations over a measured run's times.
 
     Attributes:
         first: The row from which to start. The rows around it that were measured give the start.
@@ -99,7 +99,7 @@ class Replay:
         return found
 
     def _is_flat(self, axis: int, side: int) -> bool:
-        return bool(np.mean(self._slopes[axis - 1][side] ** 2) < FLAT**2)
+        return bool(np.mean(self._slopes[axis - 1][side] ** 2) < FLAT_SHARE**2)
 
     @cached_property
     def _periods(self) -> list[float]:
@@ -110,15 +110,16 @@ class Replay:
             places = self.example.axes[axis]
             lengths = [float(np.ptp(places)), period(places)]
             misses = [self._seam(axis, length) for length in lengths]
-            # A field that is flat at both ends closes too, but only dispersion then needs it to.
-            # Otherwise the slopes at the ends must go together, as they do not between two walls.
+            # A field that is flat at both ends also looks periodic, and is taken to be so only if
+            # the law has a third derivative. Otherwise the slopes at the two ends must be
+            # correlated, as they are not between two walls.
             if self._is_flat(axis, 0) and self._is_flat(axis, -1):
-                closes = any(each.axes.count(name) == 3 for each in partials)
+                periodic = any(each.axes.count(name) == 3 for each in partials)
             else:
                 low, high = self._slopes[axis - 1]
-                closes = 4 * low @ high > low @ low + high @ high
-            closes = closes and min(misses) < CLOSES
-            found.append(lengths[int(np.argmin(misses))] if closes else 0.0)
+                periodic = 4 * low @ high > low @ low + high @ high
+            periodic = periodic and min(misses) < MAX_SEAM_RATIO
+            found.append(lengths[int(np.argmin(misses))] if periodic else 0.0)
         return found
 
     def _seam(self, axis: int, length: float) -> float:
@@ -135,7 +136,7 @@ class Replay:
 
     @cached_property
     def _grids(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each axis: the fine places, the knots that they refine, and each measured place's."""
+        """For each axis: the fine places, their knots, and each measured place's index."""
         grids = []
         for places, length in zip(self.field.axes[1:], self._periods, strict=True):
             factor = math.ceil(PLACES[len(self._periods)] / len(places))

@@ -1,4 +1,4 @@
-"""Sums whose terms are of use only together, and which no search finds one term at a time."""
+"""Starting sums for the search, whose terms help only together and so are not found singly."""
 
 from collections.abc import Iterator, Sequence
 
@@ -19,19 +19,19 @@ from symanntex_keras.inference.terms.forms import (
     variables,
 )
 
-# Backward elimination starts from at most this share as many terms as there are tests.
-DENSEST = 0.3
-# It offers its sums of these sizes, which the search then prunes.
+# Backward elimination starts from at most this many terms for each test function.
+MAX_TERMS_PER_TEST = 0.3
+# The sizes at which it passes its sum to the search, which prunes it further.
 SIZES = (10, 6)
-# This makes a term that is a sum of others the first to go.
+# The ridge penalty, under which a term that is a sum of others is dropped first.
 RIDGE = 1e-10
 
 
 def eliminated(regression: Regression, products: Sequence[Product], states: int) -> Iterator[Sum]:
-    """What is left of the plainest polynomial terms, as the least useful is dropped in turn."""
+    """Backward elimination from the simplest polynomial terms. Yields a sum for each of `SIZES`."""
     plain = sorted(filter(is_monomial, products), key=regression.prices.product)
     plain.sort(key=lambda product: not variables((Term(product),)) <= set(range(states)))
-    columns = Library(regression, plain[: int(DENSEST * regression.count)]).columns()
+    columns = Library(regression, plain[: int(MAX_TERMS_PER_TEST * regression.count)]).columns()
     kept, pull = list(columns.products), columns.unit @ regression.target
     inverse = np.linalg.inv(columns.unit @ columns.unit.T + RIDGE * np.eye(len(kept)))
     while len(kept) > min(SIZES):

@@ -16,17 +16,19 @@ from symanntex_keras.inference.fields.weak_form import WeakForm, used_by
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.symbolic.spatial.stencils import derivative_matrix, subdivided
 
-# By the number of axes, a simulation has at least so many places along each.
+# The fewest places along each axis of a simulation, by the number of axes.
 PLACES = {1: 70, 2: 24}
-# So many places at each end follow the data, which is as far as a central difference reaches.
+# The number of places at each end that follow the data: the reach of a central difference.
 EDGE = 2
-# The accuracy of the differences that reach so far, by order.
+# Each derivative's order, with the order of accuracy that such a reach allows.
 ACCURACIES = ((1, 4), (2, 4), (3, 2), (4, 2))
 TOLERANCE = 1e-5
 # The relative step of the differences by the constants.
 STEP = 1e-4
-# A simulation that needs more rates than this, and this many for each time, has gone wrong.
-MOST_RATES, RATES_BY_TIME = 2_000, 20
+# A simulation is given up after this many evaluations of the rates.
+MAX_EVALUATIONS = 2_000
+# Each measured time allows this many more.
+EVALUATIONS_PER_TIME = 20
 STEPS = 8
 
 
@@ -74,7 +76,7 @@ class Mesh:
             (system.table.loadings @ constants.T).reshape(-1, len(constants), *[1] * len(shape))
         )
         used = [(name, *jet.derivatives[name]) for name in jet.parts(used_by(system))]
-        allowed = iter(range(MOST_RATES + RATES_BY_TIME * len(times)))
+        allowed = iter(range(MAX_EVALUATIONS + EVALUATIONS_PER_TIME * len(times)))
 
         def rates(flat: np.ndarray, time: float) -> np.ndarray:
             states = np.moveaxis(flat.reshape(-1, *shape, count), -1, 0).copy()
@@ -92,7 +94,7 @@ class Mesh:
         start = np.tile(np.moveaxis(self.states[:, 0], 0, -1).ravel(), len(constants))
         sizes = np.resize(self.states.reshape(count, -1).std(axis=1), len(start))
         band = count * (EDGE * math.prod(shape[1:]) + EDGE * (len(shape) > 1) + 1) - 1
-        options = {"rtol": TOLERANCE, "atol": TOLERANCE * sizes, "mxstep": MOST_RATES}
+        options = {"rtol": TOLERANCE, "atol": TOLERANCE * sizes, "mxstep": MAX_EVALUATIONS}
         with warnings.catch_warnings(action="error", category=ODEintWarning):
             try:
                 flat = odeint(rates, start, times, ml=band, mu=band, **options)
@@ -116,7 +118,7 @@ class Simulator:
 
     @property
     def values(self) -> int:
-        """How many there are at one time, in all runs."""
+        """The number of simulated values at one time, over all runs."""
         cells = sum(math.prod(map(len, mesh.places)) for mesh in self.meshes)
         return cells * len(self.weak.jet.states)
 
@@ -124,7 +126,7 @@ class Simulator:
         return descend(system, self._misses, STEPS, hopeless)[0]
 
     def _misses(self, system: System) -> tuple[np.ndarray, np.ndarray]:
-        """All draws are one simulation, so their differences have none of its error control."""
+        """Residuals and slopes. All shifted constants share one simulation, and so its steps."""
         steps = STEP * np.where(system.constants != 0, system.constants, STEP)
         constants, parts = system.constants + np.vstack([0 * steps, np.diag(steps)]), []
         for mesh, window in zip(self.meshes, self.weak.windows, strict=True):

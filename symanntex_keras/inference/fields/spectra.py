@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from symanntex_keras.inference.fields.condensing import (
     DIFFERENCES,
-    LONGEST,
+    MAX_PLACES,
     Window,
     differences,
     without_gaps,
@@ -18,10 +18,10 @@ from symanntex_keras.inference.fields.gridded import FEWEST_PLACES, FEWEST_TIMES
 from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
 from symanntex_keras.symbolic.spatial.stencils import derivative_matrix
 
-# A mode's power is the mean over a box of about so many modes.
-POOLED = 26
-# A mode holds signal if that is this many times the noise's variance.
-SIGNAL = 2.0
+# A mode's power is averaged over a box of about this many modes.
+POOLED_MODES = 26
+# A mode holds signal if its power is this many times the noise's variance.
+SIGNAL_RATIO = 2.0
 
 # How often each axis is differentiated, time first.
 Orders = tuple[int, ...]
@@ -70,12 +70,14 @@ class Smoother:
         squares = transform([axis.modes.T for axis in self.axes], window.field.values) ** 2
         gains = np.zeros(squares.shape)
         for gain, own, noise in zip(gains, squares, window.noise / window.thinning, strict=True):
-            box = np.ones(round(POOLED ** (1 / own.ndim))) / round(POOLED ** (1 / own.ndim))
+            box = np.ones(round(POOLED_MODES ** (1 / own.ndim))) / round(
+                POOLED_MODES ** (1 / own.ndim)
+            )
             # A running mean would carry the rounding errors of the first modes to the last.
             for axis in range(own.ndim):
                 own = ndimage.correlate1d(own, box, axis)
             # A lone patch of rough modes is chance, and would ruin the higher derivatives.
-            patches = ndimage.label(own > SIGNAL * noise)[0]
+            patches = ndimage.label(own > SIGNAL_RATIO * noise)[0]
             kept = (patches == patches.flat[0]) & (patches > 0)
             gain[kept] = 1 - noise / own[kept]
             gain.flat[0] = 1.0
@@ -109,9 +111,9 @@ class Smoother:
 
 
 def denoised(field: Field, rate: int = 0) -> np.ndarray:
-    """A whole field without noise or gaps, differentiated so often along its first axis."""
+    """A whole field without noise or gaps, differentiated `rate` times along its first axis."""
     axis = int(np.argmax(field.values.shape[1:]))
-    if (count := len(field.axes[axis])) > 2 * LONGEST:
+    if (count := len(field.axes[axis])) > 2 * MAX_PLACES:
         halves = (field.take(axis, each) for each in (slice(count // 2), slice(count // 2, None)))
         return np.concatenate([denoised(half, rate) for half in halves], axis=axis + 1)
     if min(field.values.shape[1:]) < FEWEST_TIMES or max(field.values.shape[1:]) < FEWEST_PLACES:

@@ -21,17 +21,22 @@ from symanntex_keras.inference.scoring.evidence import Baseline
 from symanntex_keras.inference.search.regression import Regression
 from symanntex_keras.inference.terms.derivatives import evaluate
 
-# A field has this many test functions in all its runs, or this many in each run if that is more.
-TESTS, FEWEST_BY_RUN = 450, 100
-# The covariance is renewed at most this often, and no more once a step gains less chi-square.
-RENEWALS, SETTLED = 5, 1.0
+# The number of test functions for a field, shared among its runs.
+TESTS = 450
+# The fewest that any one run gets.
+MIN_TESTS_PER_RUN = 100
+# The most times that a fit updates the residual's covariance.
+MAX_RENEWALS = 5
+# It stops sooner once the chi-square falls by less than this.
+MIN_GAIN = 1.0
 STEPS = 12
 # A form is poor if its chi-square is this many times its expected value.
-POOR = 2.0
+POOR_RATIO = 2.0
 # A discrepancy varies in time and in space.
 DIMENSIONS = 2
-# Below this share of that value all forms tie, since what passed for noise was the field's detail.
-LEAST = 0.6
+# Forms tie once their chi-square is below this share of its expected value. The noise estimate must
+# then have included fine detail of the field.
+MIN_CHI_SQUARE_SHARE = 0.6
 
 # For a system, its whitened residuals (values,), and the slopes (constants, values) of the model.
 Misses = Callable[[System], tuple[np.ndarray, np.ndarray]]
@@ -99,7 +104,7 @@ class WeakFitter:
     @cached_property
     def forms(self) -> list[WeakForm]:
         runs, fields = len(self.runs), len(self.jet.fields)
-        tests = int(max(TESTS / runs / np.sqrt(fields), FEWEST_BY_RUN))
+        tests = int(max(TESTS / runs / np.sqrt(fields), MIN_TESTS_PER_RUN))
         return [
             WeakForm(Smoother(condense(run, runs, tests)), self.jet, tests) for run in self.runs
         ]
@@ -110,7 +115,7 @@ class WeakFitter:
 
     @cached_property
     def spectra(self) -> list[np.ndarray]:
-        """Those of the measurements, smoothed with no law in mind."""
+        """The spectra of the measurements, smoothed without any law."""
         return [form.smoother.spectrum(form.smoother.window.field.values) for form in self.forms]
 
     @cached_property
@@ -128,9 +133,11 @@ class WeakFitter:
         return Baseline(0.0, float(null), values.size, fields, max(cells), dimensions=DIMENSIONS)
 
     def deviance(self, squares: float, values: int) -> float:
-        """All that no test function sees is noise."""
+        """The deviance for this chi-square, taking all that no test function sees as noise."""
         count = self.baseline.count
-        return count * float(np.log1p((max(squares, LEAST * values) - values) / count))
+        return count * float(
+            np.log1p((max(squares, MIN_CHI_SQUARE_SHARE * values) - values) / count)
+        )
 
     def table(self, spectra: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self.forms, spectra, strict=True)
@@ -145,13 +152,13 @@ class WeakFitter:
     def fit(self, system: System, hopeless: Callable[[FieldFit], bool]) -> FieldFit:
         """Move the constants, and renew the covariance and the smoothed field, in turn."""
         spectra = self.spectra
-        for renewal in range(RENEWALS):
+        for renewal in range(MAX_RENEWALS):
             pairs = zip(self.forms, spectra, strict=True)
             residuals = tuple(Residual(form, system, spectrum) for form, spectrum in pairs)
             spectra = [each.corrected() for each in residuals]
             fit, gain = descend(system, self._misses(system, residuals, spectra))
             system = fit.system
-            if gain * len(fit.residual) < SETTLED or (renewal and hopeless(fit)):
+            if gain * len(fit.residual) < MIN_GAIN or (renewal and hopeless(fit)):
                 break
         return fit._replace(residuals=residuals)
 
@@ -180,10 +187,10 @@ class WeakFitter:
         return misses
 
     def regressions(self, fit: FieldFit) -> tuple[Regressions, Regressions]:
-        """For each searched equation, regressions about a fit: its likelihood, and one to search.
+        """Two regressions about a fit for each searched equation: one to score, one to search.
 
-        The likelihood leans on the few tests that noise hardly touches, where a poor form's own
-        error decides everything. So the second allows for that error.
+        The first is the likelihood. It gives most weight to the few tests that noise hardly
+        touches, where a poor form's own error dominates. The second allows for that error.
         """
         inputs = self.table([each.corrected() for each in fit.residuals])
 
@@ -193,7 +200,7 @@ class WeakFitter:
             return {i: self._regression(fit, i, inverses, inputs) for i in outputs}
 
         strict = under([each.factor for each in fit.residuals])
-        if fit.squares < POOR * len(fit.residual):
+        if fit.squares < POOR_RATIO * len(fit.residual):
             return strict, strict
         return strict, under([each.relaxed() for each in fit.residuals])
 
@@ -211,7 +218,7 @@ class WeakFitter:
             matrices.append(triangle.T)
             parts.append(basis.T @ (inverse @ (residual.factor @ part)))
         left, named = np.vstack(parts)[:, 0], np.vstack(parts)[:, 1:].T
-        # The given constants may move too, so their directions do not count.
+        # The given constants are refitted too, so their directions are projected out.
         nuisance = inverse_root(named).T @ named
         factor = system.factor(output, inputs) if system.known.factors[output] != 1 else None
 

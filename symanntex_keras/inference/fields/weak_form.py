@@ -18,16 +18,18 @@ from scipy.linalg import cho_solve, cholesky, solve, solve_triangular
 
 from symanntex_keras.inference.fields.condensing import DIFFERENCES, differences
 from symanntex_keras.inference.fields.gridded import along, transform
-from symanntex_keras.inference.fields.jets import FINE, Jet
+from symanntex_keras.inference.fields.jets import PLACES_FOR_HIGH_ORDERS, Jet
 from symanntex_keras.inference.fields.spectra import Axis, Orders, Smoother
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.symbolic.spatial.partials import MAX_ORDER
 
-# An axis has at most this many test functions for each of its places, and at least so many in all.
-TESTS_BY_PLACE, FEWEST_TESTS = 0.6, 3
+# The most test functions along an axis, for each of its places.
+TESTS_PER_PLACE = 0.6
+# The fewest test functions along an axis.
+MIN_TESTS = 3
 # The relative step of the differences by which a law is linearized.
 STEP = 1e-5
-# The size of a law's own error is found in so many rounds.
+# The number of iterations that estimate the size of a law's own error.
 RELAXATIONS = 4
 # The median size of a standard normal value.
 QUARTILE = 0.6745
@@ -76,12 +78,15 @@ class WeakForm:
     def matrices(self) -> list[list[np.ndarray]]:
         """For each axis, its `weak_derivatives`. Test functions are as fine as the signal is."""
         axes = self.smoother.axes
-        limits = [int(TESTS_BY_PLACE * len(axis.places)) for axis in axes]
-        counts = np.maximum(np.minimum(self.smoother.bands, limits), FEWEST_TESTS).astype(float)
-        while np.prod(counts.round()) > self.most and counts.max() > FEWEST_TESTS:
-            counts = np.maximum(0.97 * counts, np.minimum(counts, 2 * FEWEST_TESTS) - 0.05)
-            counts = np.maximum(counts, FEWEST_TESTS)
-        highest = [self.jet.order, *(MAX_ORDER // (1 + (n < FINE)) for n in self.jet.counts)]
+        limits = [int(TESTS_PER_PLACE * len(axis.places)) for axis in axes]
+        counts = np.maximum(np.minimum(self.smoother.bands, limits), MIN_TESTS).astype(float)
+        while np.prod(counts.round()) > self.most and counts.max() > MIN_TESTS:
+            counts = np.maximum(0.97 * counts, np.minimum(counts, 2 * MIN_TESTS) - 0.05)
+            counts = np.maximum(counts, MIN_TESTS)
+        highest = [
+            self.jet.order,
+            *(MAX_ORDER // (1 + (n < PLACES_FOR_HIGH_ORDERS)) for n in self.jet.counts),
+        ]
         return list(map(weak_derivatives, axes, counts.round().astype(int).tolist(), highest))
 
     @cached_property
@@ -172,10 +177,11 @@ class Residual:
         aliasing = form.integrate(linear) + self._applied(smooth)
         for equation, own in enumerate(self.operator):
             own[equation, change] += np.ones(measured.shape[1])
-        # An effect as small as the grid's own errors is no law, be it a solver's or a shock's.
+        # The grid's truncation errors are added to the covariance, so that no term is fitted to
+        # them.
         truncation = form.integrate(np.array(errors)).reshape(len(errors), -1)
-        doubts = np.vstack([truncation, aliasing.ravel(), self._offsets()])
-        self.values, covariance = values.ravel(), self._covariance() + doubts.T @ doubts
+        systematic = np.vstack([truncation, aliasing.ravel(), self._offsets()])
+        self.values, covariance = values.ravel(), self._covariance() + systematic.T @ systematic
         if not np.isfinite(values).all():
             raise FloatingPointError
         self.factor = _cholesky(covariance)
@@ -185,8 +191,7 @@ class Residual:
         return solve_triangular(self.factor, columns.T, lower=True, check_finite=False).T
 
     def relaxed(self) -> np.ndarray:
-        """The factor if the law has an error of its own, white over the cells, that explains the
-        residual."""
+        """The Cholesky factor with a white model error added, sized to explain the residual."""
         gram = reduce(np.kron, (each[0] @ each[0].T for each in self.form.matrices))
         own, noise = self.values.reshape(len(self.operator), -1), self.factor @ self.factor.T
         sizes = np.mean(own * solve(gram, own.T, assume_a="pos").T, axis=1)
@@ -203,7 +208,7 @@ class Residual:
         """
         form, window = self.form, self.form.smoother.window
         weights = cho_solve((self.factor, True), self.values, check_finite=False)
-        # What a wrong law leaves beyond its expected chi-square is no noise.
+        # A wrong law leaves more than the expected chi-square, and that excess is not noise.
         weights *= min(1.0, len(weights) / (weights @ self.values + 1e-300))
         pull = np.zeros(window.variance.shape)
         for own, weight in zip(self.operator, weights.reshape(-1, *form.tests), strict=True):
@@ -213,7 +218,9 @@ class Residual:
         return form.smoother.spectrum(window.field.values - window.variance * pull)
 
     def _add(self, operator: dict, slope: np.ndarray, field: int, orders: Orders) -> None:
-        """Take off slope times a derivative, as derivatives of products, by Leibniz's rule."""
+        """Subtract slope times a derivative, rewritten by Leibniz's rule as derivatives of
+        products.
+        """
         form = self.form
         if np.ptp(slope) <= STEP * np.abs(slope).max():
             if slope.any():

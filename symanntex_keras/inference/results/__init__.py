@@ -1,1 +1,1 @@
-"""What the user is told."""
+"""From scored candidates to results: the verdict, the report, forecasts and intervals."""

@@ -14,14 +14,14 @@ from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import DRAWS, Course, Forecaster
 from symanntex_keras.inference.results.uncertainty import CHUNK_CELLS
 
-# A form is a rival if it is at least this likely beside the first.
-LIKELY = 0.03
-# Far back in a long run, this many draws give the width of the band to about a tenth.
+# A candidate is a rival if its probability is at least this share of the first one's.
+RIVAL_RATIO = 0.03
+# The draws for all but the last piece of a long run. They give the band's width to about 10%.
 FEW_DRAWS = 40
 
 
 def forecast(result: Result, run: Run, origin: float, level: float) -> Forecast:
-    """The choice's run. If it is also the likeliest, its band takes in the other likely forms."""
+    """Forecast with the choice. If that is the likeliest, the band covers its rivals too."""
     check_level(level)
     findings, observations = result.findings, result.observations
     assert observations
@@ -30,7 +30,7 @@ def forecast(result: Result, run: Run, origin: float, level: float) -> Forecast:
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
             courses[place] = course(result, place, run, origin)
     shares = [findings.candidates[place].probability or 1.0 for place in courses]
-    # Each form has hidden states of its own.
+    # Hidden states mean different things in different candidates, so their bands are not mixed.
     shared = ~np.isin(range(len(observations.names)), observations.hidden)
     band = _band(list(courses.values()), shares, shared, level)
     return Forecast(*(each[:, [*observations.states, *observations.derived]] for each in band))
@@ -42,9 +42,9 @@ def check_level(level: float) -> None:
 
 
 def rivals(result: Result) -> list[int]:
-    """The places of the likely candidates other than the choice."""
+    """The indices of the likely candidates other than the choice."""
     findings = result.findings
-    least = LIKELY * (findings.candidates[0].probability or 1.0)
+    least = RIVAL_RATIO * (findings.candidates[0].probability or 1.0)
     return [
         place
         for place, (each, model) in enumerate(zip(findings.candidates, result.models, strict=True))
@@ -68,7 +68,10 @@ def course(result: Result, place: int, run: Run, origin: float, draws: int = DRA
 
 
 def _band(courses: list[Course], shares: list[float], shared: np.ndarray, level: float) -> Forecast:
-    """The first course, with a band over all by their shares, in the states that are `shared`."""
+    """The first course, with the quantiles of the mixture of all, weighted by `shares`.
+
+    States that are not `shared` keep the first course's own band.
+    """
     mean, spread = courses[0]
     edges = [mean + sign * ndtri((1 + level) / 2) * spread for sign in (-1, 1)]
     if len(courses) == 1:

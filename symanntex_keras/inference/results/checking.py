@@ -13,8 +13,9 @@ from symanntex_keras.inference.results.forecasting import Forecaster
 from symanntex_keras.inference.results.stored import Model
 from symanntex_keras.inference.results.uncertainty import CHUNK_CELLS
 
-# If no start lets the equations follow a run, one is fitted to this share of its rows, and so on.
-SHORTER = 0.25
+# If no start lets the equations follow a run, the start is fitted to this share of its rows, and so
+# on until one does.
+SHRINK_FACTOR = 0.25
 
 
 def validate(result: Result, runs: list[tuple[Run, float]]) -> dict[str, float]:
@@ -39,16 +40,16 @@ def validate(result: Result, runs: list[tuple[Run, float]]) -> dict[str, float]:
 
 
 def best_start(result: Result, run: Run, origin: float) -> tuple[Forecaster, LinearSolution]:
-    """The fit of a series' start under the typical constants, and what goes on from it."""
+    """Fit a run's start with the constants held, and return the forecaster and its solution."""
     assert result.model and result.observations
-    forecaster = Forecaster(_plain(result.model), result.observations, run, origin, draws=0)
+    forecaster = Forecaster(_rigid(result.model), result.observations, run, origin, draws=0)
     rows = min(len(run.times), CHUNK_CELLS // run.states.shape[1])
     fewest = int(np.isnan(run.states).all(axis=1).argmin()) + 1
     while rows > fewest:
         with suppress(ValueError):
             if (solution := forecaster.head_solution(rows)).gaps < 1:
                 return forecaster, solution
-        rows = int(SHORTER * rows)
+        rows = int(SHRINK_FACTOR * rows)
     return forecaster, forecaster.head_solution(fewest)
 
 
@@ -62,8 +63,8 @@ def _simulated(result: Result, run: Run, origin: float) -> np.ndarray:
         return forecaster.course_from(solution).mean
 
 
-def _plain(model: Model) -> Model:
-    """With nothing that could bend to new data: no run effects, no forcing and no outliers."""
+def _rigid(model: Model) -> Model:
+    """The model without run effects, forcing or outliers, any of which could hide a misfit."""
     noise = model.as_noise()
     plain = {
         "kinds": [kind and "constant" for kind in noise.kinds],

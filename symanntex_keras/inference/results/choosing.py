@@ -20,7 +20,7 @@ def with_choice(result: Result, candidate: int | str, options: Options) -> Resul
         return result
     if not (observations and (model := result.models[index])):
         raise ValueError("Releases before 0.3.0 kept too little of the others. Fit again.")
-    # The model holds all that these options gave it, and the files that they name may be gone.
+    # The stored model already includes these options, and the files that they name may be gone.
     options = options | dict.fromkeys(("known", "laws", "conserved", "operators"))
     with warnings.catch_warnings(action="ignore"):
         searcher = searcher_for(observations, options, 0, Clock())

@@ -39,13 +39,13 @@ from symanntex_keras.inference.results.uncertainty import (
     unthinned,
 )
 from symanntex_keras.inference.results.validation import fitted_error, held_out_error
-from symanntex_keras.inference.results.verdict import BEATEN, Grounds, judge
+from symanntex_keras.inference.results.verdict import FLEXIBLE_MARGIN, Grounds, judge
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import format_expression
 
 MOST_CANDIDATES = 8
 
-HELD = (
+HELD_TERM_NOTE = (
     "The data only bound one of this law's terms. It is held at half its standard error, and the "
     "errors below do not allow for that."
 )
@@ -71,12 +71,12 @@ class Result:
 
     @property
     def model(self) -> Model | None:
-        """The choice's."""
+        """The model of the chosen candidate."""
         return self.models[self.findings.chosen]
 
 
 class Draft(NamedTuple):
-    """A form with its constants rounded, as the search's rows give them."""
+    """A candidate with its constants rounded, as fitted to the search's sample of rows."""
 
     entry: Entry
     posterior: Posterior
@@ -109,7 +109,7 @@ def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
 
 
 def _drafts(queue: Queue, writer: Writer) -> list[Draft]:
-    """The best few laws. Forms that are printed with the same terms are one law."""
+    """The best few candidates. Those that print with the same terms count as one."""
     drafts: dict[object, Draft] = {}
     for entry in distinct(list(queue.entries.values()), 2 * MOST_CANDIDATES):
         if len(drafts) < MOST_CANDIDATES or entry.proposal.is_own:
@@ -145,7 +145,7 @@ class Choice:
         self.posterior = (
             on_all_rows(fit, searcher.sample, self.courses) if finished else on_sample(fit)
         )
-        self.blind = unidentifiable(fit.solution)
+        self.unidentified = unidentifiable(fit.solution)
 
     def result(
         self,
@@ -163,7 +163,7 @@ class Choice:
         candidates, models = candidates.copy(), models.copy()
         candidates[index] = replace(candidates[index], equations=equations, size=_size(equations))
         models[index] = model = Model.of(fit, posterior, writer, self.account, numbers)
-        errors = np.where(self.blind, np.inf, posterior.errors).tolist()
+        errors = np.where(self.unidentified, np.inf, posterior.errors).tolist()
         constants = [
             Constant(equation, term, value, error, unit)
             for (equation, term, unit), value, error in zip(
@@ -171,7 +171,7 @@ class Choice:
             )
         ]
         covariance = posterior.root @ posterior.root.T
-        covariance[self.blind, self.blind] = np.inf
+        covariance[self.unidentified, self.unidentified] = np.inf
         grounds = self._grounds(candidates, index, prepare)
         verdict, reason = judge(grounds)
         states, starts = self._states(numbers)
@@ -227,7 +227,7 @@ class Choice:
         if hidden and self.searcher.searches:
             return None
         forced = replace(fit, solution=with_forcing(fit, self.searcher.fitter.guess))
-        # Pushes on a hidden state can explain any series, and then predict nothing.
+        # Random forcing of a hidden state can explain any series, without predicting anything.
         if hidden and held_out_error(forced) > held_out_error(fit):
             return None
         return forced if is_forced(fit.solution, forced.solution) else None
@@ -243,8 +243,8 @@ class Choice:
         poor = series and not self.exact and self.finished
         error = baseline.share(self.deviance)
         error = 1.0 if fit.noise.is_relaxed else min(error, 1.0)
-        beaten = baseline.excess(self.deviance, searcher.tuning) > BEATEN * baseline.count
-        root = np.column_stack([self.posterior.root, np.where(self.blind, np.inf, 0.0)])
+        beaten = baseline.excess(self.deviance, searcher.tuning) > FLEXIBLE_MARGIN * baseline.count
+        root = np.column_stack([self.posterior.root, np.where(self.unidentified, np.inf, 0.0)])
         return Grounds(
             probability=candidates[index].probability or 0.0,
             alone=not searcher.searches and len(candidates) == 1,
@@ -268,7 +268,7 @@ class Choice:
         if observations.kind is Kind.PAIRS:
             return self.courses.by_run(), np.empty((0, len(kept)))
         if pieces.sample is pieces.everything:
-            # The states trade off against the constants, and so must follow their rounding.
+            # The states are correlated with the constants, so they are refitted after rounding.
             with suppress(FloatingPointError):
                 frozen = replace(system.with_constants(np.array(numbers, float)), frozen=True)
                 solution = descend(frozen, fit.guess, tolerance=1e-3, iterations=5)
@@ -287,7 +287,7 @@ class Choice:
         return [run[:, kept] for run in states], starts[:, kept]
 
     def _of_run(self, numbers: list[sp.Expr], run: int, digits: int) -> Written:
-        """Each varying constant has three digits of the runs' spread, and stays in its bounds."""
+        """One run's equations, with varying constants to three digits of their spread."""
         system, numbers, pace = self.posterior.system, numbers.copy(), sp.S.One
         for index, (values, _, _) in system.by_run:
             places = 2 - math.floor(math.log10(min(values.std(), abs(values[run])) or 1.0))
@@ -303,7 +303,7 @@ def _account(entry: Entry, searcher: Searcher, writer: Writer) -> Account:
     system, names = entry.fit.system, searcher.observations.names
     return Account(
         labels_of(system, writer),
-        lambda fitted: [*[HELD] * entry.proposal.held, *reactions(fitted, names)],
+        lambda fitted: [*[HELD_TERM_NOTE] * entry.proposal.held, *reactions(fitted, names)],
         len(system.named),
         list(law_records(matches(entry, searcher), system, searcher, writer)),
     )

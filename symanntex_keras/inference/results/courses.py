@@ -26,7 +26,7 @@ class Courses:
         self.starts[mesh.runs[mesh.begins]] = states[mesh.first[mesh.begins]]
 
     def of(self, piece: Run, typical: np.ndarray) -> np.ndarray:
-        """(rows, states): as recorded, between the rows that were, or else from the data."""
+        """A piece's states (rows, states): interpolated from recorded rows, else from the data."""
         states, number = filled(piece, self.observations, typical), piece.numbers[0]
         first = max(piece.places[0] - len(piece.places), 0)
         own = self.rows[self.offsets[number] : self.offsets[number + 1]]
@@ -63,5 +63,5 @@ def filled(run: Run, observations: Observations, typical: np.ndarray) -> np.ndar
 
 
 def opened(states: np.ndarray) -> np.ndarray:
-    """A piece's states (rows, states) at its nodes, of which the first is its start."""
+    """A piece's states at its nodes: the first row is repeated, as the state before any impulse."""
     return np.vstack([states[:1], states])

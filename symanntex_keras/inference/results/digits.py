@@ -12,14 +12,19 @@ from symanntex_keras.inference.refit.tangent import Linearization
 from symanntex_keras.inference.results.uncertainty import Posterior
 from symanntex_keras.symbolic.numerals import AGREEMENTS, short_decimal, simple_value
 
-# Rounding allows for an error up to this share of the value, or that share of the error itself.
-OF_VALUE, OF_ERROR = 0.05, 0.2
+# Rounding may move a constant by this share of its value, though never beyond its error.
+SHARE_OF_VALUE = 0.05
+# It may always move a constant by this share of its standard error.
+SHARE_OF_ERROR = 0.2
 
 Rule = Callable[[float, float], sp.Expr | None]
 
 
 def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
-    """The constants as SymPy numbers. As each is rounded, those correlated with it follow."""
+    """The constants as simple SymPy numbers, checked against the data.
+
+    After each is rounded, those that are correlated with it are adjusted to compensate.
+    """
     system = posterior.system
     # The integrator's error is systematic, and so is in no standard error.
     precision = FLOW_PRECISION if guess.problem.continuous else 1e-14
@@ -34,14 +39,14 @@ def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
             return numbers
     except FloatingPointError:
         pass
-    # Following is linear, and fails in a curved valley such as that of c exp(k T). There, each
-    # constant keeps the digits that it needs with the others held still.
-    return list(map(short_decimal, system.constants, _errors_alone(posterior)))
+    # That adjustment is linear, and fails for strongly nonlinear pairs such as c and k in c exp(k
+    # T). Each constant then keeps the digits that it needs with the others held fixed.
+    return list(map(short_decimal, system.constants, _conditional_errors(posterior)))
 
 
 def simplest(posterior: Posterior, precision: float) -> list[sp.Expr]:
-    """The same with no check on the data, for constants whose relative error is at least this."""
-    numbers = _in_turn(posterior, [simple_value, _agreeing_decimal], precision)
+    """Round without a check on the data. `precision` is a floor on each relative error."""
+    numbers = _round_in_turn(posterior, [simple_value, _agreeing_decimal], precision)
     # Rounding must not carry a constant across its bound.
     values = posterior.system.with_constants(np.array(numbers, float)).constants
     return [n if float(n) == v else sp.Float(v) for n, v in zip(numbers, values, strict=True)]
@@ -49,14 +54,14 @@ def simplest(posterior: Posterior, precision: float) -> list[sp.Expr]:
 
 def digits_needed(posterior: Posterior) -> int:
     """The digits that a number needs if it is made of several named constants."""
-    shares = (_errors_alone(posterior) / np.abs(posterior.system.constants))[
+    shares = (_conditional_errors(posterior) / np.abs(posterior.system.constants))[
         : len(posterior.system.named)
     ]
     return int(np.clip(1 - np.log10(shares[shares > 0].min(initial=1.0)), 3, 14))
 
 
-def _errors_alone(posterior: Posterior) -> np.ndarray:
-    """Each constant's error with the others held still."""
+def _conditional_errors(posterior: Posterior) -> np.ndarray:
+    """Each constant's standard error with the others held fixed."""
     errors = posterior.errors
     scaled = posterior.root / np.where(errors > 0, errors, 1.0)[:, None]
     return errors / np.maximum(np.linalg.norm(np.linalg.pinv(scaled, rtol=0), axis=0), 1.0)
@@ -64,10 +69,12 @@ def _errors_alone(posterior: Posterior) -> np.ndarray:
 
 def _agreeing_decimal(value: float, error: float) -> sp.Expr:
     """A short decimal that still looks like the estimate: 0.58 for 0.578 ± 0.05, and not 0.6."""
-    return short_decimal(value, min(error, max(OF_VALUE * abs(value), OF_ERROR * error)))
+    return short_decimal(
+        value, min(error, max(SHARE_OF_VALUE * abs(value), SHARE_OF_ERROR * error))
+    )
 
 
-def _in_turn(posterior: Posterior, rules: list[Rule], precision: float) -> list[sp.Expr]:
+def _round_in_turn(posterior: Posterior, rules: list[Rule], precision: float) -> list[sp.Expr]:
     table = posterior.table
     values = table.values
     least = precision * np.abs(values) + 1e-4 * posterior.errors

@@ -18,17 +18,17 @@ from symanntex_keras.symbolic.numerals import numeral
 from symanntex_keras.symbolic.parser import parse
 
 LEVEL = 0.95
-# With more states, following the run and planning another would take seconds.
-MOST_STATES = 10
+# With more states than this, the long-run behaviour and the next experiment would take seconds.
+MAX_STATES = 10
 
 
 def explained(result: Result) -> Findings:
-    """The findings, with the laws' own constants, the run's fate and what to measure next."""
+    """The findings, plus the laws' constants, the long-run behaviour and the next experiment."""
     findings, observations = result.findings, result.observations
     if not (observations and result.model):
         return findings
     meaning, plan = [*law_lines(Intervals(result)), *findings.meaning], None
-    small = not findings.series or len(observations.names) <= MOST_STATES
+    small = not findings.series or len(observations.names) <= MAX_STATES
     if small and findings.verdict != "misfit":
         meaning += heading(result)
         with suppress(ValueError):  # A rival may not be finite on the first run.
@@ -39,7 +39,7 @@ def explained(result: Result) -> Findings:
 
 
 def law_lines(intervals: Intervals) -> Iterator[str]:
-    """The values follow from the constants as they are printed, and so agree with the equations."""
+    """A line for each named law. Its values come from the rounded constants, to match the print."""
     findings, model = intervals.result.findings, intervals.model
     printed = np.array([float(parse(text)) for text in findings.printed])
     trusted = findings.verdict != "misfit"

@@ -24,7 +24,7 @@ from symanntex_keras.inference.results.stored import Model
 # The band is estimated from this many draws of the errors.
 DRAWS = 400
 # The draws are carried through this many steps at a time, which bounds their memory.
-BLOCK = 2_000
+BLOCK_STEPS = 2_000
 
 
 class Course(NamedTuple):
@@ -95,14 +95,14 @@ class Forecaster:
                 guess = self._by_steps(head, guess)
                 mean[rows] = guess.states[at_rows]
             if self.draws:
-                spread[rows] = self._carried(head, guess)[at_rows]
+                spread[rows] = self._propagated_spread(head, guess)[at_rows]
         return Course(mean, spread)
 
     def head_solution(self, rows: int) -> LinearSolution:
         """The states and the run's own offsets from its first rows, with the constants held."""
         model, observations, times = self.model, self.observations, self.run.times
         run = self.run.rows(slice(np.searchsorted(times, times[rows - 1], side="right")))
-        # A measured start says more of this run than one that was known of the fitted runs.
+        # A start that was measured in this run overrides one that `starts` gave for the fit.
         measured = [n for n, v in zip(observations.names, run.states[0], strict=True) if v == v]
         starts = {name: text for name, text in model.starts.items() if name not in measured}
         system = _with_starts(model, starts, observations)
@@ -157,7 +157,8 @@ class Forecaster:
         given, writer = head.states[head.rows], Writer(observations)
         numbers = [sp.Float(float(np.ravel(each)[0])) for each in system.numbers(np.zeros(1, int))]
         written = writer.write(system, numbers, numbers[-1] if system.is_paced else sp.S.One)
-        # `simulate` takes no history, so with delays this is a first guess from the run's start.
+        # `simulate` takes no history, so with delays it starts from the run's first row. That is
+        # only a first guess, which `_by_steps` corrects.
         first = 0 if system.lags else len(given) - 1
         inputs = run.drives[first:, : len(observations.inputs)].copy()
         if not system.lags:
@@ -188,8 +189,8 @@ class Forecaster:
             states[step + 1] = problem.where(np.array([step])).advance(system, states[[step]])[0]
         return Guess(problem, states, guess.noise)
 
-    def _carried(self, head: Head, guess: Guess) -> np.ndarray:
-        """(nodes, states): the spread of the head's errors, carried along the linearized run."""
+    def _propagated_spread(self, head: Head, guess: Guess) -> np.ndarray:
+        """(nodes, states): the standard deviation of the head's errors, propagated linearly."""
         system, problem, mesh = head.system, guess.problem, guess.problem.mesh
         prediction = problem.predict(system, guess.states)
         nodes = np.concatenate([head.times, mesh.times + mesh.durations])
@@ -206,7 +207,7 @@ class Forecaster:
                 (lag.variable, (above - below) / shift * mesh.durations[:, None], places)
             )
         # A delayed state needs all of its past errors.
-        block, errors = len(mesh) if feedback else BLOCK, head.errors
+        block, errors = len(mesh) if feedback else BLOCK_STEPS, head.errors
         spreads = [errors[-1:].std(axis=2)]
         for first in range(0, len(mesh), block):
             defects = _defects(guess, prediction, head.constants, slice(first, first + block))

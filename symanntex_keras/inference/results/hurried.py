@@ -34,28 +34,32 @@ from symanntex_keras.symbolic.printing import format_expression
 
 # A linear solution takes about this many seconds for each row and cubed state, on one core.
 SOLUTION_SECONDS = 7e-9
-# In such solutions, the shortest whole fit costs this much.
-SHORTEST_FIT = 50
-# The refit under way and the conclusion cost this much.
-ENDING = 20
+# The shortest fit of a whole system takes as long as this many linear solutions.
+SOLUTIONS_PER_FIT = 50
+# Finishing the current refit and writing the result take as long as this many linear solutions.
+SOLUTIONS_TO_FINISH = 20
 # One stage screens the terms of an equation in about this many seconds for each pair of variables.
 SEARCH_SECONDS = 1.5e-4
-# Writing one term down takes about this many.
+# The seconds that it takes to write one term into the equations.
 WRITING_SECONDS = 0.0012
 
 
 def is_hurried(searcher: Searcher) -> bool:
-    """Whether no whole fit would end in time, and regressions can honour all that is known."""
+    """Whether time is too short for a whole fit, and no option rules out separate regressions."""
     known, observations = searcher.known, searcher.observations
     plain = not (known.names or known.totals or searcher.own or observations.hidden)
     wide = len(known.searched) > MANY_STATES and searcher.searches and not observations.derived
-    return plain and wide and searcher.clock.remaining < SHORTEST_FIT * _solution_seconds(searcher)
+    return (
+        plain
+        and wide
+        and searcher.clock.remaining < SOLUTIONS_PER_FIT * _solution_seconds(searcher)
+    )
 
 
 def with_time_to_end(searcher: Searcher) -> Searcher:
-    """With a deadline that leaves time for what cannot be stopped."""
+    """The searcher with an earlier deadline, which leaves time for steps that cannot be stopped."""
     search = SEARCH_SECONDS * len(searcher.observations.variables) ** 2
-    ending = search + ENDING * _solution_seconds(searcher)
+    ending = search + SOLUTIONS_TO_FINISH * _solution_seconds(searcher)
     return replace(searcher, clock=Clock(searcher.clock.deadline - ending))
 
 
@@ -66,7 +70,7 @@ def _solution_seconds(searcher: Searcher) -> float:
 
 def hurried_result(searcher: Searcher) -> Result:
     """Search for as long as there is time, and write down what was found."""
-    # No whole fit needs its few rows, so the regressions' rows are the only ones to smooth.
+    # The smaller sample is only for whole fits, so only the regressions' rows are smoothed.
     pieces = searcher.sample.pieces
     sample = replace(searcher.sample, pieces=pieces._replace(sample=pieces.broad))
     blank, view = System.blank(searcher.known), initial_regressions(sample)[0]
@@ -84,7 +88,7 @@ def hurried_result(searcher: Searcher) -> Result:
             noise = math.sqrt(fit.squares / regression.count)
             roots.append(noise * inverse_root(regression.jacobian(fit.terms)))
     system = blank.with_sums(fits[i].terms if i in fits else () for i in range(len(blank.sums)))
-    reason = _reason(list(rounds.values()), SHORTEST_FIT * _solution_seconds(searcher))
+    reason = _reason(list(rounds.values()), SOLUTIONS_PER_FIT * _solution_seconds(searcher))
     posterior = Posterior(system, block_diag(*roots))
     return _written(posterior, view.guess, math.sqrt(np.mean(misses)), reason, searcher)
 
@@ -92,7 +96,7 @@ def hurried_result(searcher: Searcher) -> Result:
 def _written(
     posterior: Posterior, guess: Guess, error: float, reason: str, searcher: Searcher
 ) -> Result:
-    """The states and their noise are those of the guess, which owes nothing to the equations."""
+    """Build the result. Its states and noise come from the smoothed data, not the equations."""
     observations, system = searcher.observations, posterior.system
     writer, (_, states, noise) = Writer(observations), guess
     values, errors = system.constants.tolist(), posterior.errors.tolist()

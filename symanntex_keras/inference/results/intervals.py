@@ -1,8 +1,8 @@
 """Confidence intervals for functions of the constants.
 
-The linear error serves while the constants are sharp. Otherwise the profile likelihood is traced:
-the quantity is pushed away from its estimate, with all else refitted, until the deviance has risen
-by the square of Student's t.
+The linearized standard error is used while the constants are well determined. Otherwise the profile
+likelihood is traced: the quantity is moved away from its estimate, with all else refitted, until
+the deviance has risen by the square of Student's t.
 """
 
 import math
@@ -28,21 +28,22 @@ from symanntex_keras.inference.results.courses import filled, opened
 from symanntex_keras.inference.results.quantities import Quantity
 from symanntex_keras.inference.results.stored import Model
 
-# The linear error is good if the constants and the quantity bend by less than this share within it.
-STRAIGHT = 0.1
-# A refit costs rows times the square of the states. Beyond this, no profile is traced.
-MOST_WORK = 10_000
+# The linearized interval is used if each constant's relative error, and the interval's asymmetry,
+# are below this share.
+MAX_NONLINEARITY = 0.1
+# No profile is traced if rows times states squared, the cost of one refit, exceeds this.
+MAX_PROFILE_COST = 10_000
 # With more degrees of freedom than this, the kind of noise that the fit chose is taken as right.
-SETTLES_NOISE = 30
+FREEDOM_TO_TRUST_NOISE = 30
 # A profile tries at most this many points on each side.
 TRIALS = 24
 # Each point is refitted in at most this many steps.
 ITERATIONS = 12
 # An end is found to this share of its distance.
 TOLERANCE = 0.005
-# An end is infinite once it is this many times the estimate and its error away.
-OPEN = 1e6
-# This keeps a step out of directions that the data cannot see.
+# An end is infinite once its size exceeds this many times that of the estimate plus its error.
+INFINITE_RATIO = 1e6
+# The least damping, which keeps steps finite in directions that the data do not constrain.
 LEAST_DAMPING = 1e-10
 
 
@@ -65,7 +66,7 @@ class Intervals:
         return Interval(value, low, high)
 
     def _within(self, quantity: Quantity, reach: float) -> Interval:
-        """The interval of so many standard errors, under this model's noise."""
+        """The interval of `reach` standard errors, under this model's noise."""
         values, root = self.model.values, self.model.root
         value, slopes = quantity(values), _gradient(quantity, values, self.errors)
         if not math.isfinite(value + slopes.sum()):
@@ -76,14 +77,16 @@ class Intervals:
         move = reach * root @ (slopes @ root) / (error or 1.0)
         low, high = quantity(values - move), quantity(values + move)
         errors = self.errors[slopes != 0]
-        sharp = np.all((errors > 0) & (reach * errors < STRAIGHT * np.abs(values[slopes != 0])))
-        straight = abs(low + high - 2 * value) < STRAIGHT * (high - low)
+        sharp = np.all(
+            (errors > 0) & (reach * errors < MAX_NONLINEARITY * np.abs(values[slopes != 0]))
+        )
+        straight = abs(low + high - 2 * value) < MAX_NONLINEARITY * (high - low)
         if not (sharp and straight) and (optimum := self._optimum):
-            if _is_blind(optimum, slopes):
+            if _is_unidentifiable(optimum, slopes):
                 return Interval(value, -math.inf, math.inf)
             # The stored errors allow for correlated noise and for few runs.
             reach *= max(error / float(np.linalg.norm(slopes @ optimum.root) or 1.0), 1.0)
-            low, high = (_end(quantity, optimum, side * reach) for side in (-1, 1))
+            low, high = (_profile_end(quantity, optimum, side * reach) for side in (-1, 1))
         elif np.isinf(errors).any():
             return Interval(value, -math.inf, math.inf)
         else:
@@ -104,9 +107,9 @@ class Intervals:
 
     @cached_property
     def _other_noises(self) -> list[tuple["Intervals", float]]:
-        """A few rows cannot settle the kind of noise. Each other kind has its rise in deviance."""
+        """The fits under other kinds of noise, each with its rise in deviance, if rows are few."""
         model, found = self.model, list[tuple[Intervals, float]]()
-        if self._freedom > SETTLES_NOISE or model.effects or not (best := self._held):
+        if self._freedom > FREEDOM_TO_TRUST_NOISE or model.effects or not (best := self._held):
             return []
         noise, system = best.noise, replace(best.system, frozen=False)
         positive = [column.values.min(initial=1) > 0 for column in best.problem.cells.columns]
@@ -138,11 +141,11 @@ class Intervals:
 
     @cached_property
     def _held(self) -> LinearSolution | None:
-        """All rows under the fitted constants, or None if they are too many or do not follow."""
+        """All rows solved with the constants held, or None if too costly or unconverged."""
         observations, model, noise = self.observations, self.model, self.model.as_noise()
         runs, series = observations.given_runs, observations.kind is not Kind.PAIRS
         work = self.result.findings.rows * (len(observations.names) ** 2 if series else 1)
-        if work > MOST_WORK or (series and noise.is_relaxed):
+        if work > MAX_PROFILE_COST or (series and noise.is_relaxed):
             return None
         problem = replace(Problem.of(runs, observations), histories=Histories(observations))
         states = problem.measured
@@ -170,8 +173,8 @@ def _with_fixed_variances(solution: LinearSolution) -> Guess:
     return Guess(replace(problem, cells=replace(problem.cells, sigma=bars)), states, noise)
 
 
-def _end(quantity: Quantity, optimum: LinearSolution, reach: float) -> float:
-    """Where the root of the rise in deviance comes to `reach`, on the side of its sign.
+def _profile_end(quantity: Quantity, optimum: LinearSolution, reach: float) -> float:
+    """One end of the interval: where the signed root of the rise in deviance equals `reach`.
 
     Strides are in local standard errors, so the path is the same for k and for 1/k.
     """
@@ -182,7 +185,7 @@ def _end(quantity: Quantity, optimum: LinearSolution, reach: float) -> float:
     for _ in range(TRIALS):
         rise, further = math.inf, math.nan
         with suppress(FloatingPointError):
-            trial = _pushed(quantity, inside, side * stride)
+            trial = _profile_point(quantity, inside, side * stride)
             rise, further = (
                 math.sqrt(max(trial.deviance - least, 0)),
                 quantity(trial.system.constants),
@@ -199,7 +202,7 @@ def _end(quantity: Quantity, optimum: LinearSolution, reach: float) -> float:
             stride *= max(share, 0.1)
             continue
         inside, height, gained, value = trial, rise, abs(further - value), further
-        if abs(value) > OPEN * (abs(first) + error):
+        if abs(value) > INFINITE_RATIO * (abs(first) + error):
             return side * math.inf
         stride = min(stride * min(share - 1, 2), 2 * reach)
     # The data allow every step so far. The quantity is bounded only if it has stopped moving.
@@ -207,16 +210,16 @@ def _end(quantity: Quantity, optimum: LinearSolution, reach: float) -> float:
     return value if bounded else side * math.inf
 
 
-def _pushed(quantity: Quantity, solution: LinearSolution, stride: float) -> LinearSolution:
-    """The best fit at which the quantity has moved by about so many of its standard errors."""
+def _profile_point(quantity: Quantity, solution: LinearSolution, stride: float) -> LinearSolution:
+    """The best fit with the quantity moved by about `stride` standard errors."""
     slopes = _slopes(quantity, solution)
     step = _step(solution, slopes, stride * np.linalg.norm(slopes @ solution.root), 0.0)
-    solution, damping = _after(solution, step), 0.0
+    solution, damping = _after_step(solution, step), 0.0
     goal = quantity(solution.system.constants)
     for _ in range(ITERATIONS):
         trial, slopes = None, _slopes(quantity, solution)
         with suppress(FloatingPointError):
-            trial = _after(solution, _level_step(quantity, goal, solution, slopes, damping))
+            trial = _after_step(solution, _level_step(quantity, goal, solution, slopes, damping))
         # Until the states follow the equations, the deviance is only a linear guess.
         unsettled = solution.problem.chained and solution.gaps > TOLERANCE
         if trial is None or (trial.deviance > solution.deviance + TOLERANCE and not unsettled):
@@ -233,7 +236,7 @@ def _pushed(quantity: Quantity, solution: LinearSolution, stride: float) -> Line
 def _level_step(
     quantity: Quantity, goal: float, solution: LinearSolution, slopes: np.ndarray, damping: float
 ) -> np.ndarray:
-    """A step that ends with the quantity at its goal, however that level is curved."""
+    """A step that ends with the quantity at `goal`, corrected for the quantity's curvature."""
     change, allowed = 0.0, TOLERANCE * np.linalg.norm(slopes @ solution.root)
     for _ in range(ITERATIONS):
         step = _step(solution, slopes, change, damping)
@@ -259,7 +262,7 @@ def _step(
     return lsq_linear(design, goals, limits, method="bvls").x / lengths
 
 
-def _after(solution: LinearSolution, step: np.ndarray) -> LinearSolution:
+def _after_step(solution: LinearSolution, step: np.ndarray) -> LinearSolution:
     steered = copy(solution)
     steered.step = step
     system, states = steered.moved()
@@ -267,7 +270,7 @@ def _after(solution: LinearSolution, step: np.ndarray) -> LinearSolution:
 
 
 def _solved(system: System, guess: Guess) -> LinearSolution:
-    """With the slopes of any constant on its bound too, since a profile may take it off."""
+    """Solve, keeping the slopes of constants that are on a bound, which a profile may leave."""
     solution = guess.solve(system)
     if not solution.held.any():
         return solution
@@ -276,7 +279,7 @@ def _solved(system: System, guess: Guess) -> LinearSolution:
     return free
 
 
-def _is_blind(solution: LinearSolution, slopes: np.ndarray) -> bool:
+def _is_unidentifiable(solution: LinearSolution, slopes: np.ndarray) -> bool:
     """Whether the quantity changes along a direction in which no prediction does."""
     seen = solution.slopes @ ((solution.root @ (slopes @ solution.root)) @ solution.slopes)
     lengths = np.linalg.norm(solution.slopes, axis=1) + 1e-150

@@ -1,4 +1,4 @@
-"""The laws that a fitted form is."""
+"""Match a fitted form with the named laws, the library's or the user's."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ def matches(entry: Entry, searcher: Searcher) -> list[Match]:
 
 
 def matches_in(description: Description, law: Instance | None, searcher: Searcher) -> list[Match]:
-    """The likeliest law that a form is as a whole, or else that each of its equations is."""
+    """The likeliest law that matches the whole system, or else one for each equation."""
 
     def likeliest(instances: tuple[Instance, ...]) -> Instance:
         return max(

@@ -1,4 +1,4 @@
-"""What was made of the data, and what the data say of what the user knew."""
+"""The report's notes: how the data were read, and where they contradict the options."""
 
 import math
 from collections.abc import Iterator
@@ -16,15 +16,16 @@ from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.symbolic import tree
 
-# A total is rejected when it moves within runs by this many times its noise, and by this share
-# of its members' spread.
-TOTAL_IN_NOISES, TOTAL_SHARE = 3.0, 0.05
+# A conserved total is rejected if it varies within runs by this many times its noise.
+TOTAL_NOISE_RATIO = 3.0
+# It must also vary by this share of its members' spread.
+TOTAL_SHARE = 0.05
 # Two constants can be swapped if the refit stays within this share of them, and fits as well.
 SWAP_TOLERANCE = 0.1
 # Beyond this many named constants, there are too many pairs to try.
-MOST_SWAPPED = 5
+MAX_SWAPPED_CONSTANTS = 5
 # The scatter disagrees with error bars if chance would give it less often than this.
-UNLIKELY = 0.005
+SIGNIFICANCE = 0.005
 
 _KINDS = {"impulse": "an impulse", "held": "held from row to row"}
 
@@ -43,7 +44,8 @@ def noise_of(
             observations.kind is Kind.PAIRS or observations.observed[index]
         ):
             sizes[name], kinds[name] = math.sqrt(noise.typical[index]), noise.kinds[index]
-            # Beside random forcing both parts of the noise are fitted, and the larger names it.
+            # With random forcing, the noise has a constant and a proportional part. It is named
+            # after the larger.
             if (
                 noise.is_relaxed
                 and noise.free[index]
@@ -73,8 +75,8 @@ def notes_on(fit: Fit, named: list[Constant], searcher: Searcher) -> Iterator[st
     if fit.solution.pinned is not None:
         for state in np.flatnonzero(~np.isnan(fit.solution.pinned).all(axis=0)).tolist():
             yield f"The start of {observations.names[state]} is at its bound."
-    if blind := [constant.term for constant in named if math.isinf(constant.error)]:
-        yield f"The data cannot separate these constants: {'; '.join(blind)}."
+    if unidentified := [constant.term for constant in named if math.isinf(constant.error)]:
+        yield f"The data cannot separate these constants: {'; '.join(unidentified)}."
     for first, second in _swappable(fit, named, searcher):
         yield f"{first} and {second} can be swapped: with other hidden values, the fit is as good."
     for text in rejected_totals(fit, observations):
@@ -99,7 +101,7 @@ def _forcing(fit: Fit, observations: Observations) -> Iterator[str]:
 
 
 def _first_doses(fit: Fit, observations: Observations) -> Iterator[str]:
-    """A dose that comes only in first rows does what another start would."""
+    """Warn of a dose that is given only in first rows, where it is confounded with the start."""
     system, mesh = fit.system, fit.problem.mesh
     for variable in observations.impulses:
         amounts, symbol = (
@@ -134,7 +136,7 @@ def _error_bars(fit: Fit, observations: Observations) -> Iterator[str]:
         if (
             freedom > 0
             and not fit.noise.is_relaxed
-            and not UNLIKELY < chdtr(freedom, squares) < 1 - UNLIKELY
+            and not SIGNIFICANCE < chdtr(freedom, squares) < 1 - SIGNIFICANCE
         ):
             ratio = math.sqrt(squares / freedom)
             outcome = "were widened to match" if ratio > 1 else "stand as given"
@@ -145,7 +147,7 @@ def _error_bars(fit: Fit, observations: Observations) -> Iterator[str]:
 
 
 def _inputs(observations: Observations) -> str:
-    """A covariate is the same whatever its kind, so only other inputs can be overruled."""
+    """The line on the inputs' kinds. One that is constant within each run is a covariate."""
     kinds = {}
     for index, name in enumerate(observations.inputs):
         steady = all(np.ptp(run.drives[:, index]) == 0 for run in observations.runs)
@@ -161,11 +163,11 @@ def rejected_totals(fit: Fit, observations: Observations) -> Iterator[str]:
         totals = [run.states[:, members] @ weights[members] for run in observations.runs]
         totals = [total[~np.isnan(total)] for total in totals if np.sum(~np.isnan(total)) > 2]
         if totals:
-            # The total's own noise, from its second differences, owes nothing to the fit.
+            # The total's noise is estimated from its second differences, independently of the fit.
             noise = np.median(np.abs(np.concatenate([np.diff(each, 2) for each in totals]))) / 1.65
             moved = np.concatenate([each - each.mean() for each in totals]).std()
             if moved > max(
-                TOTAL_IN_NOISES * noise,
+                TOTAL_NOISE_RATIO * noise,
                 TOTAL_SHARE * np.sqrt(weights**2 @ fit.problem.cells.variances),
             ):
                 yield text
@@ -174,7 +176,7 @@ def rejected_totals(fit: Fit, observations: Observations) -> Iterator[str]:
 def _swappable(fit: Fit, named: list[Constant], searcher: Searcher) -> Iterator[tuple[str, str]]:
     """Pairs of named constants that fit as well in each other's place, given hidden states."""
     system, count = fit.system, len(fit.system.named)
-    if not searcher.observations.hidden or count > MOST_SWAPPED:
+    if not searcher.observations.hidden or count > MAX_SWAPPED_CONSTANTS:
         return
     typical = np.median(fit.states, axis=0)[None]
     for pair in map(list, combinations(range(count), 2)):

@@ -1,8 +1,8 @@
 """What to measure next: the experiment that best separates the likeliest candidates.
 
-Each plan is simulated under every candidate. Two are as far apart as one would still miss the
-other's values, in standard deviations of the noise, after its constants and its start were fitted
-again. That is T-optimal design, to first order.
+Each plan is simulated under every candidate. The distance between two candidates is how far one
+misses the other's values, in standard deviations of the noise, after its constants and its start
+are refitted. That is T-optimal design, to first order.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from symanntex_keras.inference.refit.shooting import Problem
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import Forecaster
 from symanntex_keras.inference.results.heading import sweep_time
-from symanntex_keras.inference.results.report import LISTED, SLIGHT
+from symanntex_keras.inference.results.report import LISTED, NEGLIGIBLE_PROBABILITY
 from symanntex_keras.inference.results.stored import Model
 from symanntex_keras.inference.scoring.evidence import Tuning
 from symanntex_keras.symbolic.numerals import numeral
@@ -29,23 +29,23 @@ from symanntex_keras.symbolic.numerals import numeral
 # This many random plans are tried.
 PLANS = 48
 # A plan goes beyond the data by at most this many times their range.
-REACH = 1.0
+MAX_EXTRAPOLATION = 1.0
 # A new run lasts at most this many times the first.
-LONGER = 2
-# It sweeps its range at most this often, so that its steps can follow it.
-SWEEPS = 8
-# It is simulated in this many steps.
+MAX_LENGTH_RATIO = 2
+# A new run crosses its range at most this often, so that the fixed steps can resolve it.
+MAX_SWEEPS = 8
+# The number of steps in which a new run is simulated.
 STEPS = 48
-# It may end after any of these, from about a quarter of the time on.
-ENDS = [18, 24, 30, 39, 48]
-# Its inputs change once, after this many steps.
-SWITCH = 12
+# The steps after which a new run may end. The first is at about a quarter of the time.
+END_STEPS = [18, 24, 30, 39, 48]
+# The step at which a new run's inputs change to their second level.
+SWITCH_STEP = 12
 # A plan is dropped once a candidate has left the data by this many times their range.
-ASTRAY = 3.0
+MAX_EXCURSION = 3.0
 # A step is too long to trust if it magnifies an error by more than this.
-UNSTABLE = 3.0
-# No measurement is counted on to be finer than this share of its column's size.
-FINEST = 1e-3
+MAX_GROWTH = 3.0
+# The noise of a new measurement is taken to be at least this share of its column's size.
+MIN_RELATIVE_NOISE = 1e-3
 # The first run's hidden start is fitted to this many rows.
 HEAD_ROWS = 100
 
@@ -90,14 +90,18 @@ def best_plan(result: Result) -> Plan | None:
     """None if the choice has no likely rival, or if no plan can be simulated under them all."""
     assert result.observations
     findings = result.findings
-    likely = (i for i, each in enumerate(findings.candidates) if (each.probability or 0) >= SLIGHT)
+    likely = (
+        i
+        for i, each in enumerate(findings.candidates)
+        if (each.probability or 0) >= NEGLIGIBLE_PROBABILITY
+    )
     places = sorted(list(dict.fromkeys([findings.chosen, *likely]))[:LISTED])
     return Planner(result, result.observations, places).best() if len(places) > 1 else None
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Tries random plans on the candidates in these places."""
+    """Tries random plans on the candidates whose indices are `places`."""
 
     result: Result
     observations: Observations
@@ -109,7 +113,8 @@ class Planner:
         pairs = list(permutations(range(len(shares)), 2))
         weights = np.array([shares[one] * shares[other] for one, other in pairs])
         gaps = [_separations(outcomes[i], outcomes[j], self._rows) for i, j in pairs]
-        # For each truth, how far its rivals' odds would fall, as the score allows for their flaws.
+        # Take each candidate in turn as true, and find its rivals' odds after the experiment. As in
+        # the score, a model discrepancy limits how far they can fall.
         odds, freedom = np.ones((len(shares), *gaps[0].shape)), Tuning().discrepancy
         for (truth, other), gap in zip(pairs, gaps, strict=True):
             odds[truth] += shares[other] / shares[truth] * (1 + gap / freedom) ** (-freedom / 2)
@@ -129,7 +134,7 @@ class Planner:
             places=self.places,
             start={names[index]: before[index] for index in self._settable},
             inputs={names[index]: (before[index], after[index]) for index in inputs},
-            switch=times[SWITCH * self._is_series],
+            switch=times[SWITCH_STEP * self._is_series],
             rows=round(rows.sum()),
             until=times[len(so_far) - 1],
             window=(times[max(early - 1, 0)], times[late]),
@@ -163,10 +168,12 @@ class Planner:
             return np.arange(1.0 + STEPS * self._is_series)
         length = self.observations.given_runs[0].times[-1]
         times = (
-            min(LONGER * length, SWEEPS * sweep_time(self.result))
+            min(MAX_LENGTH_RATIO * length, MAX_SWEEPS * sweep_time(self.result))
             * np.linspace(0, 1, STEPS + 1) ** 1.5
         )
-        times[[SWITCH, *ENDS]] = [float(numeral(time, 2)) for time in times[[SWITCH, *ENDS]]]
+        times[[SWITCH_STEP, *END_STEPS]] = [
+            float(numeral(time, 2)) for time in times[[SWITCH_STEP, *END_STEPS]]
+        ]
         return np.sort(times)
 
     @cached_property
@@ -175,7 +182,7 @@ class Planner:
         if not self._is_series:
             return np.ones((1, 1))
         first, spans = self.observations.given_runs[0], np.gradient(self._times)
-        rows = np.array([spans * (np.arange(STEPS + 1) <= end) for end in ENDS])
+        rows = np.array([spans * (np.arange(STEPS + 1) <= end) for end in END_STEPS])
         count = np.sum(~np.isnan(first.states).all(axis=1))
         discrete = self.observations.discrete
         return rows if discrete else count * rows / rows.sum(axis=1, keepdims=True)
@@ -187,11 +194,11 @@ class Planner:
         low, high = np.fmin.reduce(table), np.fmax.reduce(table)
         # An input may have been driven to its limits already.
         free = [*range(len(observations.names)), *observations.impulses]
-        margin = REACH * (high - low) * np.isin(range(len(low)), free)
-        # An amount stays above zero, where it would have nothing to show.
+        margin = MAX_EXTRAPOLATION * (high - low) * np.isin(range(len(low)), free)
+        # An amount is kept above zero, since a run that starts empty shows nothing.
         floor = np.where(low > 0, np.maximum(low - margin, low / 4), 0.02 * high * (margin > 0))
         floor = np.where(observations.never_negative, floor, low - margin)
-        # The edges tell most, so they are drawn most often.
+        # Extreme values are the most informative, so they are drawn most often.
         shares = np.random.default_rng(0).beta(0.5, 0.5, (2, PLANS, len(low)))
         levels = floor + shares * (high + margin - floor) + observations.origins
         for index in observations.linear:
@@ -209,7 +216,7 @@ class Planner:
         inputs = slice(width, width + len(observations.inputs))
         origin, runs = observations.time_origin if observations.time else None, []
         for plan in range(PLANS):
-            drives = np.where(np.arange(rows)[:, None] < SWITCH, before[plan], after[plan])
+            drives = np.where(np.arange(rows)[:, None] < SWITCH_STEP, before[plan], after[plan])
             drives[1:, observations.impulses] = 0.0
             clock = observations.first_times[0] if self._is_series else before[plan, -1]
             states, none = drives[:, :width], drives[:, :0]
@@ -237,9 +244,9 @@ class Planner:
             [constants @ model.root, effects * np.sqrt(variances), starts * sizes], -1
         )
         flat = means.reshape(-1, means.shape[-1])
-        scatter = np.maximum(noise.variances(flat), (FINEST * noise.sizes) ** 2).reshape(
-            means.shape
-        )
+        scatter = np.maximum(
+            noise.variances(flat), (MIN_RELATIVE_NOISE * noise.sizes) ** 2
+        ).reshape(means.shape)
         if self._is_series:
             scatter += noise.of_states(flat).reshape(means.shape) * self._times[:, None]
         seen = observations.observed if self._is_series else slice(None)
@@ -278,12 +285,14 @@ class Planner:
         for row in range(1, rows):
             slopes[:, row] += by_state[:, row] @ slopes[:, row - 1]
         lost = _is_unstable(by_state) & problem.continuous
-        # That a law would drive an amount below zero is nothing that a measurement could show.
+        # A negative amount cannot be measured, so it counts as zero.
         emptied = (states[:, 1:] < 0) & self.observations.never_negative[:width]
         states[:, 1:][emptied], slopes[emptied] = 0.0, 0.0
         table = self.observations.table[:, :width]
         low, high = np.fmin.reduce(table), np.fmax.reduce(table)
-        beyond = np.maximum(low - states[:, 1:], states[:, 1:] - high) > ASTRAY * (high - low)
+        beyond = np.maximum(low - states[:, 1:], states[:, 1:] - high) > MAX_EXCURSION * (
+            high - low
+        )
         lost |= beyond[..., self.observations.observed].any(axis=-1)
         return np.where(
             np.logical_or.accumulate(lost, axis=1)[..., None], np.nan, states[:, 1:]
@@ -301,7 +310,7 @@ class Planner:
 
 
 def _is_unstable(by_state: np.ndarray) -> np.ndarray:
-    return np.abs(np.linalg.eigvals(np.nan_to_num(by_state))).max(axis=-1) > UNSTABLE
+    return np.abs(np.linalg.eigvals(np.nan_to_num(by_state))).max(axis=-1) > MAX_GROWTH
 
 
 def _misses(truth: Outcome, other: Outcome) -> np.ndarray:
@@ -309,7 +318,7 @@ def _misses(truth: Outcome, other: Outcome) -> np.ndarray:
 
 
 def _separations(truth: Outcome, other: Outcome, rows: np.ndarray) -> np.ndarray:
-    """(plans, lengths): the squares that the other leaves of the truth, after a refit."""
+    """(plans, lengths): the chi-square of `other` against `truth`, after a linear refit."""
     slopes = other.slopes / np.sqrt(np.maximum(truth.variances, other.variances))[..., None]
     both = np.concatenate([slopes, _misses(truth, other)[..., None]], axis=-1)
     lost = ~np.isfinite(both).all(axis=(2, 3))

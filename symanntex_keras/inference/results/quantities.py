@@ -1,4 +1,4 @@
-"""The constants by name: the user's, a law's own, and what that law's field quotes."""
+"""Named functions of the fitted constants: the user's names, a law's, and derived ones."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -19,13 +19,14 @@ from symanntex_keras.inference.results.stored import Model
 from symanntex_keras.symbolic.evaluation import to_function
 from symanntex_keras.symbolic.parser import parse
 
-# A law's own constants are first sought from this many draws.
+# A law's own constants are found by matching its right-hand side to the fitted one. This is the
+# number of random starts for that.
 DRAWS = 16
-# They must give its terms at this many points.
+# The number of points at which the two right-hand sides are compared.
 POINTS = 40
-# They do so to this share, which lets differences between them give slopes.
+# The relative mismatch that is accepted. It is small enough for finite differences.
 MISMATCH = 1e-11
-# Newton's method follows them for at most this many steps.
+# The most Newton steps that update a law's constants when the fitted ones change.
 ITERATIONS = 30
 
 # A function of the fitted constants (constants,), which is NaN where it has no value.
@@ -61,7 +62,7 @@ class NamedLaw:
             terms = [term for _, term, _ in self.model.labels]
             return fitted[[terms.index(name) for name in names]]
         if (key := fitted[self._used].tobytes()) not in self._found:
-            self._found[key] = self._followed(self._start, fitted)
+            self._found[key] = self._matched(self._start, fitted)
         return self._found[key][[self._form.known.names.index(name) for name in names]]
 
     @cached_property
@@ -114,11 +115,11 @@ class NamedLaw:
             constants, _ = draw(self._form, scales, DRAWS, np.random.default_rng(0))
             best = minimize(curves, Batch.of(constants), [(DRAWS, 6), (3, 30)])
             if len(best.costs):
-                return self._followed(best.constants[0], self.model.values)
+                return self._matched(best.constants[0], self.model.values)
         return np.full(len(self._form.constants), np.nan)
 
-    def _followed(self, constants: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-        """From a guess, the law's constants at which it is the model; NaN if there are none."""
+    def _matched(self, constants: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """The constants at which the law equals the model, by Newton's method, or NaN."""
         form, curves, constants = self._form, self._curves(fitted), constants.copy()
         delays = {lag.variable: lag.slot for lag in self._system.lags}
         for lag in (lag for lag in form.lags if lag.slot is not None):
@@ -155,7 +156,7 @@ def quantity_of(text: str, model: Model, observations: Observations) -> Quantity
 
 
 def _names(model: Model, observations: Observations) -> dict[str, Quantity]:
-    """A name that several laws have is followed by the state's, as in `k_x`."""
+    """Every name for `interval`. One that several laws share gets the state's, as in `k_x`."""
     values = [partial(np.take, indices=place) for place in range(len(model.labels))]
     named: dict[str, Any] = {f"c{place}": value for place, value in enumerate(values, 1)}
     laws = [NamedLaw(law, model, observations) for law in model.laws]

@@ -10,12 +10,12 @@ from symanntex_keras.inference.findings import Candidate, Constant, Findings
 from symanntex_keras.symbolic.parser import parse
 
 WIDTH = 100
-# The list has this many candidates.
+# The report always lists this many candidates, if there are as many.
 LISTED = 4
-# It also has any further one that is this likely.
-LIKELY = 0.05
-# A probability within this of 0 or 1 would be rounded to it.
-SLIGHT = 0.005
+# It also lists any other candidate with at least this probability.
+LISTED_PROBABILITY = 0.05
+# A probability within this of 0 or 1 is printed as "<1%" or ">99%".
+NEGLIGIBLE_PROBABILITY = 0.005
 
 _KINDS = {
     "constant": "of constant size",
@@ -42,13 +42,13 @@ def write_report(findings: Findings, laws: object = None) -> str:
 
 
 def listed(findings: Findings, laws: object) -> list[int]:
-    """The places of the candidates to show. Any that has a name may come from a file of laws."""
+    """The indices of the candidates to show. If `laws` is a file, all named ones are shown."""
     return [
         place
         for place, each in enumerate(findings.candidates)
         if place < LISTED
         or place == findings.chosen
-        or (each.probability or 0) >= LIKELY
+        or (each.probability or 0) >= LISTED_PROBABILITY
         or (each.name in laws if isinstance(laws, Mapping) else laws and each.name)
     ]
 
@@ -57,7 +57,7 @@ def unlisted(candidates: Sequence[Candidate], places: Container[int]) -> float:
     """The probability of every other law, found or not, or 0 if it is not worth a mention."""
     shares = [each.probability for place, each in enumerate(candidates) if place in places]
     rest = 0.0 if None in shares else 1 - sum(filter(None, shares))
-    return rest if rest > SLIGHT else 0.0
+    return rest if rest > NEGLIGIBLE_PROBABILITY else 0.0
 
 
 def odds(candidate: Candidate) -> str:
@@ -67,9 +67,9 @@ def odds(candidate: Candidate) -> str:
 
 
 def percent(probability: float) -> str:
-    if probability < SLIGHT:
+    if probability < NEGLIGIBLE_PROBABILITY:
         return "<1%"
-    return ">99%" if 1 - SLIGHT < probability < 1 else f"{probability:.0%}"
+    return ">99%" if 1 - NEGLIGIBLE_PROBABILITY < probability < 1 else f"{probability:.0%}"
 
 
 def label(candidate: Candidate, is_choice: bool) -> str:

@@ -14,17 +14,17 @@ from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.refit.fitter import Fit
 
 # The short list holds this share of the candidates' probability.
-CREDIBLE = 0.9
+CREDIBLE_SHARE = 0.9
 # Values agree within this share of their size.
-APART = 0.2
-# A run is followed for this many times its length, to see where it settles.
-ONWARD = 30
+AGREEMENT_SHARE = 0.2
+# A run is simulated for this many times its length, to see where it settles.
+HORIZON = 30
 
 
 def short_list(candidates: list[Candidate]) -> int:
     """How many of the candidates it takes to hold most of their probability."""
     shares = np.cumsum([each.probability or 0.0 for each in candidates])
-    return int(np.searchsorted(shares, CREDIBLE * shares[-1])) + 1
+    return int(np.searchsorted(shares, CREDIBLE_SHARE * shares[-1])) + 1
 
 
 def agreement(
@@ -46,11 +46,11 @@ def _settling(
     """Where a typical run levels off under each form, and when it is halfway."""
     observations, runs = searcher.observations, []
     length = max(run.times[-1] for run in observations.runs)
-    times = np.append(np.linspace(0, 2 * length, 200), ONWARD * length * np.array([0.5, 1]))
+    times = np.append(np.linspace(0, 2 * length, 200), HORIZON * length * np.array([0.5, 1]))
     for candidate, entry in zip(candidates, entries, strict=True):
         mesh, states = entry.fit.problem.mesh, entry.fit.solution.linear.states
         start = np.median(states[mesh.first[mesh.opens] + 1], axis=0)[observations.states]
-        # A form that has not slowed down by the end of the data is not worth following.
+        # A form that moves through its range many times oscillates, and will not level off.
         moves = np.abs(entry.fit.system.evaluate(entry.fit.inputs)).mean(axis=0) * length
         if np.any(moves > 10 * np.ptp(states, axis=0)):
             return
@@ -62,12 +62,12 @@ def _settling(
         settled = np.all(np.abs(courses[:, -1] - courses[:, -2]) < 0.01 * ways)
         if not observations.observed[observations.names.index(name)] or not settled:
             continue
-        if np.ptp(levels) < APART * ways.min():
+        if np.ptp(levels) < AGREEMENT_SHARE * ways.min():
             levels = np.where(np.abs(levels) < 1e-3 * ways, 0.0, levels)
             line = f"The first {len(runs)} agree that {name} levels off at {_span(levels)}"
             done = np.abs(courses - courses[:, :1]) / ways[:, None]
             halves = np.array([np.interp(0.5, np.maximum.accumulate(each), times) for each in done])
-            agreed = np.ptp(halves) < APART * halves.min() and done.max() < 1.01
+            agreed = np.ptp(halves) < AGREEMENT_SHARE * halves.min() and done.max() < 1.01
             yield (
                 line
                 + f", and is halfway there after a time of {_span(halves)}" * bool(agreed)
@@ -78,7 +78,7 @@ def _settling(
 def _curves(fits: list[Fit]) -> Iterator[str]:
     inputs = fits[0].inputs
     values = np.array([fit.system.evaluate(inputs) for fit in fits])
-    if (gap := np.max(np.ptp(values, axis=0) / np.ptp(values[0], axis=0))) < APART:
+    if (gap := np.max(np.ptp(values, axis=0) / np.ptp(values[0], axis=0))) < AGREEMENT_SHARE:
         yield f"Where there are data, the first {len(fits)} agree to {100 * gap:.2g}% of the range."
 
 

@@ -20,7 +20,7 @@ from symanntex_keras.symbolic.printing import Printer
 
 
 class Account(NamedTuple):
-    """What is told of one form beside its fit. These become the fields of its `Model`."""
+    """The description of a candidate, apart from its fit. These become fields of its `Model`."""
 
     labels: list[list]
     meaning: Callable[[System], list[str]]

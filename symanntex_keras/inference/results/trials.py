@@ -11,14 +11,18 @@ from symanntex_keras.inference.pipeline.stages import select
 from symanntex_keras.inference.pipeline.state import CLOSELY
 from symanntex_keras.inference.results.validation import fitted_error
 
-# A fit is poor if it leaves a pattern, and its simulations miss by this share of the spread.
-POOR = 0.03
-# An option helps if it cuts that error by this factor, and to below that share of the spread.
-HELPS, GOOD = 2.0, 0.15
-# With more states, or fewer values, a trial of further states shows nothing in brief.
-MOST_STATES, FEWEST_VALUES = 3, 60
+# Trials are made only if simulations miss the data by more than this share of the spread.
+POOR_ERROR = 0.03
+# An option helps if it divides that error by at least this factor.
+MIN_IMPROVEMENT = 2.0
+# It must also bring the error below this share of the spread.
+GOOD_ERROR = 0.15
+# Trials of further states are made only for at most this many states.
+MAX_STATES = 3
+# They also need at least this many measured values.
+MIN_VALUES = 60
 
-# A hidden state that noise drives, or a delayed one, can take almost any course.
+# A noise-driven hidden state, or a delayed state, can imitate almost any missing input.
 UNRECORDED = " That may also stand for an input that was not recorded."
 
 # A searcher for the same data, with some of the estimator's options changed.
@@ -26,19 +30,19 @@ Prepare = Callable[..., Searcher]
 
 
 def advice(error: float, searcher: Searcher, prepare: Prepare) -> str | None:
-    """For a series that is missed by this error: the first option that clearly helps, and how.
+    """A sentence on the first option that clearly reduces a series' simulation error.
 
     The text is empty if none does, and None if none was tried.
     """
     tried = None
-    for text, options in _options(error, searcher) if error > POOR else ():
+    for text, options in _options(error, searcher) if error > POOR_ERROR else ():
         if searcher.clock.expired:
             break
         with suppress(ValueError):
             *_, last = select(replace(prepare(**options), laws=()), brief=True)
             assert last.queue.best
             trial, tried = fitted_error(last.queue.best.fit), ""
-            if trial < min(error / HELPS, GOOD):
+            if trial < min(error / MIN_IMPROVEMENT, GOOD_ERROR):
                 # An error of 1 stands for any simulation that loses the data.
                 before = f" from {100 * error:.3g}%" * bool(error < 1)
                 late = "delays" in options and not searcher.observations.inputs
@@ -56,10 +60,15 @@ def _options(error: float, searcher: Searcher) -> Iterator[tuple[str, dict[str, 
     if len(known.searched) + observations.positions < len(observations.outputs) or known.totals:
         dropped = dict.fromkeys(("known", "bounds", "varying", "conserved", "starts"))
         yield "a search in place of what was given as known", dropped
-    roomy = (
-        len(observations.names) <= MOST_STATES and searcher.scorer.baseline.count >= FEWEST_VALUES
+    can_add_states = (
+        len(observations.names) <= MAX_STATES and searcher.scorer.baseline.count >= MIN_VALUES
     )
-    if observations.kind is not Kind.FLOW or not roomy or observations.hidden or searcher.delays:
+    if (
+        observations.kind is not Kind.FLOW
+        or not can_add_states
+        or observations.hidden
+        or searcher.delays
+    ):
         return
     if observations.inputs:
         yield "delays=True", {"delays": True}

@@ -25,15 +25,15 @@ from symanntex_keras.inference.results.courses import Courses, opened
 
 # Rows times states in one banded solve, which bounds the memory of a refit on all rows.
 CHUNK_CELLS = 40_000
-# A fit recovers all of a change to a constant that stands alone, and less for one that does not.
+# A constant is identifiable if its diagonal entry in the resolution matrix is at least this.
 IDENTIFIABLE = 0.99
 # The choice is refitted until its deviance changes by less than this.
 FINAL_TOLERANCE = 1e-7
 # The levels of the noise are updated this often on rows that the search skipped.
 NOISE_ROUNDS = 3
-# A filter is wild until it has seen some rows, so it stays within this many times its median
-# distance from the smoother.
-FILTER_REACH = 6.0
+# A Kalman filter is unreliable in its first rows, so its distance from the smoother is clipped at
+# this many times the median.
+MAX_FILTER_DISTANCE = 6.0
 
 
 class Posterior(NamedTuple):
@@ -65,7 +65,7 @@ def polished(fit: Fit) -> Fit:
 
 
 def unthinned(fit: Fit, sample: Sample) -> Fit:
-    """A forced fit with its noise from consecutive rows, which best tell forcing from errors."""
+    """Re-estimate a forced fit's noise on consecutive rows, which separate forcing from noise."""
     if not _is_forced(fit) or sample.pieces.stride == 1:
         return fit
     chunk = next(_chunks(list(_stretches(sample.observations))))
@@ -85,9 +85,9 @@ def on_sample(fit: Fit) -> Posterior:
 
 
 def on_all_rows(fit: Fit, sample: Sample, courses: Courses) -> Posterior:
-    """One Gauss-Newton step over every piece, which is enough from so good a start."""
+    """The constants from all rows, by one Gauss-Newton step from the fit to the sample."""
     system, pieces = fit.system, sample.pieces
-    # Where a pattern is left, the forcing stands in for something else, and no filter holds.
+    # If the residuals have a pattern, the forcing only covers a misfit, and a filter is invalid.
     forced = _is_forced(fit) and not has_pattern(fit.solution)
     if pieces.sample is pieces.everything:
         with suppress(FloatingPointError):
@@ -118,18 +118,19 @@ def on_all_rows(fit: Fit, sample: Sample, courses: Courses) -> Posterior:
     moved = system.with_constants(system.constants + root @ (root.T @ (slopes @ defects)))
     moved = moved.with_effects([effect.variance for effect in system.effects], offsets)
     inflation = _inflation(fit.solution)
-    # Pieces dealt from one stretch of time share whatever the equations leave out of it.
+    # Interleaved pieces of one stretch share its systematic errors, so they are not independent.
     return Posterior(moved, root * np.sqrt(inflation * (stride if inflation > 2 else 1)))
 
 
 def unidentifiable(solution: LinearSolution) -> np.ndarray:
     """(constants,): which only act together with others, as in a*b*x, or with a hidden start.
 
-    The root leaves out the directions that change no prediction, so it alone calls them exact. And
-    what only the wide variance of an unmeasured state restrains grows with that variance.
+    The covariance's root omits directions that change no prediction, and so would call these
+    constants exact. A constant that only the wide prior of an unmeasured start restrains is found
+    by widening that prior, which makes its error grow.
     """
     slopes, root = solution.slopes, solution.root
-    blind = np.sum((root @ (root.T @ slopes)) * slopes, axis=1) < IDENTIFIABLE
+    unidentified = np.sum((root @ (root.T @ slopes)) * slopes, axis=1) < IDENTIFIABLE
     if solution.problem.chained:
         with suppress(FloatingPointError):
             wider = LinearSolution(
@@ -138,8 +139,8 @@ def unidentifiable(solution: LinearSolution) -> np.ndarray:
                 pinned=solution.pinned,
                 vague=100 * VAGUE,
             )
-            blind |= np.linalg.norm(wider.root, axis=1) > 5 * np.linalg.norm(root, axis=1)
-    return blind & ~solution.held
+            unidentified |= np.linalg.norm(wider.root, axis=1) > 5 * np.linalg.norm(root, axis=1)
+    return unidentified & ~solution.held
 
 
 def _is_forced(fit: Fit) -> bool:
@@ -149,11 +150,11 @@ def _is_forced(fit: Fit) -> bool:
 def _about_the_filter(solution: LinearSolution) -> LinearSolution:
     """The problem linearized as an extended Kalman filter does it.
 
-    A smoothed state has seen the push that follows it, so slopes taken there are correlated with
-    the defects. That halves the rates of a double well that is measured with 10% noise.
+    A smoothed state depends on the forcing that follows it, so slopes taken there are correlated
+    with the defects. That bias halves the rates of a double well that is measured with 10% noise.
     """
     apart = solution.filtered_states() - solution.states
-    limit = FILTER_REACH * np.median(np.abs(apart), axis=0)
+    limit = MAX_FILTER_DISTANCE * np.median(np.abs(apart), axis=0)
     states = solution.states + np.clip(apart, -limit, limit)
     return Guess(solution.problem, states, solution.noise).solve(solution.moved(share=0)[0])
 
@@ -194,14 +195,14 @@ def _solve(fit: Fit, chunk: list[Run], sample: Sample, courses: Courses) -> Line
         typical = np.median(fit.states, axis=0)
         states = np.vstack([opened(courses.of(run, typical)) for run in chunk])
         if fit.noise.is_relaxed:
-            # Against a course through fewer rows, the largest pushes would look like outliers.
+            # Starting from a thinned trajectory would make the largest forcing look like outliers.
             states = np.where(problem.cells.seen, problem.measured, states)
         guess = Guess(problem, states, fit.noise)
         if observations.hidden:
             guess = with_hidden_states(system, guess, typical[None])
     frozen, hard = replace(system, frozen=True), observations.hidden or system.effects
     if problem.chained or fit.noise.is_relaxed or system.effects:
-        # Until the states are denoised, the measurements are their own means and none is wild.
+        # Outliers can only be told once the states have been denoised.
         solution = descend(
             frozen, refine(frozen, guess), tolerance=1.0, iterations=6 if hard else 2
         )

@@ -10,12 +10,13 @@ from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.inference.refit.shooting import Problem
 
 FOLDS = 4
-# A short table is cut this finely, so that no fold takes away the whole of a transient.
-FEWEST_SEGMENTS = 16
+# The fewest segments, so that in a short table no fold holds out the whole of a transient.
+MIN_SEGMENTS = 16
 # A held-out segment of a series has at most this many measured rows.
 SEGMENT_ROWS = 25
-# In chaos it is shorter, so that the error of its first state does not swamp that of the law.
-MOST_GROWTH = 10.0
+# Segments are shortened until they magnify an error in their first state by less than this. In
+# chaos, that error would otherwise swamp the law's.
+MAX_GROWTH = 10.0
 
 
 def held_out_error(fit: Fit) -> float:
@@ -43,7 +44,8 @@ def held_out_error(fit: Fit) -> float:
             origins = states if problem.chained else problem.measured
             ends[held] = _simulate(system, problem, origins, places, held)
         else:
-            # The step is linear, and would leave a curved valley if the formula were evaluated.
+            # The refit was one linear step, so the prediction is linearized too. With strongly
+            # correlated constants, the formula itself would be far off.
             linear, step = fit.solution.linear, system.constants - fit.system.constants
             ends[held] = (linear.targets + linear.prediction.by_constant @ step)[held]
     outliers = fit.solution.weights.outliers
@@ -91,14 +93,14 @@ def _segments(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(problem.mesh)), np.zeros(len(problem.mesh), int)
     measured = ~np.isnan(problem.measured[problem.mesh.first]).all(axis=1)
     # A run that is held out whole has nothing left to set its start.
-    fewest = max(FEWEST_SEGMENTS, FOLDS * problem.mesh.opens.sum())
+    fewest = max(MIN_SEGMENTS, FOLDS * problem.mesh.opens.sum())
     length = int(np.clip(measured.sum() // fewest, 1, SEGMENT_ROWS))
     while True:
         due = measured & ((np.cumsum(measured) - 1) % length == 0)
         opens = problem.mesh.opens | due
         segments = np.cumsum(opens) - 1
         places = np.arange(len(opens)) - np.flatnonzero(opens)[segments]
-        if length == 1 or _growth(fit, segments, places) < MOST_GROWTH:
+        if length == 1 or _growth(fit, segments, places) < MAX_GROWTH:
             return segments, places
         length //= 2
 

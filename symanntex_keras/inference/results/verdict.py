@@ -8,20 +8,21 @@ import numpy as np
 from symanntex_keras.inference.model.constants import ConstantTable
 from symanntex_keras.inference.results.report import percent
 
-# A form is determined from this probability up.
+# The probability that a form needs to be "determined".
 SURE = 0.95
-# A constant is not pinned when its standard error is above this share of it.
-LOOSE = 0.3
-# Correlated residuals are a misfit when simulations miss by this share of the spread, and by
-# this many times the noise.
-MISS, MISS_IN_NOISES = 0.1, 2.0
+# A constant is poorly determined if its standard error exceeds this share of its value.
+MAX_RELATIVE_ERROR = 0.3
+# Correlated residuals are a misfit if held-out simulations miss by this share of the spread.
+MISFIT_ERROR = 0.1
+# They must also miss by this many times the noise.
+MISFIT_NOISE_RATIO = 2.0
 # A flexible curve clearly does better when the logarithm of the variances' ratio is above this.
-BEATEN = 0.5
+FLEXIBLE_MARGIN = 0.5
 # Equations that leave this share of the spread explain next to nothing.
-NOTHING = 0.7
-# Held-out data are missed by much at this share of the spread.
-LARGE = 0.15
-# This share of the values is more than stray readings.
+UNEXPLAINED_SHARE = 0.7
+# A held-out error of this share of the spread makes the verdict "ambiguous".
+LARGE_ERROR = 0.15
+# Setting aside more than this share of the values as outliers makes the verdict "ambiguous".
 MANY_OUTLIERS = 0.03
 
 NO_HELP = (
@@ -64,7 +65,7 @@ class Grounds(NamedTuple):
 
 
 def judge(grounds: Grounds) -> tuple[str, str]:
-    """The word, and why."""
+    """The verdict, and the reason for it as a sentence."""
     misfit = _is_misfit(grounds)
     if not grounds.finished:
         so_far = " So far, no candidate explains the data." * misfit
@@ -87,21 +88,23 @@ def judge(grounds: Grounds) -> tuple[str, str]:
 
 
 def _is_misfit(grounds: Grounds) -> bool:
-    least = MISS if grounds.series else MISS / 3
-    far = not grounds.held_out < min(max(least, MISS_IN_NOISES * grounds.noise), NOTHING)
+    least = MISFIT_ERROR if grounds.series else MISFIT_ERROR / 3
+    far = not grounds.held_out < min(
+        max(least, MISFIT_NOISE_RATIO * grounds.noise), UNEXPLAINED_SHARE
+    )
     return far and not grounds.exact
 
 
 def _doubts(grounds: Grounds) -> Iterator[str]:
     """Each reason not to believe the choice, the gravest first."""
     table = grounds.table
-    if min(grounds.noise, grounds.held_out) > NOTHING and grounds.series:
+    if min(grounds.noise, grounds.held_out) > UNEXPLAINED_SHARE and grounds.series:
         yield "Most of the variation looks like noise, under which any law could hide."
     if grounds.probability < SURE:
         yield f"This form has a probability of {percent(grounds.probability)}."
     if grounds.alone and (grounds.beaten or not grounds.exact):
         yield "A flexible curve follows the data clearly better than this form."
-    if np.any(table.errors > LOOSE * np.abs(table.values)):
+    if np.any(table.errors > MAX_RELATIVE_ERROR * np.abs(table.values)):
         yield "The data cannot pin the constants down."
     if grounds.rejected or np.any(table.limits == table.values[:, None]):
         yield "The data disagree with what was given as known."
@@ -110,7 +113,7 @@ def _doubts(grounds: Grounds) -> Iterator[str]:
     if not grounds.held_out < (
         np.inf
         if grounds.exact and not grounds.series
-        else max(LARGE, 1.5 * grounds.noise * grounds.exact)
+        else max(LARGE_ERROR, 1.5 * grounds.noise * grounds.exact)
     ):
         yield "Its predictions of held-out data miss by much of the spread."
     if grounds.advice:

@@ -82,14 +82,14 @@ def impulse_jumps(equations: "Equations", sides: RightSides) -> dict[str, dict[s
     """By impulse, how far each state that feels it jumps: the amount times the slope by it."""
     if equations.discrete or equations.targets:
         return {}
-    kicks = [name for name, kind in sides.input_kinds.items() if kind == "impulse"]
-    kicks += [past.label for past in sides.delayed if past.name in kicks]
-    at_rest = dict.fromkeys(kicks, sp.S.Zero)
-    jumps: dict[str, dict[str, sp.Expr]] = {kick: {} for kick in kicks}
-    for kick in map(tree.symbol, kicks):
+    impulses = [name for name, kind in sides.input_kinds.items() if kind == "impulse"]
+    impulses += [past.label for past in sides.delayed if past.name in impulses]
+    at_rest = dict.fromkeys(impulses, sp.S.Zero)
+    jumps: dict[str, dict[str, sp.Expr]] = {impulse: {} for impulse in impulses}
+    for impulse in map(tree.symbol, impulses):
         for state, expr in zip(sides.states, sides.expressions, strict=True):
-            if (slope := tree.rebuild(_slope(expr, kick), at_rest)) != 0:
-                jumps[kick.name][state] = tree.multiply(slope, kick)
+            if (slope := tree.rebuild(_slope(expr, impulse), at_rest)) != 0:
+                jumps[impulse.name][state] = tree.multiply(slope, impulse)
     return jumps
 
 
@@ -159,7 +159,7 @@ def _word(name: str) -> str:
 
 
 def _slope(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """SymPy's derivative, with the parts that are constant kept from its arithmetic."""
+    """SymPy's derivative at 0, with the constant parts hidden so that it cannot rewrite them."""
     constant = (part for part in sp.preorder_traversal(expr) if not part.has(symbol))
     stand_ins = {part: sp.Dummy(real=True) for part in constant if part.args}
     slope = tree.replace(expr, stand_ins).diff(symbol).subs(symbol, 0)

@@ -140,7 +140,7 @@ def to_python(equations: "Equations", sides: RightSides) -> str:
 
 class _PythonPrinter(Printer):
     def name(self, name: str) -> str:
-        # Only stand-ins start with an underscore, so none can meet a name that was kept.
+        # Only replacement names start with an underscore, so none can collide with a kept name.
         safe = name.isascii() and name.isidentifier() and not name.startswith("_")
         keep = safe and not keyword.iskeyword(name) and name not in _TAKEN
         return name if keep else f"_{self.places[name]}"

@@ -100,10 +100,12 @@ class _Model:
             self.rules.append(_rule("rateRule", self.ids[name], _content(expr, self.ids)))
         # Impulses at one time arrive in the inputs' order, after the inputs have been set.
         jumps = notation.impulse_jumps(self.equations, self.sides)
-        for place, kick in enumerate(jumps):
-            after = {name: tree.add(tree.symbol(name), jump) for name, jump in jumps[kick].items()}
-            given = _apply("neq", _node("ci", text=self.ids[kick]), _number(0))
-            self._add_event(given, after | {kick: sp.S.Zero}, priority=-place)
+        for place, impulse in enumerate(jumps):
+            after = {
+                name: tree.add(tree.symbol(name), jump) for name, jump in jumps[impulse].items()
+            }
+            given = _apply("neq", _node("ci", text=self.ids[impulse]), _number(0))
+            self._add_event(given, after | {impulse: sp.S.Zero}, priority=-place)
 
     def add_input(self, name: str, kind: str, t: np.ndarray, samples: np.ndarray) -> None:
         self.add_parameter(name, value=samples[0] * (kind != "impulse"), note=_KINDS[kind])

@@ -15,7 +15,7 @@ from symanntex_keras.symbolic.spatial.stencils import Ends
 WORDS = ("periodic", "no-flux", "fixed", "open")
 CHOICES = "'periodic', 'no-flux', 'fixed', 'open', a number, or a pair (low, high) of such ends"
 # The speed of an edge is a central difference over this share of the run.
-NUDGE = 1e-6
+DIFFERENCE_STEP = 1e-6
 
 
 class Boundary:
@@ -130,7 +130,9 @@ class Edges:
             return np.where(self._speeds, 0.0, self._samples[0])
         if not self._speeds.any():
             return self._curve(now)
-        moments = np.clip(now + NUDGE * self._times[-1] * np.array([-1, 0, 1]), 0, self._times[-1])
+        moments = np.clip(
+            now + DIFFERENCE_STEP * self._times[-1] * np.array([-1, 0, 1]), 0, self._times[-1]
+        )
         before, here, after = self._curve(moments)
         return np.where(self._speeds, (after - before) / (moments[2] - moments[0]), here)
 

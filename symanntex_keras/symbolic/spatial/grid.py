@@ -16,9 +16,9 @@ from symanntex_keras.symbolic.spatial.boundaries import Boundary
 from symanntex_keras.symbolic.spatial.partials import Partial
 from symanntex_keras.symbolic.spatial.stencils import PERIODIC, Ends, derivative_matrix, grid_matrix
 
-# Beside a wall, or on uneven places, wider stencils can be unstable where the equation is not.
+# The order of the differences. Beside a wall or on uneven places, wider stencils can be unstable.
 ACCURACY = 2
-# On evenly spaced periodic places they cannot, and waves there keep their speed far better.
+# Their order on evenly spaced periodic places, where a higher one is stable and keeps wave speeds.
 PERIODIC_ACCURACY = 4
 # Places are evenly spaced if their gaps differ by less than this share, as rounded ones may.
 EVEN = 1e-3

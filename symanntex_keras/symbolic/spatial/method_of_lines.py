@@ -17,19 +17,19 @@ from symanntex_keras.symbolic.spatial.grid import Grid
 RELATIVE_TOLERANCE = 1e-7
 # Relative to each field's size, so that units do not matter.
 ABSOLUTE_TOLERANCE = 1e-9
-# A field that starts at 0 has the size that it would reach in this share of the run.
-MOMENT = 1e-3
+# A field that starts at 0 is scaled by the size that it would reach in this share of the run.
+GROWTH_SHARE = 1e-3
 # The solver's errors can take a field this share of its size below 0.
 UNDERSHOOT = 1e-5
-# The pace is judged over this many steps.
-STRETCH = 30
+# Progress is checked after each stretch of this many steps.
+STRETCH_STEPS = 30
 # The implicit method takes over where the explicit one would need more steps than this. In two
-# dimensions factorizing is dearer, and the limit grows as the root of the grid's width.
+# dimensions factorizing costs more, so the limit grows as the root of the grid's width.
 EXPLICIT_STEPS = 300
 MAX_STEPS = 100_000
 # A stretch has stalled if, at its pace, the run would take this many times the steps allowed.
-STALLED = 10
-# As many stretches as the sharpest start takes to smooth out.
+STALL_RATIO = 10
+# The run stops after this many stalled stretches in a row. A sharp start needs fewer.
 MAX_STALLS = 20
 
 
@@ -75,18 +75,18 @@ class _Run:
     def finish(self) -> str | None:
         """Fill `fields`, and return what went wrong, if anything did."""
         patience = EXPLICIT_STEPS * np.sqrt(self.free[0].size / max(self.grid.shape))
-        allowed, stalls = MAX_STEPS + STRETCH * len(self.times), 0
-        for _ in range(allowed // STRETCH):
+        allowed, stalls = MAX_STEPS + STRETCH_STEPS * len(self.times), 0
+        for _ in range(allowed // STRETCH_STEPS):
             before = self.now
-            if not all(self._step() for _ in range(STRETCH) if self.done < len(self.times)):
+            if not all(self._step() for _ in range(STRETCH_STEPS) if self.done < len(self.times)):
                 return BLOW_UP
             if self.done == len(self.times):
                 return None
-            step = np.float64(self.now - before) / STRETCH
+            step = np.float64(self.now - before) / STRETCH_STEPS
             remaining = (self.times[-1] - self.now) / step
             if not self.stiff and remaining > patience and step < self.max_step / 2:
                 self.stiff, self.solver = True, None
-            stalls = stalls + 1 if remaining > STALLED * allowed else 0
+            stalls = stalls + 1 if remaining > STALL_RATIO * allowed else 0
             if stalls == MAX_STALLS:
                 break
         return TOO_FAST
@@ -133,7 +133,7 @@ class _Run:
         """For each cell its field's largest magnitude or, if that is 0, what it might grow to."""
         columns = self.columns(self.now, self.state)
         sizes = np.maximum(np.abs(columns[: len(self.free)]).max(axis=1), self.edges.sizes)
-        growth = np.abs(self.grid.rates(columns)).max(axis=1) * MOMENT * self.times[-1]
+        growth = np.abs(self.grid.rates(columns)).max(axis=1) * GROWTH_SHARE * self.times[-1]
         sizes = np.where(sizes > 0, sizes, growth)
         sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
         return np.repeat(sizes, self.free.sum(axis=1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-# That of beams, thin films and the Kuramoto-Sivashinsky equation.
+# The highest order: that of beams, thin films and the Kuramoto-Sivashinsky equation.
 MAX_ORDER = 4
 MAX_DIMENSIONS = 2
 

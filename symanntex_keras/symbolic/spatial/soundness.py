@@ -5,7 +5,7 @@ import numpy as np
 from symanntex_keras.symbolic.spatial.grid import Grid
 from symanntex_keras.symbolic.spatial.stencils import PERIODIC, derivative_matrix
 
-# Ripples of these wavenumbers, in units of the finest that the grid holds, stand for the limit.
+# Growth is compared at these multiples of the grid's highest wavenumber, to see if it is unbounded.
 WAVENUMBERS = (10.0, 100.0)
 # In two dimensions they are tried in this many directions.
 DIRECTIONS = 8
@@ -17,7 +17,7 @@ ROUNDING = 1e-7
 # field's range. A sine wave reaches that at nine places a wavelength.
 MAX_MISS = 0.02
 # The share of a run in which a sharp start may smooth out.
-GRACE = 0.1
+SMOOTHING_SHARE = 0.1
 # A range below this share of a field's size may be the solver's own error.
 FLAT = 1e-4
 
@@ -63,7 +63,7 @@ def too_coarse(grid: Grid, fields: np.ndarray, t: np.ndarray) -> str | None:
         misses = _misses(values, places, periodic).swapaxes(0, 1).reshape(len(rows), -1)
         worst = misses.max(axis=1, initial=0.0)
         # A sharp start is the caller's own, and does little harm if it soon smooths out.
-        late = t[: len(rows) - 1] > t[0] + GRACE * (t[-1] - t[0])
+        late = t[: len(rows) - 1] > t[0] + SMOOTHING_SHARE * (t[-1] - t[0])
         settled = int(np.argmax(np.append((np.diff(worst) > 0) | late, True)))
         row = settled + int(np.argmax(worst[settled:]))
         if len(rows) > 1 and worst[row] > MAX_MISS * spread:

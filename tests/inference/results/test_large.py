@@ -52,7 +52,7 @@ def test_a_run_in_pieces_is_forecast_as_a_whole_one_is(known, fit, noisy, monkey
     estimator = fit(noisy(clean, 0.001), t=T, names=["x"], known={"x": known})
     head = np.where(T[:, None] < 4, clean, np.nan)
     whole = estimator.forecast(head, t=T)
-    monkeypatch.setattr(forecasting, "BLOCK", 7)
+    monkeypatch.setattr(forecasting, "BLOCK_STEPS", 7)
     np.testing.assert_allclose(estimator.forecast(head, t=T), whole, rtol=1e-12)
     monkeypatch.setattr(bands, "CHUNK_CELLS", 30)
     mean, low, high = estimator.forecast(head, t=T)
