@@ -68,7 +68,7 @@ def use_utf8() -> None:
 
 @contextmanager
 def native_stderr_silenced() -> Iterator[None]:
-    """Silence TensorFlow's native code, which writes to descriptor 2 before it reads any setting."""
+    """Silence TensorFlow, which writes to descriptor 2 before it reads any setting."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ["MPLBACKEND"] = "agg"
     stream: Any = sys.stderr

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import os
 import shutil
 import tempfile
@@ -9,6 +10,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 from symanntex_cli import console
 
@@ -16,6 +18,8 @@ WRITTEN = ("save", "plot", "report", "denoised", "forecast", "output")
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Sharp in print at the figure's full width.
+DOTS_PER_INCH = 200
 
 
 def check_paths(options: Namespace) -> None:
@@ -121,3 +125,14 @@ def _check_writable(path: str, *, folder: bool) -> None:
         raise ValueError(f"Cannot write {path}: there is no folder {Path(path).parent}.") from None
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def write_picture(draw: Callable[[], Any], path: str) -> None:
+    import matplotlib.pyplot as plt  # Most commands draw nothing, and it is slow to import.
+
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # It also warns of a missing glyph.
+    figure = draw()
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=DOTS_PER_INCH)
+    plt.close(figure)
+    console.say(f"Drew {path}.")

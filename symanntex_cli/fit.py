@@ -11,10 +11,9 @@ from typing import Any
 import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.courses import continued, write_denoised, write_forecast
-from symanntex_cli.files import write_each, write_text
+from symanntex_cli.files import write_each, write_picture, write_text
 from symanntex_cli.in_space import write_denoised_fields, write_field_forecast
-from symanntex_cli.pictures import time_label, write_picture
-from symanntex_cli.reading import arguments, read
+from symanntex_cli.reading import arguments, read, time_label
 from symanntex_cli.settings import build_estimator, read_saved_form, unit_labels
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC

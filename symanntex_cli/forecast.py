@@ -4,10 +4,9 @@ from argparse import Namespace
 
 import symanntex_keras as sx
 from symanntex_cli.courses import continued, write_forecast
-from symanntex_cli.files import write_each
+from symanntex_cli.files import write_each, write_picture
 from symanntex_cli.in_space import write_field_forecast
-from symanntex_cli.pictures import time_label, write_picture
-from symanntex_cli.reading import read_for
+from symanntex_cli.reading import read_for, time_label
 
 
 def run(options: Namespace) -> None:

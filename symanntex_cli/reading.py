@@ -88,3 +88,7 @@ def arguments(table: sx.Table, estimator: sx.SymANNTEx, states: list[str]) -> di
 
     cells = {"sigma": named(table.sigma, np.nan), "censored": named(table.censored, False)}
     return {"x": named(table.x, np.nan), "y": table.y, "t": table.t, "u": table.u, **cells}
+
+
+def time_label(table: sx.Table) -> str | None:
+    return f"{table.time} ({table.time_unit} from the first row)" if table.time_unit else table.time

@@ -5,9 +5,8 @@ import math
 from argparse import Namespace
 
 import symanntex_keras as sx
-from symanntex_cli.files import write_each
-from symanntex_cli.pictures import time_label, write_picture
-from symanntex_cli.reading import read_for
+from symanntex_cli.files import write_each, write_picture
+from symanntex_cli.reading import read_for, time_label
 
 
 def run(options: Namespace) -> None:

@@ -31,7 +31,7 @@ PARTS = [
     {"results", "progress_bar"},
     {"fields"},
     {"record"},
-    {"keeping", "queries"},
+    {"serialization", "queries"},
     {"estimator"},
 ]
 # `Equations.to_keras` must build a model, and a fitted estimator must draw itself in a notebook.

@@ -20,7 +20,6 @@ from symanntex_keras.inference.data.intake import is_list_of_runs
 from symanntex_keras.inference.fields.contest import select_fields
 from symanntex_keras.inference.fields.field_searcher import prepare_fields
 from symanntex_keras.inference.fields.outcome import conclude_fields
-from symanntex_keras.inference.keeping import load_state, restore, save_state, state_of
 from symanntex_keras.inference.model.known import Bounds
 from symanntex_keras.inference.numerics import single_threaded
 from symanntex_keras.inference.pipeline.options import prepare
@@ -30,6 +29,7 @@ from symanntex_keras.inference.progress_bar import INTERRUPTED, follow
 from symanntex_keras.inference.queries import Queries
 from symanntex_keras.inference.results.conclusion import Result, conclude
 from symanntex_keras.inference.results.hurried import hurried_result, is_hurried, with_time_to_end
+from symanntex_keras.inference.serialization import load_state, restore, save_state, state_of
 from symanntex_keras.operators import Operator, borrowing
 from symanntex_keras.symbolic.equations import Equations
 

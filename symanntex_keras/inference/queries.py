@@ -11,18 +11,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
 from symanntex_keras.inference.data.arguments import time_unit
-from symanntex_keras.inference.data.later import observe_run, observe_runs
+from symanntex_keras.inference.data.new_data import observe_run, observe_runs
 from symanntex_keras.inference.fields.field_result import FieldResult, LinearIntervals
 from symanntex_keras.inference.fields.field_searcher import refuse
 from symanntex_keras.inference.findings import Findings, Forecast, Interval
 from symanntex_keras.inference.numerics import single_threaded
 from symanntex_keras.inference.observations import Observations
 from symanntex_keras.inference.results.bands import check_level, forecast
-from symanntex_keras.inference.results.checking import validate
 from symanntex_keras.inference.results.choosing import with_choice
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.explaining import explained
 from symanntex_keras.inference.results.intervals import Intervals
+from symanntex_keras.inference.results.new_data_error import validate
 from symanntex_keras.inference.results.quantities import quantity_of
 from symanntex_keras.inference.results.report import write_report
 from symanntex_keras.operators import borrowing

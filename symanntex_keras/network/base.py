@@ -1,4 +1,7 @@
-"""What the four operational layers share: a kernel, its options, and the saved form."""
+"""What the four operational layers share: a kernel, its initial weights, and the saved form.
+
+The paper gives the shape of the initial weights and the gates' mean, but no spread.
+"""
 
 from typing import Any
 
@@ -6,11 +9,20 @@ import keras
 from keras import ops
 
 from symanntex_keras.checks import check_count
-from symanntex_keras.network.initializers import near_zero
 from symanntex_keras.network.regularizers import LHalf
 
 # Stands for the paper's choice, since None already means "no regularizer" in Keras.
 PAPER = "paper"
+# The standard deviation of the initial weights. Sines must start in their nonlinear range: from
+# 0.05, the pendulum mostly settles for a straight line.
+SPREAD = 0.5
+# Exponents act on logarithms, so a wide start would span orders of magnitude.
+EXPONENT_SPREAD = 0.05
+# The spread falls as this power of the stack's number, because a later stack takes in exponentials
+# and products.
+NARROWING = 3
+# The mean initial logit of a gate. At -1 it is about a quarter open.
+GATE_MEAN = -1.0
 
 
 class OperationalLayer(keras.layers.Layer):
@@ -98,3 +110,18 @@ def weighted_sums(columns: Any, kernel: Any) -> Any:
         # A single network keeps its batch in front, where one plain product serves.
         return ops.expand_dims(ops.matmul(ops.squeeze(columns, -1), kernel), -1)
     return ops.matmul(ops.swapaxes(kernel, -1, -2), columns)
+
+
+def near_zero(stack: int, seed: int | None) -> keras.Initializer:
+    """Weights around zero, which narrow in later stacks because errors compound there."""
+    return keras.initializers.RandomNormal(0.0, SPREAD / stack**NARROWING, seed)
+
+
+def nearly_flat(stack: int, seed: int | None) -> keras.Initializer:
+    """Exponents so near zero that a product of powers starts close to 1."""
+    return keras.initializers.RandomNormal(0.0, EXPONENT_SPREAD / stack, seed)
+
+
+def nearly_shut(stack: int, seed: int | None) -> keras.Initializer:
+    """Gates that lean towards leaving their input out, and lean further in later stacks."""
+    return keras.initializers.RandomNormal(GATE_MEAN * stack, SPREAD / stack, seed)

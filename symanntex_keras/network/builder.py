@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from symanntex_keras.checks import check_array, check_count
-from symanntex_keras.network.initializers import near_zero
+from symanntex_keras.network.base import near_zero
 from symanntex_keras.network.layers import (
     PAPER_OPERATORS,
     AppendConstant,

@@ -7,9 +7,15 @@ from typing import Any
 import keras
 from keras import ops
 
-from symanntex_keras.network.base import PAPER, OperationalLayer, weighted_sums
+from symanntex_keras.network.base import (
+    PAPER,
+    OperationalLayer,
+    near_zero,
+    nearly_flat,
+    nearly_shut,
+    weighted_sums,
+)
 from symanntex_keras.network.guards import bounded_exp, constant_like, guarded, largest, smallest
-from symanntex_keras.network.initializers import near_zero, nearly_flat, nearly_shut
 from symanntex_keras.network.regularizers import OPERATOR_STRENGTH, LHalf, LPoly
 from symanntex_keras.operators import (
     BUILT_IN,

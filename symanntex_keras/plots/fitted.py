@@ -10,11 +10,11 @@ import numpy as np
 
 from symanntex_keras.checks import by_name
 from symanntex_keras.inference.data.arguments import time_unit
-from symanntex_keras.inference.data.later import observe_run, observe_runs
 from symanntex_keras.inference.data.measurement import limits
+from symanntex_keras.inference.data.new_data import observe_run, observe_runs
 from symanntex_keras.inference.observations import Observations
 from symanntex_keras.inference.results.bands import course, rivals
-from symanntex_keras.inference.results.checking import best_start
+from symanntex_keras.inference.results.new_data_error import best_start
 from symanntex_keras.inference.results.report import percent
 from symanntex_keras.symbolic.parser import parse
 

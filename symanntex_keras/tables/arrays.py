@@ -83,7 +83,7 @@ def _with_settings(run: Arrays) -> Arrays:
 
 
 def _grid(arrays: Arrays, notes: list[str], wanted: str | None) -> Grid:
-    """A table of the arrays that have the length of `wanted`, else of the time, else the commonest."""
+    """A table of the arrays that are as long as `wanted`, else as the time, else as most are."""
     usable = {
         name: array
         for name, array in arrays.items()

@@ -128,7 +128,7 @@ def is_counter(heading: str) -> bool:
 
 
 def is_symbol(heading: str) -> bool:
-    """Whether a heading is a variable's letter, such as x or y2, and not an index such as i or n."""
+    """Whether a heading is a variable's letter, such as x or y2, but not i, j, k or n."""
     return bool(re.fullmatch(r"[^\W\d_ijkn]_?[0-9]*", heading))
 
 

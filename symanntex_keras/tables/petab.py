@@ -43,7 +43,7 @@ def read_petab(sheet: Sheet, request: Request) -> None:
 
 
 def _fields(sheet: Sheet) -> dict[str, str]:
-    """The columns that are not empty, by their names in lower case without spaces or underscores."""
+    """The non-empty columns, by their names in lower case without spaces or underscores."""
     filled = (name for name, column in sheet.columns.items() if column.kind != "empty")
     return {re.sub(r"[ _]", "", name.lower()): name for name in filled}
 

@@ -100,7 +100,7 @@ def _split_measurements(sheet: Sheet, items: Items) -> None:
         sheet.add(column.take(own, sheet.lines), f"{name:.150}_{kind:.40}")
         for kind, own in zip(measured, rows, strict=True)
     )
-    sheet.roles[name] = f"holds {' and '.join(sheet.states[:MOST_STATES])}"
+    sheet.roles[name] = f"holds {' and '.join(sheet.states[:MAX_LONG_STATES])}"
     sheet.units |= dict.fromkeys(sheet.states, sheet.units[name]) if name in sheet.units else {}
 
 

@@ -17,14 +17,14 @@ import numpy as np
 import sympy as sp
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
+from scipy.optimize import nnls
 
 from symanntex_keras.symbolic import tree
 from symanntex_keras.training.conversion import to_expression, to_network
 from symanntex_keras.training.forward_selection import best_subsets
 from symanntex_keras.training.marquardt import Examples
-from symanntex_keras.training.numbering import with_short_numbers
 from symanntex_keras.training.pruning import RESOLUTION, prune
-from symanntex_keras.training.reweighting import row_weights
+from symanntex_keras.training.short_numbers import with_short_numbers
 from symanntex_keras.training.spare_units import Capacity, spare_terms
 from symanntex_keras.training.terms import (
     Sum,
@@ -51,6 +51,14 @@ MAX_TERMS = 60
 TURNS = 4
 # Of each size, this many of the best subsets are refitted, since their inner weights are rough.
 REFITS = 5
+# An error beyond this many standard deviations is weighted down, as in the paper's absolute loss.
+OUTLIER_DEVIATIONS = 5.0
+# No row's variance is below this share of the median, which a wrong fit could otherwise claim.
+MIN_VARIANCE_SHARE = 0.1
+# The rounds of the iteratively reweighted regression that fits the variances.
+VARIANCE_ROUNDS = 3
+# The median absolute value of a standard normal variable.
+_MEDIAN = 0.6745
 
 
 class Evidence(NamedTuple):
@@ -197,7 +205,7 @@ class _Output:
         errors = examples.weigh(examples.y[0] - self.terms.values(expr))
         # In the integral form the errors are the states' own noise, whatever the slopes.
         steep = through_slopes and examples.precision is None
-        self._weigh(row_weights(errors, self.terms.slopes(expr) if steep else examples.x[:0]))
+        self._weigh(_row_weights(errors, self.terms.slopes(expr) if steep else examples.x[:0]))
 
     def _score(self, squares: Any, parameters: Any) -> np.ndarray:
         # The AIC's small-sample correction prevents interpolating a few rows.
@@ -276,3 +284,24 @@ class _Output:
             losses = self.count * np.log1p(weights**2 / np.sum(inverse**2, axis=1) / squares)
             del kept[int(np.argmin(losses - self.price * costs[kept]))]
         return best[1]
+
+
+def _row_weights(errors: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """One factor for each of the errors (rows,), which is about 1 for a typical row.
+
+    Noise in x passes through the slopes (columns, rows) of the fit, so rows where a law is steep
+    are the least certain. Their variance is fitted as a constant plus multiples of the squared
+    slopes (the effective variance of Orear, 1982).
+    """
+    typical = np.median(np.abs(errors)) / _MEDIAN
+    if not (0 < typical < np.inf and np.isfinite(errors).all()):
+        return np.ones_like(errors)
+    squares, variances = (errors / typical) ** 2, np.ones_like(errors)
+    sources = np.vstack([variances, *(row**2 for row in slopes if np.isfinite(row**2).all())]).T
+    for _ in range(VARIANCE_ROUNDS):
+        shares = nnls(
+            sources / variances[:, None], np.minimum(squares / variances, OUTLIER_DEVIATIONS**2)
+        )[0]
+        variances = sources @ shares
+        variances = np.maximum(variances, MIN_VARIANCE_SHARE * np.median(variances) + 1e-12)
+    return np.sqrt(np.median(variances) / np.maximum(variances, squares / OUTLIER_DEVIATIONS**2))

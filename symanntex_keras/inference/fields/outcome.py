@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from symanntex_keras.inference.fields.condensing import DIFFERENCES, differences
 from symanntex_keras.inference.fields.contest import Contest, ScoredFit
@@ -19,12 +18,12 @@ from symanntex_keras.inference.findings import Candidate, Constant, Findings
 from symanntex_keras.inference.model.writing import Writer
 from symanntex_keras.inference.numerics import inverse_root
 from symanntex_keras.inference.pipeline.twins import SAME_VALUES
-from symanntex_keras.inference.results.conclusion import MOST_CANDIDATES
+from symanntex_keras.inference.results.conclusion import MOST_CANDIDATES, count_terms
 from symanntex_keras.inference.results.digits import digits_needed, simplest
 from symanntex_keras.inference.results.meaning import labels_of
 from symanntex_keras.inference.results.naming import law_records, matches_in, name_of
 from symanntex_keras.inference.results.stored import Account, Model
-from symanntex_keras.inference.results.uncertainty import IDENTIFIABLE, Posterior
+from symanntex_keras.inference.results.uncertainty import Posterior, unresolved
 from symanntex_keras.inference.results.verdict import FLEXIBLE_MARGIN, Grounds, judge
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.symbolic.printing import format_expression
@@ -99,9 +98,7 @@ class _Examined:
             Writer(searcher.observations),
             inverse_root(fit.slopes),
         )
-        self.unidentified = (
-            np.sum((root @ (root.T @ fit.slopes)) * fit.slopes, axis=1) < IDENTIFIABLE
-        )
+        self.unidentified = unresolved(fit.slopes, root)
         self.posterior = Posterior(system, root * math.sqrt(self._inflation))
         self.numbers = simplest(self.posterior, PRECISION)
         written = writer.write(system, self.numbers, digits=digits_needed(self.posterior))
@@ -114,7 +111,7 @@ class _Examined:
         self.model = Model.written(self.posterior, writer, account, self.numbers, {}, 1.0, typical)
 
     def candidate(self, best: float, probability: float) -> Candidate:
-        size = sum(len(sp.Add.make_args(each)) for each in self.equations.sympy() if each != 0)
+        size = count_terms(self.equations)
         error, name = (
             self._error(self.standing.fit.squares),
             name_of(self.laws, self.contest.searcher),

@@ -23,6 +23,7 @@ from symanntex_keras.inference.refit.diagnostics import (
 from symanntex_keras.inference.refit.estimation import descend
 from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.inference.results.courses import Courses
+from symanntex_keras.inference.results.cross_validation import fitted_error, held_out_error
 from symanntex_keras.inference.results.digits import digits_needed, rounded
 from symanntex_keras.inference.results.meaning import labels_of, reactions, run_differences
 from symanntex_keras.inference.results.naming import law_records, matches, name_of
@@ -38,7 +39,6 @@ from symanntex_keras.inference.results.uncertainty import (
     unidentifiable,
     unthinned,
 )
-from symanntex_keras.inference.results.validation import fitted_error, held_out_error
 from symanntex_keras.inference.results.verdict import FLEXIBLE_MARGIN, Grounds, judge
 from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import format_expression
@@ -101,7 +101,7 @@ def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
         entries.append(entry)
         score, name = entry.score - entries[0].score, name_of(matches(entry, searcher), searcher)
         error = fitted_error(entry.fit)
-        candidates.append(Candidate(equations, _size(equations), error, score, share, name))
+        candidates.append(Candidate(equations, count_terms(equations), error, score, share, name))
     lines = list(agreement(candidates, entries, searcher)) if finished else []
     account = _account(entries[0], searcher, writer)
     choice = Choice(entries[0].fit, account, searcher, finished)
@@ -161,7 +161,9 @@ class Choice:
         written = writer.write(system, numbers, digits=digits)
         equations = writer.equations(system, written)
         candidates, models = candidates.copy(), models.copy()
-        candidates[index] = replace(candidates[index], equations=equations, size=_size(equations))
+        candidates[index] = replace(
+            candidates[index], equations=equations, size=count_terms(equations)
+        )
         models[index] = model = Model.of(fit, posterior, writer, self.account, numbers)
         errors = np.where(self.unidentified, np.inf, posterior.errors).tolist()
         constants = [
@@ -314,5 +316,5 @@ def _is_converged(fit: Fit) -> bool:
     return fit.noise.is_relaxed or fit.solution.gaps < 1
 
 
-def _size(equations: Equations) -> int:
+def count_terms(equations: Equations) -> int:
     return sum(len(sp.Add.make_args(each)) for each in equations.sympy() if each != 0)

@@ -10,8 +10,8 @@ import numpy as np
 from symanntex_keras.inference.findings import Findings, Interval
 from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.results.conclusion import Result
-from symanntex_keras.inference.results.heading import heading
 from symanntex_keras.inference.results.intervals import Intervals
+from symanntex_keras.inference.results.long_run import long_run_lines
 from symanntex_keras.inference.results.planning import best_plan
 from symanntex_keras.inference.results.quantities import NamedLaw
 from symanntex_keras.symbolic.numerals import numeral
@@ -30,7 +30,7 @@ def explained(result: Result) -> Findings:
     meaning, plan = [*law_lines(Intervals(result)), *findings.meaning], None
     small = not findings.series or len(observations.names) <= MAX_STATES
     if small and findings.verdict != "misfit":
-        meaning += heading(result)
+        meaning += long_run_lines(result)
         with suppress(ValueError):  # A rival may not be finite on the first run.
             plan = _next_measurement(result) if findings.verdict == "ambiguous" else None
     return replace(

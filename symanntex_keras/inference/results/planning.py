@@ -20,7 +20,7 @@ from symanntex_keras.inference.refit.integrators import Radau
 from symanntex_keras.inference.refit.shooting import Problem
 from symanntex_keras.inference.results.conclusion import Result
 from symanntex_keras.inference.results.forecasting import Forecaster
-from symanntex_keras.inference.results.heading import sweep_time
+from symanntex_keras.inference.results.long_run import sweep_time
 from symanntex_keras.inference.results.report import LISTED, NEGLIGIBLE_PROBABILITY
 from symanntex_keras.inference.results.stored import Model
 from symanntex_keras.inference.scoring.evidence import Tuning

@@ -9,7 +9,7 @@ from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.stages import select
 from symanntex_keras.inference.pipeline.state import CLOSELY
-from symanntex_keras.inference.results.validation import fitted_error
+from symanntex_keras.inference.results.cross_validation import fitted_error
 
 # Trials are made only if simulations miss the data by more than this share of the spread.
 POOR_ERROR = 0.03

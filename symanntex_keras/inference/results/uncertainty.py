@@ -129,8 +129,8 @@ def unidentifiable(solution: LinearSolution) -> np.ndarray:
     constants exact. A constant that only the wide prior of an unmeasured start restrains is found
     by widening that prior, which makes its error grow.
     """
-    slopes, root = solution.slopes, solution.root
-    unidentified = np.sum((root @ (root.T @ slopes)) * slopes, axis=1) < IDENTIFIABLE
+    root = solution.root
+    unidentified = unresolved(solution.slopes, root)
     if solution.problem.chained:
         with suppress(FloatingPointError):
             wider = LinearSolution(
@@ -141,6 +141,11 @@ def unidentifiable(solution: LinearSolution) -> np.ndarray:
             )
             unidentified |= np.linalg.norm(wider.root, axis=1) > 5 * np.linalg.norm(root, axis=1)
     return unidentified & ~solution.held
+
+
+def unresolved(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """(constants,): which have a diagonal entry well below 1 in the resolution matrix."""
+    return np.sum((root @ (root.T @ slopes)) * slopes, axis=1) < IDENTIFIABLE
 
 
 def _is_forced(fit: Fit) -> bool:

@@ -1,6 +1,7 @@
 """Equations as SBML Level 3 Version 2: a parameter for each variable, and a rule for each law."""
 
-from typing import TYPE_CHECKING
+import re
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -10,8 +11,8 @@ import sympy as sp
 from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.drive import RightSides
 from symanntex_keras.symbolic.exports import notation
-from symanntex_keras.symbolic.exports.si_units import in_base_units
 from symanntex_keras.symbolic.inputs import DEGREE, interpolate_inputs
+from symanntex_keras.units import registry
 
 if TYPE_CHECKING:
     from symanntex_keras.symbolic.equations import Equations
@@ -35,6 +36,14 @@ _KINDS = {
     "held": "An input that keeps its value until it is set again.",
     "impulse": "An amount that arrives at once when an event sets it. It then returns to 0.",
 }
+_BASE_UNITS = {name: name for name in ("kilogram", "second", "ampere", "kelvin", "mole", "candela")}
+_BASE_UNITS |= {"meter": "metre", "radian": "radian", "count": "item"}
+# Only products of powers go to Pint, which would compute 9^9^9 and read a.u. as years times masses.
+_FACTOR = r"(?:[^\W\d]+|%|1)(?:(?:\^|\*\*)-?\d)?"
+_PRODUCT = rf"{_FACTOR}(?:[ */·]{_FACTOR})*"
+_PLAIN_UNIT = re.compile(rf"{_PRODUCT}(?:/\({_PRODUCT}\))?")
+# People mean degrees and arbitrary units by these, and Pint reads coulombs, farads and distances.
+_AMBIGUOUS = re.compile(r"\b(?:C|F|au|AU)\b")
 
 
 def to_sbml(
@@ -195,7 +204,7 @@ def _define_units(equations: "Equations") -> dict[str, Element]:
     """A definition in SI units for each label that has one. The others stay in the notes."""
     definitions = {}
     for label, word in notation.identifiers(equations.units.values()).items():
-        if unit := in_base_units(label):
+        if unit := _in_base_units(label):
             factors = [(kind, power, 1.0) for kind, power in unit.powers.items()]
             factors += [("dimensionless", 1, unit.size)] * (unit.size != 1 or not factors)
             units = (
@@ -242,3 +251,21 @@ def _node(tag: str, *children: Element, text: str | None = None, **attributes: s
     node.text = text
     node.extend(children)
     return node
+
+
+class _InBaseUnits(NamedTuple):
+    size: float
+    powers: dict[str, float]  # by SBML's name for the base unit
+
+
+def _in_base_units(label: str) -> _InBaseUnits | None:
+    """What a label means, or None if it is unknown or has an offset, as degrees Celsius have."""
+    if not _PLAIN_UNIT.fullmatch(label) or _AMBIGUOUS.search(label):
+        return None
+    try:
+        unit = registry().parse_units(label)
+        one, zero = (registry().Quantity(value, unit).to_base_units() for value in (1.0, 0.0))
+        powers = {_BASE_UNITS[name]: power for name, power in one.unit_items()}
+    except Exception:  # Pint's parser raises errors of many kinds.
+        return None
+    return None if zero.magnitude else _InBaseUnits(one.magnitude, powers)

@@ -36,7 +36,7 @@ def sweep_time(result: Result) -> float:
     return float(length / np.fmax.reduce(sweeps, initial=1.0))
 
 
-def heading(result: Result) -> Iterator[str]:
+def long_run_lines(result: Result) -> Iterator[str]:
     """One line on the first run, with its inputs kept as they end."""
     observations, equations = result.observations, result.run_equations[0]
     assert observations
