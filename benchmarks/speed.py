@@ -123,7 +123,8 @@ def peer(method, suite, noise, args):
 
 
 def python(checkout, *arguments):
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    # An installed package has its bytecode, so the first call writes that for the later ones.
+    environment = os.environ | {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=checkout, env=environment, check=True, capture_output=True)
 

@@ -1,8 +1,10 @@
 """The `symanntex` command. It is a package of its own so that it can start before TensorFlow."""
 
+import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from symanntex_cli.interrupts import Interrupts
@@ -36,7 +38,8 @@ def _run(argv: Sequence[str] | None, interrupts: Interrupts) -> int:
     try:
         check_paths(options)
         with console.native_stderr_silenced(), console.plain_warnings():
-            command = import_module(f"symanntex_cli.{options.command}")
+            with _kept_for_good() if argv is None else nullcontext():
+                command = import_module(f"symanntex_cli.{options.command}")
             interrupts.raise_if_waiting()
             command.run(options)
         sys.stdout.flush()
@@ -54,3 +57,14 @@ def _run(argv: Sequence[str] | None, interrupts: Interrupts) -> int:
         console.say("error: Out of memory. Use fewer rows or columns.")
         return FAILED
     return 0
+
+
+@contextmanager
+def _kept_for_good() -> Iterator[None]:
+    """Hide what is imported from the garbage collector, which would scan it again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

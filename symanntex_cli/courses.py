@@ -8,18 +8,19 @@ import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.files import write_csv
 from symanntex_cli.simulate import DEFAULT_STEPS, even_times, with_more_rows
+from symanntex_keras.inference.finder import Finder
 
 # By default a forecast goes on for this share of the run's own length.
 AHEAD = 0.5
 
 
-def write_denoised(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:
+def write_denoised(estimator: Finder, table: sx.Table, path: str) -> None:
     runs = [np.column_stack(run) for run in zip(_times(table), estimator.states_, strict=True)]
     _write(table, list(estimator.equations_.names), runs, path)
 
 
 def continued(
-    estimator: sx.SymANNTEx, table: sx.Table, data: dict[str, Any], ahead: float | None
+    estimator: Finder, table: sx.Table, data: dict[str, Any], ahead: float | None
 ) -> list[dict[str, Any]]:
     """For each run of `data`, the arguments of a forecast, with empty rows for its future."""
     equations, runs = estimator.equations_, []
@@ -50,7 +51,7 @@ def continued(
 
 
 def write_forecast(
-    estimator: sx.SymANNTEx, table: sx.Table, runs: list[dict], path: str | None, level: float
+    estimator: Finder, table: sx.Table, runs: list[dict], path: str | None, level: float
 ) -> None:
     bands = (np.stack(estimator.forecast(**run, level=level), axis=2) for run in runs)
     rows = [

@@ -15,6 +15,7 @@ from symanntex_cli.files import write_each, write_picture, write_text
 from symanntex_cli.in_space import write_denoised_fields, write_field_forecast
 from symanntex_cli.reading import arguments, read, time_label
 from symanntex_cli.settings import build_estimator, read_saved_form, unit_labels
+from symanntex_keras.inference.finder import Finder
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.parts import AUTOMATIC
 
@@ -84,7 +85,7 @@ def _read(options: Namespace) -> sx.Table:
     return table
 
 
-def _chosen_index(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) -> int:
+def _chosen_index(options: Namespace, estimator: Finder, table: sx.Table) -> int:
     """The index of the candidate that `--choose` names. The report numbers them from 1."""
     wanted, names = options.choose or "1", [each.name for each in estimator.candidates_]
     if wanted in names:
@@ -101,7 +102,7 @@ def _chosen_index(options: Namespace, estimator: sx.SymANNTEx, table: sx.Table) 
 
 
 def _printed(
-    estimator: sx.SymANNTEx, table: sx.Table, chosen: int, intervals: dict, options: Namespace
+    estimator: Finder, table: sx.Table, chosen: int, intervals: dict, options: Namespace
 ) -> str:
     if options.json:
         return _as_json(estimator, table, chosen, intervals)
@@ -113,7 +114,7 @@ def _printed(
     return console.in_command_terms(estimator.report()) + labels + asked
 
 
-def _as_json(estimator: sx.SymANNTEx, table: sx.Table, chosen: int, intervals: dict) -> str:
+def _as_json(estimator: Finder, table: sx.Table, chosen: int, intervals: dict) -> str:
     equations = estimator.equations_
     document = {
         "equations": str(equations).splitlines(),
@@ -153,18 +154,18 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _save(estimator: sx.SymANNTEx, path: str) -> None:
+def _save(estimator: Finder, path: str) -> None:
     estimator.save(path)
     console.say(f"Saved the fit, with its data, to {path}.")
 
 
-def _summary(estimator: sx.SymANNTEx, table: sx.Table) -> Any:
+def _summary(estimator: Finder, table: sx.Table) -> Any:
     labels: dict[str, Any] = {"time_label": time_label(table), "run_labels": table.runs}
     labels["space"] = table.space
     return sx.plots.summary(estimator, table.x, table.y, t=table.t, u=table.u, **labels)
 
 
-def _forecast(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:
+def _forecast(estimator: Finder, table: sx.Table, options: Namespace) -> None:
     if table.space:
         return write_field_forecast(estimator, table, options, options.forecast)
     data = arguments(table, estimator, list(table.states))
@@ -172,7 +173,7 @@ def _forecast(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> N
     write_forecast(estimator, table, runs, options.forecast, options.level)
 
 
-def _write_page(estimator: sx.SymANNTEx, table: sx.Table, options: Namespace) -> None:
+def _write_page(estimator: Finder, table: sx.Table, options: Namespace) -> None:
     names = [Path(file).name for file in options.files]
     others = f" and {len(names) - 1} more" * (len(names) > 1)
     page = sx.plots.page(

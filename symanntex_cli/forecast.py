@@ -7,10 +7,11 @@ from symanntex_cli.courses import continued, write_forecast
 from symanntex_cli.files import write_each, write_picture
 from symanntex_cli.in_space import write_field_forecast
 from symanntex_cli.reading import read_for, time_label
+from symanntex_keras.inference.finder import Finder
 
 
 def run(options: Namespace) -> None:
-    estimator = sx.SymANNTEx.load(options.equations)
+    estimator = Finder.load(options.equations)
     if estimator.equations_.targets:
         raise ValueError(
             "This fit is of a formula, so it has no future. Use export to evaluate it."

@@ -11,6 +11,7 @@ from symanntex_cli import console
 from symanntex_cli.courses import AHEAD
 from symanntex_cli.files import write_csv
 from symanntex_cli.simulate import even_times
+from symanntex_keras.inference.finder import Finder
 
 # The most times that a forecast adds.
 MAX_ADDED_TIMES = 200
@@ -28,14 +29,14 @@ def space_of(options: Namespace) -> list | None:
     return places if len(places) > 2 else options.space or ["auto"]
 
 
-def write_denoised_fields(estimator: sx.SymANNTEx, table: sx.Table, path: str) -> None:
+def write_denoised_fields(estimator: Finder, table: sx.Table, path: str) -> None:
     assert table.t
     runs = zip(table.t, estimator.states_, strict=True)
     _write(table, list(estimator.equations_.names), runs, path)
 
 
 def write_field_forecast(
-    estimator: sx.SymANNTEx, table: sx.Table, options: Namespace, path: str | None
+    estimator: Finder, table: sx.Table, options: Namespace, path: str | None
 ) -> None:
     assert table.t and table.space
     runs = []

@@ -9,6 +9,7 @@ import pandas as pd
 import symanntex_keras as sx
 from symanntex_cli import console
 from symanntex_cli.in_space import space_of
+from symanntex_keras.inference.finder import Finder
 
 _AS_GIVEN = ("time", "step", "run", "long", "since", "until", "replicates")
 _AMBIGUITIES = ("decimal", "dates", "encoding", "sheet")
@@ -33,7 +34,7 @@ def read(options: Namespace, **roles: Any) -> sx.Table:
     )
 
 
-def read_for(estimator: sx.SymANNTEx, options: Namespace) -> tuple[sx.Table, dict[str, Any]]:
+def read_for(estimator: Finder, options: Namespace) -> tuple[sx.Table, dict[str, Any]]:
     """The table, and its runs as the estimator's methods take them, under the fit's names."""
     equations = estimator.equations_
     if equations.space:
@@ -75,7 +76,7 @@ def read_for(estimator: sx.SymANNTEx, options: Namespace) -> tuple[sx.Table, dic
     return table, arguments(table, estimator, names["states"])
 
 
-def arguments(table: sx.Table, estimator: sx.SymANNTEx, states: list[str]) -> dict[str, Any]:
+def arguments(table: sx.Table, estimator: Finder, states: list[str]) -> dict[str, Any]:
     """Each is a list by run, or None. A state that the table lacks is an empty column."""
     columns = list(dict.fromkeys([*states, *estimator.equations_.names]))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import symanntex_keras as sx
 from symanntex_cli import console
+from symanntex_keras.inference.finder import Finder
 from symanntex_keras.symbolic.parser import spelling
 from symanntex_keras.tables.headings import split_unit
 from symanntex_keras.tables.roles import match_name
@@ -41,7 +42,7 @@ def read_saved_form(options: Namespace) -> None:
     options.discrete |= saved.discrete
 
 
-def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
+def build_estimator(options: Namespace, table: sx.Table) -> Finder:
     hidden, known = options.hidden, options.known
     if isinstance(known, list):
         known = _equations("--known", known, table, hidden)
@@ -63,7 +64,7 @@ def build_estimator(options: Namespace, table: sx.Table) -> sx.SymANNTEx:
         "units": None if options.units is None else _units(options.units, table),
         "random_state": options.seed,
     }
-    return sx.SymANNTEx(
+    return Finder(
         **settings,
         **{key: getattr(options, key) for key in _AS_GIVEN},
         hidden=hidden,

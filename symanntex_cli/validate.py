@@ -7,10 +7,11 @@ from argparse import Namespace
 import symanntex_keras as sx
 from symanntex_cli.files import write_each, write_picture
 from symanntex_cli.reading import read_for, time_label
+from symanntex_keras.inference.finder import Finder
 
 
 def run(options: Namespace) -> None:
-    estimator = sx.SymANNTEx.load(options.equations)
+    estimator = Finder.load(options.equations)
     table, data = read_for(estimator, options)
     del data["sigma"]
     errors = estimator.validate(**data)

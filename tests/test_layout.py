@@ -32,6 +32,7 @@ PARTS = [
     {"fields"},
     {"record"},
     {"serialization", "queries"},
+    {"finder"},
     {"estimator"},
 ]
 # `Equations.to_keras` must build a model, and a fitted estimator must draw itself in a notebook.

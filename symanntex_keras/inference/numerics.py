@@ -93,3 +93,8 @@ def inverse_root(columns: np.ndarray) -> np.ndarray:
     _, strengths, directions = np.linalg.svd(triangle, full_matrices=False)
     kept = strengths > RANK_TOLERANCE
     return directions[kept].T / strengths[kept] / lengths[:, None]
+
+
+def local_maxima(values: np.ndarray) -> np.ndarray:
+    """Their indices, without the ends. Importing scipy.signal for this would take half a second."""
+    return 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))

@@ -5,11 +5,6 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any, Self
 
-import numpy as np
-from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted, validate_data
-
-from symanntex_keras.checks import as_elapsed, as_frame, outputs_by_name
 from symanntex_keras.inference.data.arguments import time_unit
 from symanntex_keras.inference.data.new_data import observe_run, observe_runs
 from symanntex_keras.inference.fields.field_result import FieldResult, LinearIntervals
@@ -35,7 +30,7 @@ class Queries:
     laws: Any
     operators: Any
     units: Any
-    get_params: Callable[..., dict[str, Any]]
+    _options: Callable[[], dict[str, Any]]
     n_features_in_: int
     _flat: bool
 
@@ -55,7 +50,7 @@ class Queries:
             if fields := self._fields():
                 chosen._adopt(fields.with_choice(candidate))
             else:
-                chosen._adopt(with_choice(self._result, candidate, self.get_params()))
+                chosen._adopt(with_choice(self._result, candidate, self._options()))
         return chosen
 
     def forecast(
@@ -161,28 +156,6 @@ class Queries:
             intervals = (LinearIntervals if self._fields() else Intervals)(self._result)
             return intervals.of(quantity_of(expression, model, fitted), level)
 
-    def score(
-        self, X: Any, y: Any, sample_weight: Any = None, *, u: Any = None, t: Any = None
-    ) -> float:
-        """R² of the right-hand sides at states (rows, states), against y (rows, outputs)."""
-        check_is_fitted(self)
-        y = outputs_by_name(y, self.equations_.names, self.equations_.targets)
-        return r2_score(y, self.predict(X, u=u, t=t), sample_weight=sample_weight)
-
-    def predict(self, x: Any, *, u: Any = None, t: Any = None) -> np.ndarray:
-        """The right-hand sides at states (rows, states): (rows, outputs), or (rows,) as y was."""
-        check_is_fitted(self)
-        if self._fields():
-            raise ValueError("For the rates of fields, call equations_(x, space=...).")
-        x, observations = as_frame(x), self._result.observations
-        t = as_elapsed(t, time_unit(self.units), observations.first_date if observations else None)
-        if self.n_features_in_ == 1 and np.asarray(x).ndim == 1:
-            x = np.asarray(x)[:, None]
-        if not set(self.equations_.names) <= set(getattr(x, "columns", ())):
-            x = validate_data(self, x, reset=False, dtype=np.float64)
-        values = self.equations_(x, u=u, t=t)
-        return values[:, 0] if self._flat else values
-
     def report(self) -> str:
         """The equations, the verdict, the likeliest laws, the constants' errors and the noise."""
         return write_report(self._explained(), self.laws)
@@ -200,9 +173,12 @@ class Queries:
         if result.observations:
             self.states_, self.run_equations_ = result.states, result.run_equations
 
+    def _check_fitted(self) -> None:
+        """A hook for scikit-learn's error. The command asks nothing before it has a fit."""
+
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        check_is_fitted(self)
+        self._check_fitted()
         with single_threaded(), borrowing(self.operators):
             yield
 

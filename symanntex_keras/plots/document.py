@@ -12,7 +12,6 @@ from typing import Any
 
 import sympy as sp
 from matplotlib.figure import Figure
-from sklearn.utils.validation import check_is_fitted
 
 from symanntex_keras.inference.findings import Findings
 from symanntex_keras.inference.results import report
@@ -72,7 +71,7 @@ def page(
         >>> with open("fit.html", "w", encoding="utf-8") as file:
         ...     _ = file.write(sx.plots.page(estimator, x, t=t))
     """
-    check_is_fitted(estimator)
+    estimator._check_fitted()
     sections = _sections(estimator, (x, y, t, u), table, command, wording)
     body = _article([_tag("h1", title), *sections])
     return f"{_HEAD}\n{_tag('title', title)}</head>\n<body style='margin: 0'>{body}</body></html>\n"

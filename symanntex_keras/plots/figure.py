@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from sklearn.utils.validation import check_is_fitted
 
 from symanntex_keras.plots import (
     fitted,
@@ -77,7 +76,7 @@ def summary(
         >>> estimator = sx.SymANNTEx(known={"x": "-k*x"}, verbose=0).fit(x, t=t, names=["x"])
         >>> sx.plots.summary(estimator, x, t=t).savefig("fit.pdf")
     """
-    check_is_fitted(estimator)
+    estimator._check_fitted()
     equations = estimator.equations_
     if equations.space:
         pictures = list(images.images_of(estimator, x, t, space, time_label))

@@ -9,6 +9,7 @@ import pytest
 
 from symanntex_cli.console import in_command_terms
 from symanntex_keras import Equations, SymANNTEx
+from symanntex_keras.inference.finder import Finder
 
 T = np.linspace(0, 8, 60)
 NOISE = 1 + 0.002 * np.random.default_rng(0).normal(size=len(T))
@@ -55,7 +56,7 @@ def asked(monkeypatch):
         seen.update(self.get_params(), x=x, y=y, **data)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(SymANNTEx, "fit", fit)
+    monkeypatch.setattr(Finder, "fit", fit)
     return seen
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from symanntex_keras import Equations, SymANNTEx
+from symanntex_keras import Equations
+from symanntex_keras.inference.finder import Finder
 
 FIT = ["fit", "t.csv", "--known", "x = -k*x"]
 full_disk = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
@@ -47,12 +48,12 @@ sys.exit(main({[*FIT, "--save", "e.json"]}))
 def test_a_search_that_outlives_ctrl_c_writes_its_results_and_has_status_130(
     symanntex, monkeypatch
 ):
-    def fit(self, *data, original=SymANNTEx.fit, **options):
+    def fit(self, *data, original=Finder.fit, **options):
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
         return original(self, *data, **options)
 
-    monkeypatch.setattr(SymANNTEx, "fit", fit)
+    monkeypatch.setattr(Finder, "fit", fit)
     outcome = symanntex(*FIT, "--save", "e.json")
     assert outcome.status == 130 and outcome.out.startswith(str(Equations.load("e.json")))
 

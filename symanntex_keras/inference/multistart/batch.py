@@ -1,7 +1,7 @@
 """Levenberg-Marquardt for many draws at once, of which fewer and fewer go on."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,6 +55,9 @@ class Batch(NamedTuple):
 
 
 class Objective(Protocol):
+    # Whether the costs change with `progress`, so that no stage but the last may end early.
+    tightens: ClassVar[bool]
+
     def evaluate(self, batch: Batch) -> Batch:
         """The batch with its costs and parts."""
 
@@ -62,10 +65,14 @@ class Objective(Protocol):
         """The batch and a trial step from it, with costs that compare. `progress` runs to 1."""
 
 
-def minimize(objective: Objective, batch: Batch, stages: Sequence[tuple[int, int]]) -> Batch:
+def minimize(
+    objective: Objective,
+    batch: Batch,
+    stages: Sequence[tuple[int, int]],
+    tolerance: float = CONVERGED,
+) -> Batch:
     """For each stage, keep so many of the best draws and take so many steps. Best first."""
     batch, damping = objective.evaluate(batch), np.full(len(batch.costs), 0.1)
-    # The objective may still change until the last stage.
     settling, taken = max(sum(steps for _, steps in stages[:-1]), 1), 0
     for kept, steps in stages:
         order = np.argsort(batch.costs, kind="stable")[:kept]
@@ -74,13 +81,15 @@ def minimize(objective: Objective, batch: Batch, stages: Sequence[tuple[int, int
         for _ in range(steps if len(order) else 0):
             batch, trial = objective.improve(batch, damping, min(taken / settling, 1.0))
             better, taken = trial.costs < batch.costs, taken + 1
-            done = np.where(better, trial.costs > (1 - CONVERGED) * batch.costs, damping > 10)
-            for old, new in zip(
-                (*batch[:4], *batch.parts), (*trial[:4], *trial.parts), strict=True
-            ):
-                new[~better] = old[~better]
-            batch, damping = trial, np.clip(np.where(better, damping / 6, damping * 10), 1e-12, 1e3)
-            if done.all() and taken > settling:
+            done = (np.abs(trial.costs - batch.costs) <= tolerance * batch.costs) | (
+                ~better & (damping > 10)
+            )
+            if (worse := np.flatnonzero(~better)).size:
+                pairs = zip((*batch[:4], *batch.parts), (*trial[:4], *trial.parts), strict=True)
+                for old, new in pairs:
+                    new[worse] = old[worse]
+            batch, damping = trial, (damping * np.where(better, 1 / 6, 10)).clip(1e-12, 1e3)
+            if done.all() and (taken > settling or not objective.tightens):
                 break
     return batch.best(len(batch.costs))
 
@@ -104,7 +113,7 @@ def stepped(system: System, batch: Batch, step: np.ndarray) -> np.ndarray:
     """The constants after a step in those coordinates."""
     constants = batch.constants * np.cosh(step) + step_sizes(system, batch) * np.sinh(step)
     furthest = FURTHEST * np.abs(batch.origins)
-    return np.clip(np.clip(constants, -furthest, furthest), *system.table.limits.T)
+    return constants.clip(-furthest, furthest).clip(*system.table.limits.T)
 
 
 def shortening(step: np.ndarray) -> np.ndarray:
@@ -114,11 +123,10 @@ def shortening(step: np.ndarray) -> np.ndarray:
 
 def damped_solve(normal: np.ndarray, pull: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
     """(draws, k), from normal equations with `damping` added to their diagonals."""
-    diagonal = np.einsum("bii->bi", normal)
-    scales = np.sqrt(diagonal + damping) + 1e-300
-    scaled = np.nan_to_num(normal / scales[..., None] / scales[:, None], posinf=0, neginf=0)
+    scales = np.sqrt(normal.diagonal(axis1=1, axis2=2) + damping) + 1e-300
+    scaled, right = normal / scales[..., None] / scales[:, None], pull / scales
+    scaled[~np.isfinite(scaled)], right[~np.isfinite(right)] = 0.0, 0.0
     np.einsum("bii->bi", scaled)[:] = 1 + 1e-13
-    right = np.nan_to_num(pull / scales, posinf=0, neginf=0)
     try:
         return np.linalg.solve(scaled, right[..., None])[..., 0] / scales
     except np.linalg.LinAlgError:

@@ -7,6 +7,7 @@ This is the generalized profiling of Ramsay, Hooker, Campbell and Cao (2007), on
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -52,17 +53,19 @@ class Collocation:
     system: System
     problem: Problem
     scales: np.ndarray
+    tightens: ClassVar[bool] = True
 
     def evaluate(self, batch: Batch) -> Batch:
         batch = batch._replace(parts=self._defects(batch))
-        return self._costed(batch, self._weights(batch, 0.0))
+        return self._costed(batch, self._weights(batch, self._sizes(batch), 0.0))
 
     def improve(self, batch: Batch, damping: np.ndarray, progress: float) -> tuple[Batch, Batch]:
-        weights = self._weights(batch, progress)
+        sizes = self._sizes(batch)
+        weights = self._weights(batch, sizes, progress)
         batch = self._costed(batch, weights)
         # Hidden states take their first step alone, since the constants are blind without them.
         moves = not self.system.frozen and (progress > 0 or not np.isnan(self.scales).any())
-        step, change = self._step(batch, weights, damping * batch.costs, moves)
+        step, change = self._step(batch, weights, sizes, damping * batch.costs, moves)
         share = shortening(step)
         states, begin = batch.states + share[..., None] * change, self._beginnings
         states[:, begin] = np.clip(states[:, begin], *self.system.known.start_limits.T)
@@ -100,17 +103,19 @@ class Collocation:
 
     def _sizes(self, batch: Batch) -> np.ndarray:
         """(draws, nodes, states): the scales, with the present ones of the hidden states."""
-        own = batch.states.std(axis=1) + 0.1 * np.abs(batch.states).mean(axis=1)
+        # NumPy is slow to reduce along a middle axis.
+        courses = np.ascontiguousarray(batch.states.swapaxes(1, 2))
+        own = courses.std(axis=2) + 0.1 * np.abs(courses).mean(axis=2)
         return np.where(np.isnan(self.scales), np.where(own > 0, own, 1.0)[:, None], self.scales)
 
-    def _weights(self, batch: Batch, progress: float) -> np.ndarray:
+    def _weights(self, batch: Batch, sizes: np.ndarray, progress: float) -> np.ndarray:
         """(draws, steps, states), on the defects."""
         mesh, (_, by_end, *_) = self.problem.mesh, batch.parts
         rows = np.sum(mesh.places >= 0) / len(mesh)
         allowed = LOOSEST * (TIGHTEST / LOOSEST) ** progress * np.sqrt(rows)
         # In a stiff state, a small error in the value makes a large defect.
-        stiffness = np.maximum(np.nan_to_num(np.einsum("bkii->bki", by_end)), 1.0)
-        return 1 / (allowed * stiffness * self._sizes(batch)[:, mesh.first + 1])
+        stiffness = np.fmax(by_end.diagonal(axis1=2, axis2=3), 1.0)
+        return 1 / (allowed * stiffness * sizes[:, mesh.first + 1])
 
     def _defects(self, batch: Batch) -> tuple[np.ndarray, ...]:
         """Each step's defect (draws, steps, states), and its slopes by its end, start and slots."""
@@ -156,7 +161,7 @@ class Collocation:
         return drives
 
     def _step(
-        self, batch: Batch, weights: np.ndarray, damping: np.ndarray, moves: bool
+        self, batch: Batch, weights: np.ndarray, sizes: np.ndarray, damping: np.ndarray, moves: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The constants' step and the states', from normal equations that are block-tridiagonal."""
         (draws, nodes, width), first = batch.states.shape, self.problem.mesh.first
@@ -173,7 +178,7 @@ class Collocation:
         sides[:, first + 1] += right[:, :, width:]
         sides[..., -1] += self._misses(batch.states) * self._precisions
         band = np.stack([blocks[:, :, i : i + 2 * width, i] for i in range(width)], axis=2)
-        band[..., 0] += self._precisions + damping[:, None, None] / nodes / self._sizes(batch) ** 2
+        band[..., 0] += self._precisions + damping[:, None, None] / nodes / sizes**2
         band[..., 0] *= 1 + 1e-12
         factor, failed = lapack.dpbtrf(band.reshape(-1, 2 * width).T, lower=1)
         if failed:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Curves:
     inputs: np.ndarray
     values: np.ndarray
     weights: np.ndarray
+    tightens: ClassVar[bool] = False
 
     @cached_property
     def linear(self) -> np.ndarray:
@@ -46,14 +48,12 @@ class Curves:
             step = damped_solve(_gram(own, own), _gram(own, residuals[..., None])[..., 0], 0.0)
             (low, high), before = self.system.table.limits[linear].T, constants[:, linear]
             # One that would cross its bound only nears it, and so keeps the others' slopes alive.
-            nearest = np.clip(before + step, low, high)
+            nearest = (before + step).clip(low, high)
             constants[:, linear] = np.where(
                 nearest == before + step, nearest, (before + 9 * nearest) / 10
             )
             residuals, slopes = self.linearized(constants)
-        costs = np.nan_to_num(
-            np.einsum("bi,bi->b", residuals, residuals), nan=np.inf, posinf=np.inf
-        )
+        costs = np.fmin(np.einsum("bi,bi->b", residuals, residuals), np.inf)
         return batch._replace(constants=constants, costs=costs, parts=(residuals, slopes))
 
     def improve(self, batch: Batch, damping: np.ndarray, progress: float) -> tuple[Batch, Batch]:

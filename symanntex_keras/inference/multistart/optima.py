@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symanntex_keras.inference.model.system import System
-from symanntex_keras.inference.multistart.batch import Batch, minimize
+from symanntex_keras.inference.multistart.batch import CONVERGED, Batch, minimize
 from symanntex_keras.inference.multistart.collocation import Collocation, divided
 from symanntex_keras.inference.multistart.curves import Curves
 from symanntex_keras.inference.multistart.draws import Scales, draw
@@ -21,6 +21,8 @@ MOST_ROWS = 250
 SAME = 0.1
 # An optimum is worth a refit up to this many times the best cost.
 WORTH = 1.5
+# A rough draw has converged when a step gains less than this share of its cost.
+ROUGHLY_CONVERGED = 3e-3
 
 
 class Start(NamedTuple):
@@ -93,9 +95,8 @@ class Multistart:
             counts = (draws, draws // 3 + 1, draws // 10 + 2)
             steps = (4, 8, 10 if flow or self.rough else 60)
             stages = list(zip(counts, steps, strict=True))
-            matched = minimize(
-                curves, Batch.of(constants), stages[: 1 if curves.linear.all() else 3]
-            )
+            stages = stages[: 1 if curves.linear.all() else 3]
+            matched = minimize(curves, Batch.of(constants), stages, self._tolerance)
             if not flow:
                 return matched
             if self.rough:
@@ -113,7 +114,11 @@ class Multistart:
             (6, 6, 12) if self.rough else (8, 8, 16),
         )
         collocation = Collocation(system, problem, self._misses(states))
-        return minimize(collocation, batch, list(zip(counts, steps, strict=True)))
+        return minimize(collocation, batch, list(zip(counts, steps, strict=True)), self._tolerance)
+
+    @property
+    def _tolerance(self) -> float:
+        return ROUGHLY_CONVERGED if self.rough else CONVERGED
 
     def _guess_for(self, system: System, states: np.ndarray) -> Guess:
         if not self.guess.problem.continuous:

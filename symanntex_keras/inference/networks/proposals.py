@@ -35,10 +35,16 @@ FAR = 30.0
 
 
 class Proposals(NamedTuple):
-    """The formulas that were read, the best first, and whether that one leaves only noise."""
+    """The formulas that were read, the best first.
+
+    Attributes:
+        explained: Whether the best leaves only noise.
+        settled: Whether it also has no fitted power, which may be an imitation.
+    """
 
     fits: list[EquationFit]
-    settled: bool
+    explained: bool = False
+    settled: bool = False
 
 
 class Reading(NamedTuple):
@@ -76,6 +82,8 @@ class Proposer:
         self.random = np.random.default_rng(seed)
         self.archive = Archive(regression)
         self.archive.offer([()])
+        self.respelled: dict[str, float] = {}
+        self.readings: dict[Network, Reading] = {}
 
     def propose(self) -> Proposals:
         """Train in each view, and then grow their best networks, until only noise is left."""
@@ -86,7 +94,8 @@ class Proposer:
                 trained.append((shapes, self._trained(shapes)))
         for shapes, entries in trained:
             self._grow(shapes, entries)
-        return Proposals([fit for fit in self.archive.finalists() if fit.terms], self._is_settled())
+        fits = [fit for fit in self.archive.finalists() if fit.terms]
+        return Proposals(fits, self._is_explained(), self._is_settled())
 
     def _trained(self, shapes: Shapes) -> list[Entry]:
         entries: list[Entry] = []
@@ -104,8 +113,10 @@ class Proposer:
             if self._is_settled():
                 return
             best = min(self._outlines(entries, view), key=lambda each: each.score, default=None)
-            last = growth == GROWTHS or self._is_settled()
+            last = growth == GROWTHS or (self._is_explained() if growth else self._is_settled())
             if last or best is None or best.score > reached - LEAST_GAIN:
+                return
+            if len(constants(best.terms)) > MOST_CONSTANTS:
                 return
             reached, entries = best.score, self._attempt(shapes.grown(best.terms), view, entries)
 
@@ -119,11 +130,15 @@ class Proposer:
         for entry in entries:
             fitted = view.values_of(entry.network)
             if not self.clock.expired and self.plain.is_explained_by(fitted):
-                self._read(prune(entry.network, view.examples), view)
+                pruned = prune(entry.network, view.examples)
+                self.readings[entry.network] = self._read(pruned, view)
         return entries
 
     def _outlines(self, entries: list[Entry], view: View) -> Iterator[Reading]:
         for network, *_ in sorted(entries, key=lambda entry: entry.score)[:OUTLINES]:
+            if network in self.readings:
+                yield self.readings[network]
+                continue
             for count in OUTLINE_COUNTS:
                 if not self.clock.expired:
                     network = prune(network, view.examples, count=min(count, len(view.values)))
@@ -137,6 +152,7 @@ class Proposer:
         promising = (
             len(constants(fit.terms)) <= MOST_CONSTANTS
             and fit.score - fit.price + LEAST_PRICE < self._score_to_beat
+            and fit.score < self.respelled.get(form(fit.terms), math.inf) - LEAST_GAIN
         )
         fits = self._respelled(fit) if promising else [fit]
         self.archive.offer(each.terms for each in fits if self._is_allowed(each))
@@ -148,6 +164,7 @@ class Proposer:
 
     def _respelled(self, fit: EquationFit) -> list[EquationFit]:
         """Follow simplifications and other spellings for as long as they lower the score."""
+        self.respelled[form(fit.terms)] = fit.score
         vocabulary = Vocabulary(self.operators, [], [], [])
         archive = Archive(self.regression)
         archive.offer([(), fit.terms])
@@ -166,8 +183,11 @@ class Proposer:
         used |= {RECIPROCAL for f in factors if f.power.value < 0 and not isinstance(f.base, int)}
         return used <= {None, *self.operators}
 
-    def _is_settled(self) -> bool:
-        """Whether the best formula leaves only noise. A fitted power may be an imitation."""
+    def _is_explained(self) -> bool:
         terms, view = self.archive.best.terms, self.plain
+        return bool(terms) and view.is_explained_by(evaluate(terms, view.variables))
+
+    def _is_settled(self) -> bool:
+        terms = self.archive.best.terms
         plain = not any(site.factor.power.free for term in terms for site in sites(term))
-        return bool(terms) and plain and view.is_explained_by(evaluate(terms, view.variables))
+        return plain and self._is_explained()

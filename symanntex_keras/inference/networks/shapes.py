@@ -55,7 +55,7 @@ class Shapes:
         lead, power = self.lead, self.power
         if self.view.exponent != 1:
             sums: list[Sum] = [(lead, *[power] * count) for count in (1, 2, 3)]
-            sums += [(lead, power, beat) for beat in self.beats]
+            sums += [(lead, power, beat) for beat in self.beats] + self._of_regions()
             yield sums + [(lead, _times(power, function)) for function in self._of_a_power()]
             return
         yield [(lead,)]
@@ -63,6 +63,7 @@ class Shapes:
             return
         products = [(lead, power), (lead, power, power)]  # Sums, such as that of two energies.
         products += [(_times(lead, function),) for function in self._of_a_power()]
+        products += self._of_regions()
         additive = [self._beside_a_line(function) for function in self._of_a_line()]
         if self.brackets and self.view.width > 1:
             fraction = Factor(self.curve, DRAWN)  # A rate that saturates in several variables.
@@ -99,7 +100,15 @@ class Shapes:
     def lead(self) -> Term:
         """The product of powers from a regression of log |y| on log |x|."""
         exponents = self.view.exponents(self.view.examples, np.ones((1, 1)))[0]
-        return Term(tuple(Factor(i, Number(e)) for i, e in enumerate(exponents.tolist())), DRAWN)
+        return _product_of_powers(exponents)
+
+    def _of_regions(self) -> list[Sum]:
+        """The powers that each rule somewhere, alone and with room for one that rules nowhere."""
+        terms = tuple(map(_product_of_powers, self.view.local_exponents))
+        if not 1 < len(terms) <= FEW:
+            return []
+        between = _product_of_powers(self.view.local_exponents.mean(axis=0))
+        return [terms, (*terms, between)]
 
     def _of_a_power(self) -> Iterator[Factor]:
         power = self.power
@@ -167,6 +176,10 @@ class Shapes:
         present = {factor.base for factor in term.factors}
         absent = (Factor(index, Number(0.0)) for index in self.inputs if index not in present)
         return Term((*map(_freed, term.factors), *absent), term.coefficient)
+
+
+def _product_of_powers(exponents: np.ndarray) -> Term:
+    return Term(tuple(Factor(i, Number(e)) for i, e in enumerate(exponents.tolist())), DRAWN)
 
 
 def _freed(factor: Factor) -> Factor:

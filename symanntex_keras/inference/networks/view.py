@@ -18,6 +18,12 @@ from symanntex_keras.training.wiring import Network
 EXACT, MUCH_LEFT = 1e-6, 0.25
 # Errors have a pattern when probes explain more of them than chance by this many deviations.
 DEVIATIONS = 4.5
+# Local exponents are fitted around this many rows.
+REGIONS = 60
+# Each such fit has this many rows for each of its unknowns.
+NEIGHBOURS = 3
+# A fitted exponent this close to a whole number is taken for it.
+NEARLY_WHOLE = 0.15
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,25 @@ class View:
         weights = np.minimum(sizes, np.quantile(sizes, 0.7))
         goals = np.nan_to_num(np.log(np.abs(y / factors)), posinf=0, neginf=0)
         return ((goals * weights) @ np.linalg.pinv(logarithms * weights))[:, :-1]
+
+    @cached_property
+    def local_exponents(self) -> np.ndarray:
+        """(found, width): the whole exponents of the products of powers that rule in some region.
+
+        Where the variables span decades, a sum of powers is nearly one of them around most rows.
+        """
+        x, (y,), _ = self.examples
+        points = np.log(np.abs(np.vstack([x[: self.width], y]))).T
+        points = points[np.isfinite(points).all(axis=1)]
+        count = min(NEIGHBOURS * (self.width + 1), len(points))
+        if count <= self.width + 1:
+            return np.empty((0, self.width))
+        centres = points[:: max(len(points) // REGIONS, 1), :-1]
+        near = points[KDTree(points[:, :-1]).query(centres, count)[1]]
+        near -= near.mean(axis=1, keepdims=True)
+        slopes = (np.linalg.pinv(near[..., :-1]) @ near[..., -1:])[..., 0]
+        whole = np.abs(slopes - np.rint(slopes)).max(axis=1, initial=0) < NEARLY_WHOLE
+        return np.unique(np.rint(slopes[whole]), axis=0)
 
     def values_of(self, network: Network) -> np.ndarray:
         """(rows,): what a network gives, in the units of the values."""

@@ -5,9 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import find_peaks
 
-from symanntex_keras.inference.numerics import inverse_root
+from symanntex_keras.inference.numerics import inverse_root, local_maxima
 from symanntex_keras.inference.pipeline.first import leader
 from symanntex_keras.inference.pipeline.laws import laws_on
 from symanntex_keras.inference.pipeline.projection import regression_about, with_nuisance
@@ -79,7 +78,7 @@ def _likely_delays(state: State) -> list[tuple[int, float]]:
             others = [*(late * inputs[states]), *(standard**k for k in range(2, 5))]
             columns = np.array([late, *(others if index in states else ())])
             gains[place] = sum(_gain(each, columns) for each in regressions)
-        peaks += [(gains[top], index, float(scanned[top])) for top in find_peaks(gains)[0]]
+        peaks += [(gains[top], index, float(scanned[top])) for top in local_maxima(gains)]
     return [(index, delay) for _, index, delay in sorted(peaks, reverse=True)[:PEAKS]]
 
 

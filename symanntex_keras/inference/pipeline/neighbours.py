@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-from symanntex_keras.inference.pipeline.projection import tempered
 from symanntex_keras.inference.pipeline.queue import Proposal
 from symanntex_keras.inference.pipeline.searching import Searcher
-from symanntex_keras.inference.pipeline.state import Regressions, State
+from symanntex_keras.inference.pipeline.state import State
 from symanntex_keras.inference.pipeline.variants import with_common_factors, with_fluxes
 from symanntex_keras.inference.search.vocabulary import narrowed, restricted
 from symanntex_keras.inference.terms.forms import replaced, variables
@@ -18,8 +17,6 @@ PAIRS_EFFORT = 2
 DENOISED_EFFORT, BRIEF_EFFORT = 5, 2
 # Beyond this many equations, a search about the whole system is kept for those in doubt.
 MANY_EQUATIONS = 8
-# About a form that leaves more than noise, a search counts the data for at most this many values.
-INEXACT_VALUES = 100
 # A formula with more constants than these is a curve fit, and a further search only lengthens it.
 LONGEST_REFINED = 6
 
@@ -51,7 +48,7 @@ def first_search(state: State) -> Iterator[Proposal]:
     doubtful, series = state.doubtful(), state.base.fit.problem.chained
     if state.is_settled and len(searcher.known.searched) <= MANY_EQUATIONS:
         return
-    regressions, vocabularies = state.first_regressions(), state.vocabulary()
+    regressions, vocabularies = state.cautious(state.first_regressions()), state.vocabulary()
     held = [i for i in regressions if i not in doubtful and state.is_plain(i)]
     efforts = {i: FIRST_EFFORT if series else PAIRS_EFFORT for i in regressions if i not in held}
     efforts |= dict.fromkeys(held if series and not state.is_exact else (), BRIEF_FIRST_EFFORT)
@@ -84,9 +81,7 @@ def denoised_search(state: State) -> Iterator[Proposal]:
     searched = {output: vocabularies[output] for output in efforts}
     regressions = state.regressions(state.solution, list(searched))
     strays = state.solution is not fit.solution
-    regressions = (
-        _tempered(regressions) if fit.problem.chained and not state.is_exact else regressions
-    )
+    regressions = state.cautious(regressions)
     state.shortlists = searcher.search_about(
         state.solution, regressions, searched, state.shortlists, efforts
     )
@@ -117,7 +112,3 @@ def _close_rivals(state: State, searcher: Searcher) -> Iterator[Proposal]:
         regressions = {i: state.foresight.regression(i) for i in outputs}
         found = searcher.search(regressions, vocabularies, {}, dict.fromkeys(outputs, 1), system)
         yield from state.proposals(found, state.guess)
-
-
-def _tempered(regressions: Regressions) -> Regressions:
-    return {output: tempered(each, INEXACT_VALUES) for output, each in regressions.items()}

@@ -71,8 +71,8 @@ def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
         state.searcher.about(state.base.fit.system),
         initial.beside(state.base.fit.system),
     )
-    regressions, vocabularies = {i: rates[i].regression for i in outputs}, state.vocabulary()
-    shortlists = state.shortlists
+    regressions = state.cautious({i: rates[i].regression for i in outputs})
+    vocabularies, shortlists = state.vocabulary(), state.shortlists
     tasks = [
         (searcher, i, _samples(state, rates[i], i), regressions[i], shortlists[i]) for i in outputs
     ]
@@ -80,9 +80,9 @@ def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
     efforts = {i: EFFORT for i, each in proposed.items() if not each.settled}
     if not state.base.fit.problem.chained:
         # Pairs have had a brief search at most, and networks that failed would lead it astray.
-        shortlists = searcher.search(
-            regressions, {i: vocabularies[i] for i in efforts}, shortlists, efforts
-        )
+        formula = searcher.observations.targets
+        failed = {i: vocabularies[i] for i in efforts if not (formula and proposed[i].explained)}
+        shortlists = searcher.search(regressions, failed, shortlists, efforts)
     for output, proposals in proposed.items():
         vocabularies[output] = _with_functions(
             vocabularies[output], proposals, searcher.usable(output)
@@ -125,7 +125,7 @@ def _propose(
     shortlist: list[EquationFit],
 ) -> Proposals:
     if regression.count < FEWEST_ROWS or not searcher.usable(output):
-        return Proposals([], settled=False)
+        return Proposals([])
     regression = searcher.with_units(regression, output)
     rivals = Archive(regression)
     rivals.offer(

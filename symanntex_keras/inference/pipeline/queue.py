@@ -67,7 +67,7 @@ class Queue:
 
     searcher: Searcher
     entries: dict[tuple, Entry] = field(default_factory=dict)
-    _attempts: dict[tuple, int] = field(default_factory=dict)
+    _attempts: dict[tuple, set[int]] = field(default_factory=dict)
 
     @property
     def best(self) -> Entry | None:
@@ -121,7 +121,12 @@ class Queue:
     def _is_new(self, proposal: Proposal) -> bool:
         """A form is fitted again only if another start promises a better optimum, or it must be."""
         key = proposal.system.structure
-        self._attempts[key] = attempts = self._attempts.get(key, 0) + 1
+        starts = self._attempts.setdefault(key, set())
+        start = hash((proposal.system.constants.tobytes(), proposal.guess.states.tobytes()))
+        if start in starts:
+            return False
+        starts.add(start)
+        attempts = len(starts)
         if key not in self.entries:
             return attempts <= 3
         promising = proposal.rough or proposal.score < self.entries[key].score - MARGIN

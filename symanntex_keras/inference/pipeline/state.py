@@ -30,6 +30,8 @@ SHORT_POLYNOMIAL, SHORT_FORMULA = 4, 3
 CLOSELY = 0.08
 # With this many values, a form that leaves only noise has no rival that is not nearly the same.
 SHARP_VALUES = 300
+# About a form that leaves more than noise, a search counts a series for at most this many values.
+INEXACT_VALUES = 100
 
 Regressions = dict[int, Regression]
 
@@ -91,13 +93,15 @@ class State:
 
     def foresight_about(self, solution: LinearSolution) -> "Foresight":
         """Under the noise by which forms are scored, which may be stricter than the solution's."""
+        base = self.base
         if solution.noise.is_relaxed and not self.searcher.fitter.optional:
             with suppress(FloatingPointError):
-                strict = solve(
-                    solution.linear, self.base.fit.noise, solution.linear.weigh(self.base.fit.noise)
-                )
+                noise = base.fit.noise
+                strict = solve(solution.linear, noise, solution.linear.weigh(noise))
                 solution = reweighed(reweighed(strict))
-        return Foresight(self.queue, solution, self.base.evidence.effects)
+        # About states that are far from its own, a linearization can undersell the base itself.
+        deviance = min(self.searcher.fitter.deviance(solution) - solution.gain, base.fit.deviance)
+        return Foresight(self.queue, solution, deviance + base.evidence.effects)
 
     @property
     def guess(self) -> Guess:
@@ -154,6 +158,15 @@ class State:
         count = scorer.baseline.effective_count(self.base.fit.deviance, scorer.tuning)
         return {i: tempered(each, round(count)) for i, each in regressions.items()}
 
+    def cautious(self, regressions: Regressions) -> Regressions:
+        """The regressions of a series that the base misses, in which small gains count for little.
+
+        Otherwise the search spends its time on long sums that the score could never accept.
+        """
+        if not self.base.fit.problem.chained or self.is_exact:
+            return regressions
+        return {output: tempered(each, INEXACT_VALUES) for output, each in regressions.items()}
+
     def is_plain(self, output: int) -> bool:
         """Whether one of the base's equations is a law or a short polynomial."""
         terms, description = self.base.fit.system.sums[output], self.base.evidence.description
@@ -201,8 +214,8 @@ class State:
 class Foresight:
     """Expects the score of other terms in a system's place, from regressions about its fit."""
 
-    def __init__(self, queue: Queue, solution: LinearSolution, effects: float) -> None:
-        self.queue, self.solution, self.effects = queue, solution, effects
+    def __init__(self, queue: Queue, solution: LinearSolution, deviance: float) -> None:
+        self.queue, self.solution, self.deviance = queue, solution, deviance
         self._regressions: dict[int, tuple[Regression, float]] = {}
         self._fits: dict[tuple, EquationFit | None] = {}
 
@@ -229,9 +242,7 @@ class Foresight:
             return Proposal(system, guess, np.inf)
         change = sum(self.change(output, fit.squares) for output, fit in fits.items() if fit)
         # The regressions only approximate a refit, so a loss is not believed in full.
-        searcher = self.queue.searcher
-        deviance = searcher.fitter.deviance(self.solution) - self.solution.gain
-        misfit = searcher.scorer.misfit(deviance + self.effects + min(change, TRUST * change))
+        misfit = self.queue.searcher.scorer.misfit(self.deviance + min(change, TRUST * change))
         return Proposal(system, guess, misfit + self.queue.price(system))
 
     def change(self, output: int, squares: float) -> float:

@@ -14,8 +14,9 @@ RADAU_NODES = np.array([0.4 - 0.1 * 6**0.5, 0.4 + 0.1 * 6**0.5, 1.0])
 _LAGRANGE = np.linalg.inv(np.vander(RADAU_NODES, increasing=True))
 RADAU_MATRIX = (RADAU_NODES[:, None] ** [1, 2, 3] / [1, 2, 3]) @ _LAGRANGE
 RADAU_MIDDLE = np.array([1, 0.5, 0.25]) @ _LAGRANGE
-# Newton's method stops when no stage moves by more than this share of its state's size.
-NEWTON_TOLERANCE = 1e-8
+# Newton's method stops when no stage moves by more than this share of its state's size. The error
+# that is left is about the square of that.
+NEWTON_TOLERANCE = 1e-5
 NEWTON_ITERATIONS = 12
 
 

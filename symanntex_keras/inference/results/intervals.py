@@ -287,11 +287,17 @@ def _is_unidentifiable(solution: LinearSolution, slopes: np.ndarray) -> bool:
 
 
 def _slopes(quantity: Quantity, solution: LinearSolution) -> np.ndarray:
-    errors = np.linalg.norm(solution.root, axis=1)
-    return _gradient(quantity, solution.system.constants, errors)
+    """By forward differences, which are enough to steer a profile and cost half as much."""
+    values = solution.system.constants
+    steps = _steps(values, np.linalg.norm(solution.root, axis=1))
+    return (np.array([quantity(values + s) for s in np.diag(steps)]) - quantity(values)) / steps
 
 
 def _gradient(quantity: Quantity, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    steps = 1e-5 * np.where(values != 0, values, np.where((errors > 0) & (errors < 1), errors, 1))
+    steps = _steps(values, errors)
     rises = [quantity(values + step) - quantity(values - step) for step in np.diag(steps)]
     return rises / (2 * steps)
+
+
+def _steps(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return 1e-5 * np.where(values != 0, values, np.where((errors > 0) & (errors < 1), errors, 1))

@@ -133,9 +133,9 @@ class NamedLaw:
                 break
             lengths = np.linalg.norm(slopes, axis=0) + 1e-300
             step = np.linalg.lstsq(slopes / lengths, residuals)[0] / lengths
-            # A constant that must be positive shrinks by a factor, and so stays positive.
+            # A constant that must be positive and would fall far shrinks by a factor instead.
             shrunk = constants * np.exp(np.maximum(step / constants, -2))
-            constants = np.where(positive & (step < 0), shrunk, constants + step)
+            constants = np.where(positive & (step < -constants / 2), shrunk, constants + step)
         return constants * np.nan
 
 

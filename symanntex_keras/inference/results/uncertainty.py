@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import t as student
+from scipy.special import stdtrit
 
 from symanntex_keras.inference.data.spikes import without_spikes
 from symanntex_keras.inference.model.constants import ConstantTable
@@ -169,7 +169,7 @@ def _inflation(solution: LinearSolution) -> float:
     inflation = autocorrelation_time(solution) if solution.noise.robust else 1.0
     if solution.random:
         # The runs' spread is itself estimated, so errors follow Student's t.
-        inflation *= (student.ppf(0.977, max(len(solution.random.runs) - 1, 3)) / 2) ** 2
+        inflation *= (stdtrit(max(len(solution.random.runs) - 1, 3), 0.977) / 2) ** 2
     return inflation
 
 

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.signal import find_peaks
 
-from symanntex_keras.inference.numerics import inverse_root
+from symanntex_keras.inference.numerics import inverse_root, local_maxima
 from symanntex_keras.inference.search.regression import Rates, Regression
 from symanntex_keras.inference.search.vocabulary import Vocabulary, extended, monomials, wave
 from symanntex_keras.inference.terms.canonical import COS, SIN
@@ -46,6 +45,6 @@ def _peaks(
         pulls = outside @ regression.target
         weights = (np.linalg.pinv(outside @ outside.transpose(0, 2, 1)) @ pulls[..., None])[..., 0]
         gains = np.sum(weights * pulls, axis=1)
-        tops = sorted(find_peaks(gains)[0], key=lambda top: -gains[top])[:PEAKS]
+        tops = sorted(local_maxima(gains), key=lambda top: -gains[top])[:PEAKS]
         peaks += [(float(rates[top]), float(np.arctan2(*weights[top, ::-1]))) for top in tops]
     return peaks
