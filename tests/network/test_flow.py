@@ -28,6 +28,7 @@ def test_inputs_and_time_act_as_in_simulate(kind):
 def test_a_neural_ode_trains_on_the_fast_path_saves_and_exports(tmp_path):
     import tensorflow as tf
 
+    keras.utils.set_random_seed(0)
     rng = np.random.default_rng(0)
     starts, times = rng.normal(size=(40, 1)), np.sort(rng.uniform(0, 1, (40, 5)))
     drive = np.broadcast_to(rng.normal(size=(40, 1, 1)), (40, 5, 1))
