@@ -26,11 +26,20 @@ from symanntex_cli.arguments import build_parser
 RELEASE = Path(__file__).parent / "fixtures" / "0.1.0"
 SECOND = RELEASE.with_name("0.2.0")
 THIRD = RELEASE.with_name("0.2.0-released")
-INTERFACES, (VALUES, SECOND_VALUES, THIRD_VALUES) = (
-    [json.loads((folder / name).read_text("utf-8")) for folder in (RELEASE, SECOND, THIRD)]
+FOURTH = RELEASE.with_name("0.3.0")
+FOLDERS = (RELEASE, SECOND, THIRD, FOURTH)
+INTERFACES, (VALUES, SECOND_VALUES, THIRD_VALUES, FOURTH_VALUES) = (
+    [json.loads((folder / name).read_text("utf-8")) for folder in FOLDERS]
     for name in ("interface.json", "values.json")
 )
-STORED = [(RELEASE, VALUES), (SECOND, SECOND_VALUES), (THIRD, THIRD_VALUES)]
+STORED = [
+    (RELEASE, VALUES),
+    (SECOND, SECOND_VALUES),
+    (THIRD, THIRD_VALUES),
+    (FOURTH, FOURTH_VALUES),
+]
+OPTIONS = [json.loads((folder / "options.json").read_text("utf-8")) for folder in (THIRD, FOURTH)]
+FITS = sorted([*FOURTH.glob("estimator-*.pickle"), *FOURTH.glob("fit-*.json")])
 KINDS = RELEASE.with_name("0.2.0-kinds")
 FORECASTS = json.loads((KINDS / "values.json").read_text("utf-8"))
 ESTIMATORS = sorted(RELEASE.parent.glob("*/estimator*.pickle"))
@@ -86,15 +95,17 @@ def test_a_released_command_line_is_still_understood(command):
     assert build_parser().parse_args(command.split()).command == command.split()[0]
 
 
-@pytest.mark.parametrize("command", ["fit", "simulate", "export"])
-def test_a_released_option_is_still_offered(command, capsys):
+@pytest.mark.parametrize(
+    ("command", "released"), [pair for each in OPTIONS for pair in each.items()]
+)
+def test_a_released_option_is_still_offered(command, released, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])
     offered = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
-    assert set(json.loads((THIRD / "options.json").read_text("utf-8"))[command]) <= offered
+    assert set(released) <= offered
 
 
-@pytest.mark.parametrize(("folder", "stored"), [STORED[0], STORED[2]])
+@pytest.mark.parametrize(("folder", "stored"), [STORED[0], *STORED[2:]])
 @pytest.mark.parametrize("form", ["json", "pickle"])
 def test_stored_equations_give_the_same_values_and_the_same_run(form, folder, stored, tmp_path):
     name = f"equations.{form}"
@@ -130,10 +141,60 @@ def test_a_stored_formula_predicts_and_reads_out(folder, values):
     np.testing.assert_allclose(read, values["equations"], rtol=1e-12)
 
 
-def test_a_stored_flow_gives_the_same_run():
-    start, t, u = (np.array(SECOND_VALUES[key], float) for key in ("run", "times", "inputs"))
-    run = keras.saving.load_model(SECOND / "flow.keras")([start[:1], t[None], u[None, :, None]])
-    np.testing.assert_allclose(run[0], SECOND_VALUES["run"], rtol=1e-10)
+@pytest.mark.parametrize(
+    ("folder", "values", "result"), [(*STORED[1], "run"), (*STORED[3], "flow")]
+)
+def test_a_stored_flow_gives_the_same_run(folder, values, result):
+    start, t, u = (np.array(values[key], float) for key in ("run", "times", "inputs"))
+    run = keras.saving.load_model(folder / "flow.keras")([start[:1], t[None], u[None, :, None]])
+    np.testing.assert_allclose(run[0], values[result], rtol=1e-10)
+
+
+@pytest.mark.parametrize("form", ["json", "pickle"])
+def test_stored_equations_in_space_give_the_same_rates_and_the_same_run(form):
+    name, stored = f"equations-space.{form}", FOURTH_VALUES["space"]
+    equations = sx.Equations.load(FOURTH / name) if form == "json" else unpickle(name, FOURTH)
+    grid = {"space": {"x": stored["places"]}, "boundary": "periodic"}
+    np.testing.assert_allclose(equations(stored["start"], **grid), stored["rates"], atol=1e-12)
+    run = equations.simulate(stored["start"], [0, 1], **grid)
+    np.testing.assert_allclose(run[-1], stored["end"], atol=1e-6)
+    assert equations.units == {"x": "m"}
+
+
+def test_a_stored_model_of_fields_predicts_and_reads_out():
+    model, stored = keras.saving.load_model(FOURTH / "field.keras"), FOURTH_VALUES["space"]
+    np.testing.assert_allclose(model(np.array([stored["start"]]))[0], stored["model"], atol=1e-5)
+    assert str(sx.to_equations(model, ["c"])) == stored["read out"]
+
+
+@pytest.mark.parametrize("path", FITS, ids=lambda path: path.name)
+def test_a_fit_of_the_third_release_answers_as_it_did(path):
+    stored = FOURTH_VALUES[path.stem.replace("estimator", "fit")]
+    if path.suffix == ".json":
+        estimator = sx.SymANNTEx.load(path)
+        assert sx.Equations.load(path) == estimator.equations_
+    else:
+        estimator = unpickle(path.name, FOURTH)
+    assert str(estimator.equations_) == stored["text"] and stored["text"] in estimator.report()
+    assert estimator.verdict_ == stored["verdict"]
+    assert [[each.value, each.error] for each in estimator.constants_] == stored["constants"]
+    assert [[each.name, each.probability] for each in estimator.candidates_] == stored["candidates"]
+    _, low, high = stored["interval"]
+    assert list(estimator.interval("c1")) == pytest.approx(
+        stored["interval"], abs=(high - low) / 20
+    )
+    last = len(estimator.candidates_) - 1
+    assert estimator.choose(last).equations_.names == estimator.candidates_[last].equations.names
+
+    if "predicted" in stored:
+        np.testing.assert_allclose(estimator.predict(stored["given"]), stored["predicted"])
+        return
+    given = np.array(stored["given"])
+    x = np.full((stored["rows"], *given.shape[1:]), np.nan)
+    x[: len(given)] = given
+    mean, low, high = estimator.forecast(x, **stored["arguments"])
+    assert np.all(np.abs(mean[-1] - stored["mean"]) < 0.1 * np.array(stored["width"]))
+    np.testing.assert_allclose(high[-1] - low[-1], stored["width"], rtol=0.15)
 
 
 @pytest.mark.parametrize("kind", ["hidden", "delay", "reactions"])
