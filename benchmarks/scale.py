@@ -7,9 +7,11 @@ import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import joblib
 import numpy as np
 import sympy as sp
 from scipy.integrate import solve_ivp
+from scipy.special import gamma, j0
 
 import symanntex_keras as sx
 
@@ -76,7 +78,7 @@ def states():
             print(f"{count:2} states, {data}: {seconds:5.1f} s, {outcome}", flush=True)
 
 
-def deadline():
+def deadline(n_jobs=None):
     """Lorenz-96 on 500 rows with `max_time=5`, as a series, as derivatives and as a formula."""
     for count in (60, 200):
         t, random = np.linspace(0, 10, 500), np.random.default_rng(0)
@@ -87,9 +89,49 @@ def deadline():
             ("derivatives", {"y": y}),
             ("formula", {"y": y[:, 0]}),
         ):
-            estimator, start = sx.SymANNTEx(max_time=5, verbose=0), time.perf_counter()
+            estimator = sx.SymANNTEx(max_time=5, n_jobs=n_jobs, verbose=0)
+            start = time.perf_counter()
             estimator.fit(x, **data)
             print(f"{count:3} columns, {name}: {time.perf_counter() - start:.1f} s", flush=True)
+
+
+def unfinished_fits():
+    """By name, the arguments of fits that need more than a few seconds."""
+    t, random = np.linspace(0, 10, 500), np.random.default_rng(0)
+    clean = solve_ivp(lorenz96, (0, 10), random.uniform(-2, 8, 20), t_eval=t, rtol=1e-7).y.T
+    yield "20 states", {}, {"x": noisy(clean, random), "t": t}
+    x = random.uniform(1, 3, (500, 4))
+    y = np.column_stack([gamma(x[:, i] * x[:, i - 1]) ** np.sin(x[:, i - 2]) for i in range(4)])
+    yield "4 formulas with no law", {}, {"x": x, "y": noisy(y, random), "targets": list("abcd")}
+    yield "a hidden state", {"hidden": 1}, {"x": noisy(j0(2 * t[::5, None]), random), "t": t[::5]}
+    places = np.linspace(0, 2 * np.pi, 128)
+    waves = [j0(3 * places - k * t[:100, None] ** 2 - k) for k in (1, 2)]
+    u = noisy(np.stack(waves, axis=-1), random)
+    yield "2 fields with no law", {}, {"x": u, "t": t[:100], "space": {"x": places}}
+
+
+def cluster():
+    """Fits that `max_time` stops, in one job and on a local Dask cluster of two workers."""
+    from dask.distributed import Client
+
+    def seconds(options, data, **more):
+        estimator, start = sx.SymANNTEx(verbose=0, **options, **more), time.perf_counter()
+        estimator.fit(**data)
+        elapsed, stopped = time.perf_counter() - start, "stopped before" in estimator.report()
+        return f"{elapsed:.1f} s" + ("" if stopped else " (finished)")
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        # Workers that stay up import the estimator only once.
+        client.run(lambda: sx.SymANNTEx and None)
+        for name, options, data in unfinished_fits():
+            for limit in (2, 5):
+                alone = seconds(options, data, max_time=limit)
+                with joblib.parallel_config(backend="dask"):
+                    shared = seconds(options, data, max_time=limit, n_jobs=-1)
+                print(f"{name}, max_time={limit}: one job {alone}, Dask {shared}", flush=True)
+        with joblib.parallel_config(backend="dask"):
+            deadline(n_jobs=-1)
 
 
 def kept():
@@ -149,7 +191,7 @@ def lifetime():
 
 
 if __name__ == "__main__":
-    measures = {"states": states, "lifetime": lifetime, "deadline": deadline, "kept": kept}
+    measures = {each.__name__: each for each in (states, lifetime, deadline, cluster, kept)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     warnings.simplefilter("ignore")

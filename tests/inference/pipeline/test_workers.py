@@ -1,5 +1,6 @@
 """The equations do not depend on where the work is done."""
 
+import math
 import os
 
 import joblib
@@ -9,8 +10,10 @@ from dask.distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
 from scipy.signal import lfilter
 
 import symanntex_keras as sx
+from symanntex_keras.inference.clock import Clock
+from symanntex_keras.inference.pipeline.searching import Searcher
 
-CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+CLUSTER = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 RANDOM = np.random.default_rng(0)
 X = RANDOM.uniform(-2, 2, (300, 3))
 Y = np.column_stack([np.sin(3.1 * X[:, 0] - 2.4 * X[:, 1]), X[:, 0] * X[:, 2], np.exp(-X[:, 1])])
@@ -47,13 +50,70 @@ def with_a_delay(**options):
     return sx.SymANNTEx(delays=True, verbose=0, **options).fit(x, t=t, u=u, names=["x", "u"])
 
 
-def test_hidden_states_and_delays_are_the_same_on_a_dask_cluster():
+def with_two_states(**options):
+    t = np.linspace(0, 10, 100)
+    x = np.column_stack([np.cos(2 * t), -2 * np.sin(2 * t)])
+    x += 0.01 * np.random.default_rng(0).standard_normal(x.shape)
+    return sx.SymANNTEx(verbose=0, **options).fit(x, t=t, names=["x", "v"])
+
+
+def with_a_formula(**options):
+    return sx.SymANNTEx(verbose=0, **options).fit(X, Y[:, 0])
+
+
+def with_two_fields(**options):
+    t, x = np.linspace(0, 2, 30), np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    waves = sum(np.exp(1j * (k * x - 0.3 * k * k * t[:, None] + k)) for k in (1, -2, 3))
+    u = np.stack([waves.real, waves.imag], axis=-1)
+    u += 0.01 * np.random.default_rng(0).standard_normal(u.shape)
+    return sx.SymANNTEx(operators=(), verbose=0, **options).fit(u, t=t, space={"x": x})
+
+
+@pytest.fixture(scope="module")
+def client():
     with LocalCluster(n_workers=2, **CLUSTER) as cluster, Client(cluster) as client:
-        for fit in (with_a_hidden_state, with_a_delay):
-            with joblib.parallel_config(backend="dask"), get_task_stream(client) as tasks:
-                remote = fit(n_jobs=-1)
-            assert tasks.data and remote.report() == fit().report()
-    assert remote.equations_.delays
+        yield client
+
+
+@pytest.mark.parametrize(
+    ("fit", "proposer"),
+    [
+        (with_two_states, "search"),
+        (with_a_formula, "nesting"),
+        (with_a_hidden_state, "laws"),
+        (with_a_delay, "laws"),
+        (with_two_fields, "search"),
+    ],
+)
+def test_every_kind_of_fit_is_the_same_on_a_dask_cluster(fit, proposer, client, monkeypatch):
+    """The tasks include some from the proposer's module."""
+    alone, each, modules = fit(), Searcher.each, set()
+
+    def recorded(searcher, function, tasks):
+        modules.update(function.__module__.split(".") if tasks else ())
+        return each(searcher, function, tasks)
+
+    monkeypatch.setattr(Searcher, "each", recorded)
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as tasks:
+        remote = fit(n_jobs=-1)
+    assert tasks.data and proposer in modules
+    assert remote.report() == alone.report() and remote.candidates_ == alone.candidates_
+    assert remote.equations_.delays == (fit is with_a_delay)
+
+
+def test_a_deadline_reaches_a_dask_worker(client):
+    def remaining(seconds):
+        return client.submit(getattr, Clock.after(seconds), "remaining", pure=False).result()
+
+    assert remaining(-1) < 0 < remaining(3600) < 3600 < remaining(None) == math.inf
+
+
+@pytest.mark.parametrize("fit", [with_two_states, with_a_formula, with_two_fields])
+def test_max_time_stops_the_workers_of_a_dask_cluster_as_it_stops_one_job(fit, client):
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as tasks:
+        remote = fit(n_jobs=-1, max_time=1e-9)
+    assert tasks.data and "stopped before its end" in remote.report()
+    assert remote.report() == fit(max_time=1e-9).report()
 
 
 def test_a_fit_runs_on_a_dask_cluster_and_survives_the_loss_of_a_worker(tmp_path):
