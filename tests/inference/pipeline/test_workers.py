@@ -2,6 +2,9 @@
 
 import math
 import os
+import pickle
+import platform
+import time
 
 import joblib
 import numpy as np
@@ -99,6 +102,15 @@ def test_every_kind_of_fit_is_the_same_on_a_dask_cluster(fit, proposer, client, 
     assert tasks.data and proposer in modules
     assert remote.report() == alone.report() and remote.candidates_ == alone.candidates_
     assert remote.equations_.delays == (fit is with_a_delay)
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_a_wait_for_a_worker_counts_but_another_machines_clock_does_not(elsewhere, monkeypatch):
+    sent, later = pickle.dumps(Clock.after(3600)), time.time() + 7200
+    monkeypatch.setattr(time, "time", lambda: later)
+    if elsewhere:
+        monkeypatch.setattr(platform, "node", lambda: "another machine")
+    assert pickle.loads(sent).expired != elsewhere
 
 
 def test_a_deadline_reaches_a_dask_worker(client):
