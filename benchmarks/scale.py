@@ -99,23 +99,22 @@ def unfinished_fits():
     """By name, the arguments of fits that need more than a few seconds."""
     t, random = np.linspace(0, 10, 500), np.random.default_rng(0)
     clean = solve_ivp(lorenz96, (0, 10), random.uniform(-2, 8, 20), t_eval=t, rtol=1e-7).y.T
-    yield "20 states", {}, {"x": noisy(clean, random), "t": t}
+    yield "20 states", {"x": noisy(clean, random), "t": t}
     x = random.uniform(1, 3, (500, 4))
     y = np.column_stack([gamma(x[:, i] * x[:, i - 1]) ** np.sin(x[:, i - 2]) for i in range(4)])
-    yield "4 formulas with no law", {}, {"x": x, "y": noisy(y, random), "targets": list("abcd")}
-    yield "a hidden state", {"hidden": 1}, {"x": noisy(j0(2 * t[::5, None]), random), "t": t[::5]}
+    yield "4 formulas with no law", {"x": x, "y": noisy(y, random), "targets": list("abcd")}
     places = np.linspace(0, 2 * np.pi, 128)
     waves = [j0(3 * places - k * t[:100, None] ** 2 - k) for k in (1, 2)]
     u = noisy(np.stack(waves, axis=-1), random)
-    yield "2 fields with no law", {}, {"x": u, "t": t[:100], "space": {"x": places}}
+    yield "2 fields with no law", {"x": u, "t": t[:100], "space": {"x": places}}
 
 
 def cluster():
     """Fits that `max_time` stops, in one job and on a local Dask cluster of two workers."""
     from dask.distributed import Client
 
-    def seconds(options, data, **more):
-        estimator, start = sx.SymANNTEx(verbose=0, **options, **more), time.perf_counter()
+    def seconds(data, **options):
+        estimator, start = sx.SymANNTEx(verbose=0, **options), time.perf_counter()
         estimator.fit(**data)
         elapsed, stopped = time.perf_counter() - start, "stopped before" in estimator.report()
         return f"{elapsed:.1f} s" + ("" if stopped else " (finished)")
@@ -124,11 +123,11 @@ def cluster():
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         # Workers that stay up import the estimator only once.
         client.run(lambda: sx.SymANNTEx and None)
-        for name, options, data in unfinished_fits():
+        for name, data in unfinished_fits():
             for limit in (2, 5):
-                alone = seconds(options, data, max_time=limit)
+                alone = seconds(data, max_time=limit)
                 with joblib.parallel_config(backend="dask"):
-                    shared = seconds(options, data, max_time=limit, n_jobs=-1)
+                    shared = seconds(data, max_time=limit, n_jobs=-1)
                 print(f"{name}, max_time={limit}: one job {alone}, Dask {shared}", flush=True)
         with joblib.parallel_config(backend="dask"):
             deadline(n_jobs=-1)
