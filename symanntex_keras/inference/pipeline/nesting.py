@@ -61,7 +61,7 @@ def networks(state: State) -> Iterator[Proposal]:
     for initial in (state.initial, *others):
         settled = _train(state, initial, outputs)
         yield from state.proposals({i: state.shortlists[i] for i in outputs}, initial.guess)
-        if settled:
+        if settled or state.searcher.clock.expired:
             return
 
 
