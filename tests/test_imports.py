@@ -44,3 +44,13 @@ def test_every_public_name_is_there_and_no_other():
     assert all(getattr(sx, name).__name__.endswith(name) for name in sx.__all__)
     assert set(sx.__all__) <= set(dir(sx))
     assert not hasattr(sx, "nothing")
+
+
+def test_the_command_fits_without_the_libraries_that_are_slow_to_import(tmp_path):
+    (path := tmp_path / "decay.csv").write_text("t,c\n0,8.1\n1,5.8\n2,4.5\n3,3.2\n4,2.5\n5,1.7\n")
+    run(f"""
+import sys
+from symanntex_cli import main
+assert main(["fit", {str(path)!r}]) == 0
+assert not {{"sklearn", "scipy.stats", "matplotlib", "keras"}} & set(sys.modules)
+""")

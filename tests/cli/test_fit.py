@@ -53,7 +53,7 @@ def asked(monkeypatch):
     seen = {}
 
     def fit(self, x, y=None, **data):
-        seen.update(self.get_params(), x=x, y=y, **data)
+        seen.update(self._options(), x=x, y=y, **data)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Finder, "fit", fit)

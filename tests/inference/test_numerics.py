@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import find_peaks
 
-from symanntex_keras.inference.numerics import inverse_root, stepwise_product
+from symanntex_keras.inference.numerics import inverse_root, local_maxima, stepwise_product
 
 
 @settings(derandomize=True, deadline=None)
@@ -24,3 +25,8 @@ def test_the_inverse_root_gives_an_orthonormal_basis_at_any_rank_and_scale(rank,
 def test_the_stepwise_product_is_the_matrix_product_for_few_and_many_states(states):
     left, right = np.random.default_rng(0).standard_normal((2, 9, states, states))
     np.testing.assert_allclose(stepwise_product(np.asfortranarray(left), right), left @ right)
+
+
+def test_local_maxima_are_those_of_scipy(random):
+    values = random.standard_normal(200)
+    np.testing.assert_array_equal(local_maxima(values), find_peaks(values)[0])

@@ -16,8 +16,9 @@ from symanntex_keras.inference.observations import Run
 ROUGHNESS = np.logspace(-7, 5, 13)
 # With too few rows to tell, the noise is taken to be this share of the spread.
 ASSUMED_NOISE = 0.02
-# A roughness is plausible within this much deviance of the best: two standard deviations.
-PLAUSIBLE_DEVIANCE = 4.0
+# A roughness is plausible within this much deviance of the best. That is three standard deviations,
+# since fitting where the curve bends lets the spline follow some of the noise.
+PLAUSIBLE_DEVIANCE = 9.0
 
 
 class Series(NamedTuple):
@@ -176,10 +177,18 @@ def _most_likely(
     if not trials:
         return _Trial(np.inf, series.values, shape * (ASSUMED_NOISE * series.values.std()) ** 2)
     deviance, variance, factor = min(trials, key=lambda trial: trial[0])
-    largest = max(own for other, own, _ in trials if other < deviance + PLAUSIBLE_DEVIANCE)
+    largest = _largest_variance(trials, deviance + PLAUSIBLE_DEVIANCE)
     multipliers = lapack.dpbtrs(factor, observed, lower=1)[0]
     values = series.values - shape * third.transposed(multipliers)
     return _Trial(deviance, values, variance * shape, largest / variance)
+
+
+def _largest_variance(trials: list[tuple], limit: float) -> float:
+    """At which the deviance is within the limit. The variance falls from one trial to the next."""
+    deviances, variances, _ = zip(*trials, strict=True)
+    first = next(place for place, each in enumerate(deviances) if each < limit)
+    between = [first, max(first - 1, 0)]
+    return np.exp(np.interp(limit, np.take(deviances, between), np.log(variances)[between]))
 
 
 def _ends(series: Series, runs: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.pipeline.projection import regression_about, tempered
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.refit.estimation import Guess
+from symanntex_keras.inference.refit.fitter import relaxed_start
 from symanntex_keras.inference.search.regression import Regression
 from symanntex_keras.inference.search.vocabulary import monomials
 from symanntex_keras.inference.terms.canonical import SQRT, canonical
@@ -55,7 +56,7 @@ def with_hidden_equation(
     """Starts in which a hidden state has an equation and a course."""
     observations = searcher.observations
     visible = [i for i in observations.usable if i != state]
-    solution, ranked = guess.relaxed().solve(system), []
+    solution, ranked, shortest = guess.relaxed().solve(system), [], []
     for output in (i for i in system.known.searched if i not in observations.hidden):
         regression = regression_about(solution, output)
         # What the other measured equations still miss would drown this one's gains.
@@ -66,14 +67,20 @@ def with_hidden_equation(
         scan = Scan.of(regression, system, guess, output, visible, searcher)
         best = sorted(scan.best_filters(), key=_by_score)
         ranked += [(place, each, scan) for place, each in enumerate(best)]
+        # The library's laws with a hidden state are only tried if they fit all the columns.
+        shortest += [(each, scan) for each in scan.per_capita_filter() if others.any()]
     # The scores of different equations do not compare, so the equations take turns.
     found = [(each, scan) for _, each, scan in sorted(ranked, key=lambda entry: entry[0])]
-    starts = []
-    for each, scan in found[:FINALISTS]:
-        own, states = scan.system_of(each, state)
-        moved = guess._replace(states=states)
-        starts.append((_with_other_equations(own, moved, scan.output, searcher), moved))
+    starts = [_start(each, scan, state, searcher) for each, scan in found[:FINALISTS]]
+    for each, scan in shortest[:FINALISTS]:
+        starts.append(relaxed_start(*_start(each, scan, state, searcher)))
     return starts
+
+
+def _start(best: Filter, scan: "Scan", state: int, searcher: Searcher) -> tuple[System, Guess]:
+    own, states = scan.system_of(best, state)
+    moved = scan.guess._replace(states=states)
+    return _with_other_equations(own, moved, scan.output, searcher), moved
 
 
 def _with_other_equations(system: System, guess: Guess, done: int, searcher: Searcher) -> System:
@@ -160,6 +167,22 @@ class Scan:
                 if options:
                     best = min(map(self._polished, options), key=_by_score)
                     yield self._pruned(best, list(best.chosen))
+
+    def per_capita_filter(self) -> Iterator[Filter]:
+        """The filter of x' = x (f + h), h' = h (a + b x), if it is finite.
+
+        With no source, it never forgets the errors of the smoothed states, so the regression
+        scores it too low to compete with the others.
+        """
+        own = power(self.output)
+        points = [
+            Filter(products, rates, own, (self.direct.index(own),))
+            for grid in self._grids()
+            for products, rates in grid
+            if products == ((), own)
+        ]
+        if points and np.isfinite(self._score_at(best := min(points, key=self._score_at))):
+            yield self._polished(best)
 
     def system_of(self, best: Filter, state: int) -> tuple[System, np.ndarray]:
         """The system that a filter stands for, and the states at the nodes."""

@@ -15,6 +15,7 @@ from symanntex_keras.inference.pipeline.state import MARKUPS, State
 from symanntex_keras.inference.search.regression import Regression
 from symanntex_keras.inference.search.vocabulary import monomials
 from symanntex_keras.inference.terms.derivatives import evaluate_products
+from symanntex_keras.inference.terms.forms import monomial
 
 # Delays are scanned at this many values, up to this share of the longest run.
 SCANNED, LONGEST = 120, 0.3
@@ -55,7 +56,9 @@ def _likely_delays(state: State) -> list[tuple[int, float]]:
     visible = [i for i in observations.usable + observations.linear if i not in observations.hidden]
     states = [i for i in visible if i < len(observations.names)]
     present = visible + [lag.index for lag in base.lags]
-    background = list(dict.fromkeys(monomials(present, 1) + monomials(states, 2)))
+    # Without the cubes, a wrong delay could gain by imitating the saturation of an oscillator.
+    cubes = [monomial([state] * 3) for state in states]
+    background = list(dict.fromkeys(monomials(present, 1) + monomials(states, 2) + cubes))
     regressions = []
     for output in (i for i in searcher.known.searched if i not in observations.hidden):
         regression = regression_about(solution, output)

@@ -248,6 +248,5 @@ def _could_matter(state: State, instance: Instance) -> bool:
         # A base that explains little says nothing of which variables matter.
         vague = searcher.scorer.baseline.share(base.fit.deviance) > 1 / 2 or not used
         return (set(observations.usable) if vague and state.is_sharp else used) <= bound
-    return observations.kind is not Kind.PAIRS and not (
-        state.is_sharp and state.is_exact and not state.doubtful()
-    )
+    certain = observations.kind is Kind.PAIRS or (state.is_sharp and state.is_exact)
+    return not certain or bool(state.doubtful())

@@ -78,6 +78,9 @@ def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
     ]
     proposed = dict(zip(outputs, searcher.each(_propose, tasks), strict=True))
     efforts = {i: EFFORT for i, each in proposed.items() if not each.settled}
+    if searcher.clock.expired:
+        state.shortlists |= {i: each.fits + shortlists[i] for i, each in proposed.items()}
+        return False
     if not state.base.fit.problem.chained:
         # Pairs have had a brief search at most, and networks that failed would lead it astray.
         formula = searcher.observations.targets
@@ -95,8 +98,8 @@ def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
 
 
 def _is_named(state: State) -> bool:
-    """Whether a law of the library leads, and leaves only noise."""
-    best = state.queue.best
+    """Whether a law of the library leads, and leaves only noise. Those laws know no units."""
+    best = None if state.searcher.known.dimensions else state.queue.best
     return bool(best and best.proposal.law and not has_pattern(best.fit.solution))
 
 

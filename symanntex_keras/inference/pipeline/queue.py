@@ -12,7 +12,7 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.variants import conserving
 from symanntex_keras.inference.refit.estimation import Guess
-from symanntex_keras.inference.refit.fitter import Fit
+from symanntex_keras.inference.refit.fitter import Fit, relaxed_start
 from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence
 from symanntex_keras.inference.terms.degeneracy import is_degenerate, is_rounded_away
@@ -148,6 +148,11 @@ class Queue:
         if bounded and score(baseline.deviance - math.sqrt(baseline.count), 0) > reach + MARGIN:
             return None
         fit = searcher.fitter.fit(system, proposal.guess, score, reach)
+        # A law of the library that promised to lead may only have had a poor start.
+        promising = best and proposal.score < best.score and plain.description.wholes
+        if fit and fit.strays and promising and not (proposal.law or searcher.observations.hidden):
+            start = relaxed_start(system, searcher.fitter.guess)
+            fit = searcher.fitter.fit(*start, score, reach) or fit
         if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):
             return fit
         evidence = self._evidence(fit.system, proposal.law, fit.inputs)._replace(

@@ -173,10 +173,21 @@ def _completed(searcher: Searcher) -> Fit | None:
 def _along_runs(state: State) -> Queue | None:
     """For given derivatives whose form is in doubt, what their states say as a series."""
     series = as_series(state.searcher) if state.searcher.searches else None
-    if not (series and state.queue.base and state.doubtful()):
+    if not (series and state.queue.base and (state.doubtful() or _has_shorter_start(state))):
         return None
     *_, last = select(series, brief=True)
     return adopted(last.queue, state.queue)
+
+
+def _has_shorter_start(state: State) -> bool:
+    """Whether a first form has fewer constants than the base, and under twice its variance."""
+    base, count = state.base, state.searcher.scorer.baseline.count
+    return any(
+        each.proposal.score == -np.inf
+        and each.evidence.constants < base.evidence.constants
+        and each.fit.deviance < base.fit.deviance + count * np.log(2)
+        for each in state.queue.entries.values()
+    )
 
 
 def _as_forced(state: State) -> State | None:

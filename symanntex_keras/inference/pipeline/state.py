@@ -168,11 +168,14 @@ class State:
         return {output: tempered(each, INEXACT_VALUES) for output, each in regressions.items()}
 
     def is_plain(self, output: int) -> bool:
-        """Whether one of the base's equations is a law or a short polynomial."""
+        """Whether an equation of the base is a law, or a short polynomial of at most degree 3."""
         terms, description = self.base.fit.system.sums[output], self.base.evidence.description
         short = len(terms) <= SHORT_POLYNOMIAL + len(self.searcher.observations.inputs)
-        polynomial = all(is_monomial(term.factors) for term in terms)
-        return (short and polynomial) or bool(description.wholes or description.singles[output])
+        cubic = all(
+            is_monomial(term.factors) and sum(f.power.value for f in term.factors) <= 3
+            for term in terms
+        )
+        return (short and cubic) or bool(description.wholes or description.singles[output])
 
     def doubtful(self) -> list[int]:
         """The equations that are anything but short formulas which leave only noise, or nearly."""

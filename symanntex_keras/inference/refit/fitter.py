@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from symanntex_keras.inference.model.constants import Slot
 from symanntex_keras.inference.model.system import System
@@ -52,6 +53,11 @@ class Fit:
     @property
     def noise(self) -> Noise:
         return self.solution.noise
+
+    @property
+    def strays(self) -> bool:
+        """Whether the states should follow the equations, and miss by more than their noise."""
+        return not (self.noise.is_relaxed or self.solution.gaps < 1)
 
     @property
     def guess(self) -> Guess:
@@ -133,7 +139,9 @@ class Fitter:
         """The fit with any further run effects that the plain likelihood supports."""
         with suppress(FloatingPointError):
             fuller = self._with_effects(fit, self._penalized, math.inf)
-            return fit if fuller is fit else self.refit(fuller.system, fuller.guess)
+            if fuller is not fit:
+                fuller = self.refit(fuller.system, fuller.guess)
+                return fuller if fuller.deviance < fit.deviance else fit
         return fit
 
     def refit(
@@ -211,7 +219,7 @@ class Fitter:
         )
         # States that still break the equations would stray by about this much if they did not.
         straying = count * math.log1p(gaps * len(solution.problem.mesh) / count)
-        return Fit(solution, self.deviance(solution) + straying)
+        return Fit(solution, self.deviance(solution) + straying + _missed_stretches(solution))
 
     def _with_effects(self, fit: Fit, score: Score, reach: float) -> Fit:
         """Add the effects that the user named, or else the best one for as long as it pays."""
@@ -272,3 +280,28 @@ def converge(
             break
         solution = descend(system, finer, hopeless)
     return solution if system.frozen or hopeless(solution.deviance) else restored(solution)
+
+
+def relaxed_start(system: System, guess: Guess) -> tuple[System, Guess]:
+    """A start from a rough fit under random forcing, which has fewer local optima."""
+    with suppress(FloatingPointError):
+        relaxed = converge(system, guess.relaxed(), rough=True)
+        return relaxed.moved(share=0)[0], Guess.of(relaxed)._replace(noise=guess.noise)
+    return system, guess
+
+
+def _missed_stretches(solution: LinearSolution) -> float:
+    """What a series' outliers add to the deviance where three or more follow one another.
+
+    Such a stretch is seldom a fault of the instrument. More often the form misses a transient.
+    """
+    cells, outliers, total = solution.problem.cells, solution.weights.outliers, 0.0
+    if not (solution.problem.chained and outliers.any()):
+        return total
+    states = solution.linear.states
+    squares = (cells.values - states) ** 2 / solution.noise.variances(states)
+    for index, column in enumerate(cells.columns):
+        stretches = binary_opening(outliers[column.rows, index], np.ones(3))
+        excess, count = squares[column.rows[stretches], index].sum(), max(len(column.rows), 1)
+        total += count * math.log1p(excess / count)
+    return total

@@ -33,7 +33,9 @@ class Linearization:
         """The cells' weights, about what this system makes of them."""
         problem = self.problem
         if problem.chained:
-            return noise.weigh(problem.cells, self.states)
+            # A value that one push could explain is no outlier.
+            pushes = noise.of_states(self.states) * problem.mesh.usual_duration
+            return noise.weigh(problem.cells, self.states, pushes if noise.is_relaxed else None)
         blur = np.einsum("kos,ks->ko", self.prediction.by_state**2, noise.of_states(self.states))
         return noise.weigh(problem.cells, self.targets, blur)
 

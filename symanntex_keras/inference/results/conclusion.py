@@ -44,6 +44,8 @@ from symanntex_keras.symbolic.equations import Equations
 from symanntex_keras.symbolic.printing import format_expression
 
 MOST_CANDIDATES = 8
+# Random forcing is rejected if it multiplies the held-out error by more than this.
+FORCED_ERROR_RATIO = 1.1
 
 HELD_TERM_NOTE = (
     "The data only bound one of this law's terms. It is held at half its standard error, and the "
@@ -93,7 +95,7 @@ def conclude(queue: Queue, prepare: Prepare, finished: bool) -> Result:
     candidates, models = [], []
     for (entry, posterior, numbers, equations), share in zip(drafts, shares, strict=True):
         # A refit that was given up, or that diverged, has no constants to show.
-        if entries and not (entry.proposal.is_own or _is_converged(entry.fit)):
+        if entries and entry.fit.strays and not entry.proposal.is_own:
             continue
         if entries:
             account = _account(entry, searcher, writer)
@@ -229,10 +231,12 @@ class Choice:
         if hidden and self.searcher.searches:
             return None
         forced = replace(fit, solution=with_forcing(fit, self.searcher.fitter.guess))
-        # Random forcing of a hidden state can explain any series, without predicting anything.
-        if hidden and held_out_error(forced) > held_out_error(fit):
+        if not is_forced(fit.solution, forced.solution):
             return None
-        return forced if is_forced(fit.solution, forced.solution) else None
+        # Pushes can also stand for correlated noise, or on a hidden state for any series at all.
+        # They then predict worse than no pushes do.
+        allowed = held_out_error(fit) * (1.0 if hidden else FORCED_ERROR_RATIO)
+        return forced if held_out_error(forced) <= allowed else None
 
     @property
     def _outliers(self) -> int:
@@ -252,7 +256,7 @@ class Choice:
             alone=not searcher.searches and len(candidates) == 1,
             table=self.posterior._replace(root=root).table,
             series=series,
-            converged=_is_converged(fit),
+            converged=not fit.strays,
             exact=self.exact,
             beaten=beaten and not (fit.noise.is_relaxed or fit.problem.cells.sigma.size),
             held_out=held_out_error(fit),
@@ -309,11 +313,6 @@ def _account(entry: Entry, searcher: Searcher, writer: Writer) -> Account:
         len(system.named),
         list(law_records(matches(entry, searcher), system, searcher, writer)),
     )
-
-
-def _is_converged(fit: Fit) -> bool:
-    """Whether the states follow the equations, to within their noise."""
-    return fit.noise.is_relaxed or fit.solution.gaps < 1
 
 
 def count_terms(equations: Equations) -> int:

@@ -88,6 +88,10 @@ def _breakdown(
 ) -> str | None:
     """Describe a run that diverges or empties, or return None if it does neither."""
     lost = ~(np.abs(course - course[0]) <= DIVERGED_RATIO * sizes)
+    # The solver may stop at zero, or stay there. A decay would take much longer to get to it.
+    nearly, wholly = (np.argmax(course <= level, axis=0) for level in (SETTLED_SHARE * sizes, 0))
+    stays = np.abs(course[-1]) < SETTLED_SHARE * sizes
+    lost |= (course <= 0) & amounts & stays & (wholly < 1.5 * nearly)
     if not lost.any():
         return None
     row, state = np.argwhere(lost)[0]

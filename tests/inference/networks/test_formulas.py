@@ -111,3 +111,12 @@ def test_finds_a_peak_whose_tails_fall_by_many_decades(fit, random):
     y = truth(x)[:, 0] * (1 + 0.01 * random.standard_normal(600))
     found = fit(x, y, names=NAMES[:3], targets=["y"]).equations_
     np.testing.assert_allclose(found([[20, 11, 3]]), np.exp(-4.5) / 3, rtol=0.02)
+
+
+def test_finds_a_fraction_of_variables_that_span_decades_with_both_signs(fit, random):
+    x = 10 ** random.uniform(-1, 1, (600, 4)) * random.choice([-1, 1], (600, 4))
+    truth = sx.Equations(["a/(b^2*d + c^2/d)"], NAMES[:4], targets=["y"])
+    y = truth(x)[:, 0] * (1 + 0.01 * random.standard_normal(600))
+    found = fit(x, y, names=NAMES[:4], targets=["y"]).equations_
+    beyond = [[30, -20, 50, 0.05], [-2, 0.02, -0.01, -40]]
+    np.testing.assert_allclose(found(beyond), truth(beyond), rtol=0.02)

@@ -79,6 +79,6 @@ def test_awkward_columns_give_finite_formulas_or_none(random, case):
     options = {"operators": get_operators(DEFAULT_OPERATORS), "thorough": True, "seed": [0]}
     with np.errstate(all="ignore"):
         regression = Regression(x, y, np.asarray, len(y))
-        fits, _ = Proposer([view], regression, np.inf, clock=Clock(), **options).propose()
+        fits = Proposer([view], regression, np.inf, clock=Clock(), **options).propose().fits
         assert all(np.isfinite(evaluate(fit.terms, x)).all() for fit in fits)
     assert bool(fits) == y.any()

@@ -306,6 +306,17 @@ def test_a_delayed_state_is_found_and_forecast(fit, measure):
     assert np.std(mean - x) < 0.1 * x.std()
 
 
+def test_the_delay_of_a_saturating_oscillator_is_told_from_its_echoes(fit, measure):
+    # Euler's method, with 2,500 steps to the delay.
+    course = [0.5] * 2501
+    for _ in range(40_000):
+        course.append(course[-1] + 0.002 * (course[-1] - course[-1] ** 3 - 0.8 * course[-2501]))
+    x = np.array(course[2500::100])[:, None]
+    estimator = fit(measure(x), t=0.2, names=["x"], delays=True)
+    assert lags(estimator.equations_) == pytest.approx({"x": 5}, abs=0.1)
+    assert terms(estimator.equations_) == 3
+
+
 def test_a_steep_repression_is_a_hill_term(fit, solve, measure):
     def field(_, state):
         m, p, r = state

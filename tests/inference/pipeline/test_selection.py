@@ -113,3 +113,16 @@ def test_derivatives_along_one_run_buy_no_terms_that_average_its_noise(
     x = solve(chain, [2.0, 0.1], np.linspace(0, 12, 400))
     found = fit(noisy(x, 0.02), noisy(chain(0, x.T).T, 0.005), names=["a", "b"])
     assert_law(found, "-0.9*a", "0.9*a - 0.25*b")
+
+
+def test_given_derivatives_meet_a_law_whose_constant_stands_in_two_terms(fit, random, noisy):
+    def rates(n, p):
+        return np.column_stack(
+            [n * (1 - n / 5) - 1.4 * n * p / (0.6 + n), 0.7 * n * p / (0.6 + n) - 0.4 * p]
+        )
+
+    x = random.uniform(0.02, 4, (600, 2))
+    found = fit(noisy(x), noisy(rates(*x.T)), names=["n", "p"])
+    beyond = np.array([[9.0, 7.0], [0.3, 12.0]])
+    np.testing.assert_allclose(found.predict(beyond), rates(*beyond.T), rtol=0.03)
+    assert found.candidates_[0].name

@@ -105,6 +105,17 @@ def test_coarsely_sampled_chaos(fit, solve, noisy, assert_law):
     assert_law(estimator, "10*y - 10*x", "28*x - y - x*z", "x*y - 8/3*z", within=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_fast_chaos_under_heavy_noise(seed, fit, solve, assert_law):
+    def lorenz(_, s):
+        return [10 * (s[1] - s[0]), s[0] * (90 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+    t = np.arange(150) * 0.06
+    x = solve(lorenz, [3, 8, 12], t) * np.random.default_rng(seed).normal(1, 0.05, (150, 3))
+    estimator = fit(x, t=t, names=["x", "y", "z"])
+    assert_law(estimator, "10*y - 10*x", "90*x - y - x*z", "x*y - 8/3*z", within=0.2)
+
+
 @pytest.mark.parametrize("growing", [False, True])
 def test_the_noise_of_each_state_is_estimated(growing, fit, solve, random):
     t = np.linspace(0, 30, 500)

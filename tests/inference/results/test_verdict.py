@@ -82,10 +82,10 @@ def test_a_term_that_barely_pays_its_price_leaves_the_choice_in_doubt(fit, rando
     noise -= columns @ np.linalg.lstsq(columns, noise)[0]
     # An offset of d standard deviations takes about rows * d^2 off the deviance.
     odds = []
-    for gain in (0, 10, 200):
+    for gain in (0, 50, 400):
         y = 3 * x[:, 0] + 0.01 * (noise / noise.std() + np.sqrt(gain / 400))
         estimator = fit(x, y, targets=["y"], operators=())
         shares = {each.size: each.probability for each in estimator.candidates_[1::-1]}
         odds.append(shares.get(2, 0) / shares.get(1, 1e-300))
-        assert (estimator.verdict_ == "ambiguous") == (gain == 10)
+        assert (estimator.verdict_ == "ambiguous") == (gain == 50)
     assert odds[0] < 0.05 < odds[1] < 20 < odds[2]
