@@ -200,6 +200,7 @@ class Finder(Queries):
             )
 
     def _search(self, searcher: Searcher, prepared: Callable[..., Searcher]) -> Result:
+        """Choose the kinds of the inputs, run the proposers, and build the result."""
         said = self.known.input_kinds if isinstance(self.known, Equations) else {}
         searcher = with_likeliest_kinds(searcher, prepared, {*said, *(self.input_kinds or ())})
         searcher = with_time_to_end(searcher)

@@ -51,7 +51,7 @@ class Observations:
         positions: How many states are positions, which is zero in a first-order system.
         input_kinds: "held", "impulse" or "smooth" for each input.
         targets: The outputs' names, if they are not the states' derivatives or next values.
-        time_origin: Taken off the time that the terms see, so that exp(-t) works in 1900.
+        time_origin: Subtracted from the time that the terms see, so that exp(-t) works in 1900.
         usable: The variables that may appear anywhere in a term.
         linear: The inputs that may only be a plain factor: impulses, and those with two levels.
         noise_kinds: For each column of cells, the kind of its noise, or "" to choose one.
@@ -125,7 +125,7 @@ class Observations:
 
     @property
     def origins(self) -> np.ndarray:
-        """(variables,): what was taken off each."""
+        """(variables,): the offset that was subtracted from each."""
         return np.array([self.time_origin * (name == self.time) for name in self.variables])
 
     @property

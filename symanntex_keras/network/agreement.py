@@ -38,7 +38,7 @@ def check_agreement(
     known: dict[sp.Expr, np.ndarray] = {}
 
     def values(expr: sp.Expr) -> np.ndarray:
-        """(1 + IMITATIONS, rows): the exact values, and then some with rounding errors."""
+        """(1 + PERTURBATIONS, rows): the exact values, and then some with rounding errors."""
         if expr not in known:
             parts = list(map(values, expr.args))
             errors = rounding * rng.normal(size=(1 + PERTURBATIONS, len(x)))

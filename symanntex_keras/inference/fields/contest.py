@@ -20,14 +20,14 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.multistart.batch import Batch, minimize
 from symanntex_keras.inference.multistart.curves import Curves
 from symanntex_keras.inference.multistart.draws import Scales, draw
-from symanntex_keras.inference.pipeline.queue import MARGIN
+from symanntex_keras.inference.pipeline.queue import SCORE_MARGIN
 from symanntex_keras.inference.pipeline.searching import Shortlists
-from symanntex_keras.inference.pipeline.state import MARKUPS, TRUST, Regressions, leaders
-from symanntex_keras.inference.refit.diagnostics import FOLLOWS
+from symanntex_keras.inference.pipeline.state import LOSS_DISCOUNT, MARKUPS, Regressions, leaders
+from symanntex_keras.inference.refit.diagnostics import MAX_TRACKING_ERROR
 from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence, Scorer
 from symanntex_keras.inference.search.vocabulary import restricted
-from symanntex_keras.inference.terms.degeneracy import FLATTEST, is_degenerate
+from symanntex_keras.inference.terms.degeneracy import MIN_VARIATION, is_degenerate
 from symanntex_keras.inference.terms.derivatives import evaluate
 from symanntex_keras.inference.terms.forms import Sum, replaced, variables
 
@@ -110,7 +110,9 @@ class Contest:
     @property
     def reach(self) -> float:
         """The score beyond which a form is too unlikely to matter."""
-        return min((each.score for each in self.standings.values()), default=math.inf) + MARGIN
+        return (
+            min((each.score for each in self.standings.values()), default=math.inf) + SCORE_MARGIN
+        )
 
     def remainder(self, standing: ScoredFit) -> float:
         """What a form clearly misses beyond the noise, as a share of the spread."""
@@ -142,7 +144,7 @@ class Contest:
             ):
                 return
             old = self.standings.get(key)
-            promising = not (key in tried or (old and proposal.score > old.score - MARGIN))
+            promising = not (key in tried or (old and proposal.score > old.score - SCORE_MARGIN))
             tried.add(key)
             if needed or promising:
                 with suppress(FloatingPointError):
@@ -168,7 +170,9 @@ class Contest:
         if any(system.sums) and np.sum((system.constants @ fit.slopes) ** 2) < MIN_CHI_SQUARE:
             return False
         # A field that is far from 0 and hardly varies acts as a constant in any product.
-        flat = set(np.flatnonzero(np.ptp(table, axis=1) < FLATTEST * np.abs(table).max(axis=1)))
+        flat = set(
+            np.flatnonzero(np.ptp(table, axis=1) < MIN_VARIATION * np.abs(table).max(axis=1))
+        )
         products = (term for terms in system.sums for term in terms if len(term.factors) > 1)
         if any(variables((term,)) & flat for term in products):
             return False
@@ -199,7 +203,7 @@ def select_fields(searcher: FieldSearcher) -> Iterator[Step]:
         # The user's laws are all listed, so they must all be scored in one way.
         if simulated.standings and own <= simulated.standings.keys():
             # No simulation follows a chaotic field, so a failure is no evidence against the law.
-            follows = simulated.remainder(simulated.ranked[0]) < FOLLOWS
+            follows = simulated.remainder(simulated.ranked[0]) < MAX_TRACKING_ERROR
             contest = simulated if coarse or follows else contest
     yield Step("Reporting", 1.0, contest)
 
@@ -359,6 +363,6 @@ class _Search:
             change += strict.squares - self._squares[output]
         proposal = FieldProposal(system.with_sums(system.sums, fluxes) if fluxes else system)
         # The regressions only approximate a refit, so a loss is not believed in full.
-        squares = max(self.base.squares + min(change, TRUST * change), 0.0)
+        squares = max(self.base.squares + min(change, LOSS_DISCOUNT * change), 0.0)
         evidence = self.contest.evidence(proposal, squares, len(self.base.residual))
         return proposal._replace(score=self.contest.scorer.score(evidence))

@@ -32,10 +32,10 @@ from symanntex_keras.symbolic.delays import delayed
 
 # Few experiments take an absolute temperature below this.
 LOWEST_KELVIN = 150.0
-# A whole system of more states has too many orders to try.
-MOST_STATES = 4
-# Nor is one tried that has more ways than this to take its variables, as in a very wide table.
-MOST_BINDINGS = 1_000
+# Whole systems are matched up to this many states, since every permutation of them is tried.
+MAX_STATES = 4
+# A built-in law is skipped if its variables can be assigned in more ways than this.
+MAX_BINDINGS = 1_000
 
 
 class Instance(NamedTuple):
@@ -72,7 +72,7 @@ class Shelf:
         known, observations = self.known, self.observations
         states = [i for i in observations.states if i >= observations.positions]
         outputs = range(len(observations.outputs)) if observations.targets else states
-        if not all(map(known.is_open, outputs)) or len(outputs) > MOST_STATES:
+        if not all(map(known.is_open, outputs)) or len(outputs) > MAX_STATES:
             return []
         found = []
         # Only searched terms can be made to keep a total.
@@ -117,7 +117,7 @@ class Shelf:
         return {i: terms for i, terms in both if i is not None and i in self.known.searched}
 
     def matches(self, system: System, output: int | None = None) -> list[Instance]:
-        """The laws that a searched system is as a whole, or that one of its equations is."""
+        """The laws that match a whole searched system, or with `output` one of its equations."""
         if output is None:
             outputs, found = self.known.searched, self._wholes_by_terms
         else:
@@ -243,7 +243,7 @@ class Shelf:
         elif len(law.equations) == len(observations.states):
             own = [order for order in permutations(observations.states) if self._suits(law, order)]
         pool = self._usable if observations.targets else self.inputs
-        if not law.own and math.perm(len(pool), len(law.others)) > MOST_BINDINGS:
+        if not law.own and math.perm(len(pool), len(law.others)) > MAX_BINDINGS:
             return
         padded = [*pool, *[None] * max(len(law.others) + len(law.inputs) - len(pool), 0)]
         for states in own:
@@ -311,7 +311,7 @@ class Shelf:
         return np.fmin.reduce(self.observations.table)
 
     def _key(self, sums: Iterable[Sum], driven: bool) -> tuple:
-        """What a law and a fitted form must have in common, whatever their drives."""
+        """The key that matches a fitted form to laws: its terms, without any added inputs."""
         drives = [(), *map(power, self.inputs)] if driven and self.inputs else []
         own = (tuple(term for term in terms if term.factors not in drives) for terms in sums)
         return bool(drives), *map(form, own)
@@ -347,7 +347,7 @@ class Shelf:
 
 
 def _in_terms(law: Law) -> list[tuple[Law, float]]:
-    """The law if searched terms can hold it, and else those of its special cases that they can."""
+    """The law if searched terms can express it, and else those special cases that they can."""
     if is_faithful(law):
         return [(law, 1.0)]
     return [(case, share) for case, share in special_cases(law) if is_faithful(case)]

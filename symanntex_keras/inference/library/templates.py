@@ -1,4 +1,4 @@
-"""A law as searched terms, so that the search can meet it, know it and go on from it."""
+"""Laws as searched terms, so that the search can propose, recognize and extend them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -30,8 +30,10 @@ from symanntex_keras.symbolic import tree
 
 # The signs that a law's numbers can have are read from this many draws of its constants.
 SIGN_DRAWS = 24
-# A law's exponent is often one of these. Together they have this share of the law's weight.
-WHOLE_EXPONENTS, WHOLE = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0), 0.5
+# The values at which a law's fitted exponent is also tried.
+SIMPLE_EXPONENTS = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0)
+# The share of the law's prior weight that those special cases have together.
+SIMPLE_SHARE = 0.5
 
 # For each of a law's variables and then each delayed one, its input's index, or None for zero.
 Binding = tuple[int | None, ...]
@@ -60,6 +62,7 @@ def template(law: Law, binding: Binding, draw: int = 0) -> Template:
 
 @lru_cache(maxsize=1024)
 def sign_patterns(law: Law, binding: Binding) -> frozenset[tuple[bool, ...]]:
+    """The combinations of signs that the numbers in a law's terms can have."""
     # Without a bracket or a signed constant, no draw can change a sign.
     one = not law.signed and not any("(" in text for text in law.equations.values())
     draws = range(1 if one else SIGN_DRAWS)
@@ -81,9 +84,9 @@ def special_cases(law: Law) -> list[tuple[Law, float]]:
         return [(law, 1.0), (law.special(amounts=(*law.amounts, *amounts)), 1.0)]
     if not any(factor.power.free for factor in factors):
         return [(law, 1.0)]
-    cases = (law.special(exponent=exponent) for exponent in WHOLE_EXPONENTS)
+    cases = (law.special(exponent=exponent) for exponent in SIMPLE_EXPONENTS)
     kept = [case for case in cases if list(map(len, _unbound(case, 0))) == list(map(len, sums))]
-    return [(law, 1 - WHOLE), *((case, WHOLE / len(kept)) for case in kept)]
+    return [(law, 1 - SIMPLE_SHARE), *((case, SIMPLE_SHARE / len(kept)) for case in kept)]
 
 
 @cache
@@ -122,7 +125,7 @@ def fluxes_of(law: Law, binding: Binding, outputs: int) -> list[Flux]:
 
 @cache
 def is_faithful(law: Law) -> bool:
-    """Whether its terms have no more freedom than the law, in which a constant may stand twice."""
+    """Whether its terms have no more free constants than the law, which may use one twice."""
     sums = template(law, tuple(range(len(law.variables) + len(law.delayed)))).sums
     # A plain variable, such as a velocity, gets a coefficient for the sake of its units.
     allowed = len(law.constants) - len(law.delayed) + sum(e.is_Symbol for e in law.expressions)

@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Slot(NamedTuple):
-    """One free number as written, by a key that outlasts changes to other terms.
+    """One free number in the equations, identified by a key that survives changes to other terms.
 
     Attributes:
         output: Its equation, or -1 for a named constant, a delay or the pace.
@@ -24,10 +24,11 @@ class Slot(NamedTuple):
 
 # The form of a delay's slot, whose place is that of the variable that it delays.
 DELAY = "(delay)"
-# A factor on every rate. Its typical value is 1, and so it is no constant of its own.
+# A common factor on every rate, which rescales a run's time. Its typical value is fixed at 1, so it
+# exists only as a run effect.
 PACE = Slot(-1, "(pace)")
-# A step brings a constant that varies by run nearer to its bound by at most e to this power.
-NEAREST = 2.0
+# One step shrinks a run-varying constant's distance from its bound by at most e to this power.
+MAX_LOG_APPROACH = 2.0
 
 
 class Flux(NamedTuple):
@@ -75,7 +76,7 @@ class RunEffect(NamedTuple):
     ) -> tuple[float, np.ndarray]:
         """The typical value and the offsets, such that each run's value takes the linear step.
 
-        The data pin those values, while the typical one can trade against all offsets at once. A
+        The data determine those values, while the typical one is confounded with the offsets. A
         step towards a bound is taken in the logarithm of the distance, and so never reaches it.
         """
         edges = [limit for limit in limits if np.isfinite(limit)] or [0.0]
@@ -86,7 +87,7 @@ class RunEffect(NamedTuple):
         moves = np.append(step, by_typical * step + by_offset * changes)
         for edge in edges:
             shares = moves / (before - edge)
-            nearing = np.expm1(np.clip(shares, -NEAREST, 0))
+            nearing = np.expm1(np.clip(shares, -MAX_LOG_APPROACH, 0))
             moves = np.where(shares < 0, nearing, shares) * (before - edge)
         shifts = np.log1p(moves / (before - np.array(edges)[:, None]))
         shifts = shifts[0] - shifts[1:].sum(axis=0)
@@ -137,7 +138,7 @@ class ConstantTable:
         return np.linalg.norm(self.root, axis=1)
 
     def given(self, index: int, value: float) -> "ConstantTable":
-        """The table conditional on one constant's value, which those correlated with it follow."""
+        """The table conditional on one constant's value, as in a multivariate normal."""
         error = np.linalg.norm(self.root[index]) or np.inf
         direction = self.root[index] / error
         shared = self.root @ direction

@@ -34,7 +34,7 @@ class Known:
     """The checked options `known`, `observed`, `starts`, `bounds`, `conserved` and `varying`.
 
     Each right-hand side is a given expression plus a given factor times the sum that is sought.
-    Bounds and varying names that it has no use for are passed over, since other laws may have.
+    Bounds and varying names that it does not use are ignored, since another law may use them.
 
     Args:
         delays: Read `x(t - 1)` as a delay even where `t` is a variable.
@@ -55,7 +55,7 @@ class Known:
         varying: The names of the constants that differ by run, or None to find them.
         dimensions: By output, the units of its variables and of its sum, if there are any.
         amounts: The searched states of a flow that are never negative.
-        origins: (variables,), what was taken off each.
+        origins: (variables,), the offset that was subtracted from each.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class Known:
         self.readouts = self._readouts(observed or {}, observations)
         self.starts = self._starts(starts, observations)
         self._read_equations(equations, observations)
-        self._name_constants(observations)
+        self._name_constants()
         self.limits = _limits(bounds, self.names)
         for _, delay in self.lags:
             if delay.is_Symbol:
@@ -109,7 +109,7 @@ class Known:
 
     @cached_property
     def key(self) -> str:
-        """Tells one given form from another, in any process."""
+        """A key that identifies the given form, and is the same in every process."""
         parts = (self.expressions, self.factors, self.readouts, self.starts, self.lags)
         return sp.srepr(parts) + str(self.limits.tolist())
 
@@ -253,7 +253,7 @@ class Known:
             symbols[call] = tree.symbol(_lag_name(call.name, delay))
         return tree.replace(expression, symbols)
 
-    def _name_constants(self, observations: Observations) -> None:
+    def _name_constants(self) -> None:
         parts = [*self.expressions, *self.factors, *self.readouts.values(), *self.starts.values()]
         parts += [delay for _, delay in self.lags]
         used = {symbol.name for part in parts for symbol in part.free_symbols}
@@ -272,7 +272,7 @@ class Known:
         check_constants(self.names, self.variables, self._used)
 
     def _balance(self, text: str, weights: np.ndarray) -> None:
-        """Make the given parts keep a total, by letting searched equations take up the rest."""
+        """Make the given parts conserve a total, by adding any imbalance to searched equations."""
         members = np.flatnonzero(weights).tolist()
         shares = {output: sp.nsimplify(weights[output]) for output in members}
         rest = sp.expand(sum(shares[output] * self.expressions[output] for output in members))
@@ -288,7 +288,7 @@ class Known:
                 f"it at the rate {rest}. Correct one of them."
             )
         for term in sp.Add.make_args(rest) if rest != 0 else ():
-            # What one state loses by meeting another most often goes to that other.
+            # A term in another state is most often a transfer to that state, as in an infection.
             takers = [output for output in free if self.expressions[output] == 0] or free
             met = (output for output in takers if term.has(tree.symbol(self.variables[output])))
             taker = next(met, takers[0])

@@ -19,8 +19,8 @@ from symanntex_keras.inference.terms.forms import Factor, Number, Sum
 from symanntex_keras.operators import Operator
 from symanntex_keras.symbolic import tree
 
-# Whole powers up to this are multiplied out, which is far faster than NumPy's general power.
-MULTIPLIED_OUT = 8
+# Integer powers up to this are multiplied out, which is far faster than NumPy's general power.
+MAX_UNROLLED_POWER = 8
 
 # An array or a scalar for each input, or for each slot.
 Columns = Sequence | np.ndarray
@@ -118,7 +118,7 @@ class Program:
 
     def power(self, base: int, exponent: int) -> int:
         value = self.literals[exponent]
-        if value is None or value % 1 or abs(value) > MULTIPLIED_OUT:
+        if value is None or value % 1 or abs(value) > MAX_UNROLLED_POWER:
             return self._emit(np.power, base, exponent)
         base = self.call(RECIPROCAL, base) if value < 0 else base
         return reduce(self.multiply, [base] * int(abs(value)), self.one)
@@ -131,15 +131,15 @@ class Program:
             return self.literal(float(node))
         if node.is_Add or node.is_Mul:
             parts = [self.expression(part, symbols) for part in node.args]
-            # The constants meet first, while they are still scalars.
+            # Constants are combined first, while they are still scalars.
             parts.sort(key=self.is_variable)
             return reduce(self.add if node.is_Add else self.multiply, parts)
         if node.is_Pow:
-            read = self.expression if node.exp.is_Integer else self._amount
+            read = self.expression if node.exp.is_Integer else self._nonnegative_argument
             return self.power(read(node.base, symbols), self.expression(node.exp, symbols))
         call = tree.as_call(node)
         assert call, "The parser writes no other function."
-        read = self._amount if call[0].positive else self.expression
+        read = self._nonnegative_argument if call[0].positive else self.expression
         return self.call(call[0], read(call[1], symbols))
 
     def sum(self, terms: Sum, slots: Iterator[int]) -> int:
@@ -154,7 +154,7 @@ class Program:
     def is_variable(self, register: int) -> bool:
         return bool(self.leaves[register] & ((1 << self.inputs) - 1))
 
-    def _amount(self, node: sp.Expr, symbols: Mapping[str, int]) -> int:
+    def _nonnegative_argument(self, node: sp.Expr, symbols: Mapping[str, int]) -> int:
         """The argument of a root or a logarithm. Noise may push a variable in it below zero."""
         register = self.one
         for part in sp.Mul.make_args(node):
@@ -253,5 +253,5 @@ def _ratio(power: Any, base: Any) -> np.ndarray:
 
 
 def _logarithm(base: Any) -> np.ndarray:
-    """A power of zero stays zero as its exponent moves."""
+    """log(base) for the slope by an exponent, and 0 at a base of zero, whose powers stay zero."""
     return np.log(np.where(base > 0, base, 1.0))

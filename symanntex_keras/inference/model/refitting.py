@@ -29,7 +29,7 @@ def with_free_numbers(
 
 
 def _definitions(sums: dict[str, sp.Expr], hidden: Container[str]) -> dict[str, list[sp.Expr]]:
-    """By equation, the terms whose coefficient of 1 says what a state means."""
+    """By equation, the terms whose coefficient of 1 defines a velocity or a hidden scale."""
     terms = [(name, term) for name, each in sums.items() for term in sp.Add.make_args(each)]
     opposites = {tree.multiply(sp.S.NegativeOne, term) for _, term in terms}
     plain = [(name, term) for name, term in terms if _is_unit(term) and term not in opposites]

@@ -55,7 +55,7 @@ class System:
 
     Attributes:
         named: The values of the named constants.
-        delays: Each variable that the sums may use late, with its delay.
+        delays: Each variable that the sums may use with a delay, and that delay.
         fluxes: Terms that several sums share.
         effects: The constants that differ by run.
         frozen: A refit moves only the states and the runs' offsets.
@@ -95,7 +95,7 @@ class System:
 
     @cached_property
     def active_delays(self) -> dict[int, float]:
-        """The delay of each variable that the sums do use late."""
+        """The delay of each delayed variable that the sums actually use."""
         return {v: delay for v, delay in self.delays if self.known.width + v in self.variables}
 
     @cached_property
@@ -168,13 +168,13 @@ class System:
         sums = tuple(with_constants(terms, numbers) for terms in self.sums)
         delays = dict(self.delays) | dict(zip(self.active_delays, numbers, strict=True))
         moved = replace(self, named=named, sums=sums, delays=tuple(delays.items()))
-        return self._carried_to(moved, table=table, slot_values=slot_values)
+        return self._with_cache(moved, table=table, slot_values=slot_values)
 
     def with_effects(self, variances: Iterable[float], offsets: np.ndarray) -> "System":
         """Other variances, and other offsets (effects, runs), for the run effects."""
         parts = zip(self.effects, variances, offsets, strict=True)
         effects = tuple(effect._replace(variance=v, offsets=own) for effect, v, own in parts)
-        return self._carried_to(replace(self, effects=effects), table=self.table)
+        return self._with_cache(replace(self, effects=effects), table=self.table)
 
     def stepped(self, step: np.ndarray, changes: np.ndarray, variances: np.ndarray) -> "System":
         """After a step in the constants, and changes (effects, runs) to the offsets."""
@@ -188,8 +188,8 @@ class System:
             offsets.append(own)
         return self.with_effects(variances, np.array(offsets)).with_constants(constants)
 
-    def _carried_to(self, moved: "System", **others: Any) -> "System":
-        """A refit moves the constants many times, and what depends on the form carries over."""
+    def _with_cache(self, moved: "System", **others: Any) -> "System":
+        """Copy the cached properties that depend on the form alone, to spare each refit step."""
         names = ("form", "slots", "variables", "programs")
         vars(moved).update({name: getattr(self, name) for name in names}, **others)
         return moved
@@ -213,7 +213,8 @@ class System:
             for flux in (self.fluxes if fluxes is None else fluxes)
             if all(Slot(output, flux.form) in system.slots for output in flux.outputs)
         )
-        # As many fluxes of one form as it has equations tie nothing.
+        # Fluxes of one form constrain nothing if there are as many of them as equations with that
+        # term.
         alike = {flux.form: [other for other in kept if other.form == flux.form] for flux in kept}
         spans = {key: len({i for flux in own for i in flux.outputs}) for key, own in alike.items()}
         if kept := tuple(flux for flux in kept if len(alike[flux.form]) < spans[flux.form]):

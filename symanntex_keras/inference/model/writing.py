@@ -17,7 +17,7 @@ from symanntex_keras.symbolic import tree
 from symanntex_keras.symbolic.delays import delayed
 from symanntex_keras.symbolic.equations import Equations
 
-# Sums and products of short decimals are wrong beyond this many digits.
+# Beyond this many digits, sums and products of short decimals show floating-point error.
 SIGNIFICANT_DIGITS = 14
 # In a formula with a bracket or a denominator, these are written as fractions.
 HALVES = tuple(map(sp.Float, (0.5, 0.25, 0.125)))
@@ -69,7 +69,7 @@ class Writer:
     ) -> Written:
         """The system with these numbers or symbols for its constants.
 
-        Where named constants meet in one number, as in a/V, that has so many digits.
+        A number that combines named constants, as a/V does, is rounded to `digits` digits.
         """
         known = system.known
         numbers = [
@@ -85,13 +85,13 @@ class Writer:
 
         def given(expression: sp.Expr) -> sp.Expr:
             kept = sizes | {abs(float(atom)) for atom in expression.atoms(sp.Number)}
-            return _tidy(tree.rebuild(expression, named), digits, kept)
+            return _rounded_floats(tree.rebuild(expression, named), digits, kept)
 
         rest, rates = iter(numbers[len(known.names) :]), []
         for part, factor, terms in zip(known.expressions, known.factors, system.sums, strict=True):
             sought = tree.multiply(given(factor), writer.sum(terms, rest))
             parts = sp.Add.make_args(tree.add(given(part), sought))
-            rates.append(_tidy(tree.add(*(tree.multiply(pace, each) for each in parts))))
+            rates.append(_rounded_floats(tree.add(*(tree.multiply(pace, each) for each in parts))))
         readouts, starts = (
             {known.variables[state]: given(each) for state, each in own.items()}
             for own in (known.readouts, known.starts)
@@ -181,12 +181,14 @@ def _number(number: Number, numbers: Iterator[sp.Expr]) -> sp.Expr:
     return tree.number(value) if value.is_Number else value
 
 
-def _tidy(
+def _rounded_floats(
     expression: sp.Expr, digits: int = SIGNIFICANT_DIGITS, kept: Container[float] = ()
 ) -> sp.Expr:
-    """With every decimal rounded, but for those whose size is to be kept."""
+    """The expression with every float rounded, except those whose magnitude is in `kept`."""
     if expression.is_Float and abs(float(expression)) not in kept:
         return tree.number(float(f"{float(expression):.{digits}g}"))
     if not expression.args or not all(isinstance(part, sp.Expr) for part in expression.args):
         return expression
-    return tree.assemble(expression.func, [_tidy(part, digits, kept) for part in expression.args])
+    return tree.assemble(
+        expression.func, [_rounded_floats(part, digits, kept) for part in expression.args]
+    )

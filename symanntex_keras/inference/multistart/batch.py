@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt for many draws at once, of which fewer and fewer go on."""
+"""Levenberg-Marquardt on many random starts at once, dropping the worst after each stage."""
 
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol
@@ -8,11 +8,11 @@ import numpy as np
 from symanntex_keras.inference.model.system import System
 
 # A constant whose sign is free can pass through zero once it has shrunk to this share of its draw.
-CROSSING = 0.02
+CROSSING_SHARE = 0.02
 # No step multiplies a constant by more than e to this power.
-LONGEST_STEP = 2.0
-# A constant stays within this factor of its draw.
-FURTHEST = 1e9
+MAX_LOG_STEP = 2.0
+# No constant grows beyond this multiple of its draw.
+MAX_GROWTH = 1e9
 # A draw has converged when a step gains less than this share of its cost.
 CONVERGED = 1e-5
 
@@ -71,7 +71,7 @@ def minimize(
     stages: Sequence[tuple[int, int]],
     tolerance: float = CONVERGED,
 ) -> Batch:
-    """For each stage, keep so many of the best draws and take so many steps. Best first."""
+    """Run stages of (draws to keep, steps to take). The result has the best draw first."""
     batch, damping = objective.evaluate(batch), np.full(len(batch.costs), 0.1)
     settling, taken = max(sum(steps for _, steps in stages[:-1]), 1), 0
     for kept, steps in stages:
@@ -106,19 +106,19 @@ def step_sizes(system: System, batch: Batch) -> np.ndarray:
     That is its logarithm, or where its sign is free, the inverse sinh.
     """
     low, high = system.table.limits.T
-    return np.hypot(batch.constants, CROSSING * batch.origins * ((low < 0) & (high > 0)))
+    return np.hypot(batch.constants, CROSSING_SHARE * batch.origins * ((low < 0) & (high > 0)))
 
 
 def stepped(system: System, batch: Batch, step: np.ndarray) -> np.ndarray:
     """The constants after a step in those coordinates."""
     constants = batch.constants * np.cosh(step) + step_sizes(system, batch) * np.sinh(step)
-    furthest = FURTHEST * np.abs(batch.origins)
+    furthest = MAX_GROWTH * np.abs(batch.origins)
     return constants.clip(-furthest, furthest).clip(*system.table.limits.T)
 
 
 def shortening(step: np.ndarray) -> np.ndarray:
     """(draws, 1): the share of each step that may be taken."""
-    return 1 / np.maximum(np.abs(step).max(axis=1, initial=0, keepdims=True) / LONGEST_STEP, 1)
+    return 1 / np.maximum(np.abs(step).max(axis=1, initial=0, keepdims=True) / MAX_LOG_STEP, 1)
 
 
 def damped_solve(normal: np.ndarray, pull: np.ndarray, damping: np.ndarray | float) -> np.ndarray:

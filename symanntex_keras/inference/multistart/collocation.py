@@ -23,18 +23,19 @@ from symanntex_keras.inference.multistart.batch import (
 )
 from symanntex_keras.inference.refit.shooting import Problem
 
-# From one row to the next, the equations may miss by this share of what a measurement may: at
-# first, and in the end.
-LOOSEST, TIGHTEST = 1.0, 0.05
+# At first, a defect between two rows that is this share of a measurement's scale costs 1.
+FIRST_DEFECT_SCALE = 1.0
+# That share in the end. It falls geometrically in between.
+LAST_DEFECT_SCALE = 0.05
 # Steps are halved, twice at most, while there are fewer than this many.
-FEWEST_STEPS = 100
+MIN_STEPS = 100
 
 
 def divided(problem: Problem, states: np.ndarray) -> tuple[Problem, np.ndarray]:
     """A mesh fine enough for the midpoint rule, with each impulse in a step of its own."""
     for share in (0.5, 0.5, 1.0):
         mesh = problem.mesh
-        wanted = mesh.impulses.any(axis=(0, 1)) if share == 1 else len(mesh) < FEWEST_STEPS
+        wanted = mesh.impulses.any(axis=(0, 1)) if share == 1 else len(mesh) < MIN_STEPS
         if len(chosen := np.flatnonzero(wanted & (mesh.durations > 0))):
             between = (problem.starts(states) + problem.goals(states))[chosen] / 2
             states = np.insert(states, mesh.first[chosen] + 1, between, axis=0)
@@ -44,10 +45,10 @@ def divided(problem: Problem, states: np.ndarray) -> tuple[Problem, np.ndarray]:
 
 @dataclass(frozen=True)
 class Collocation:
-    """An `Objective`.
+    """An `Objective`: the squared residuals of the data, plus a penalty on the defects.
 
     Attributes:
-        scales: (nodes, states), the miss that counts as 1 there, and NaN for a hidden state.
+        scales: (nodes, states), the residual that costs 1 there, and NaN for a hidden state.
     """
 
     system: System
@@ -57,13 +58,13 @@ class Collocation:
 
     def evaluate(self, batch: Batch) -> Batch:
         batch = batch._replace(parts=self._defects(batch))
-        return self._costed(batch, self._weights(batch, self._sizes(batch), 0.0))
+        return self._with_costs(batch, self._weights(batch, self._sizes(batch), 0.0))
 
     def improve(self, batch: Batch, damping: np.ndarray, progress: float) -> tuple[Batch, Batch]:
         sizes = self._sizes(batch)
         weights = self._weights(batch, sizes, progress)
-        batch = self._costed(batch, weights)
-        # Hidden states take their first step alone, since the constants are blind without them.
+        batch = self._with_costs(batch, weights)
+        # Hidden states take their first step alone, since the constants' slopes depend on them.
         moves = not self.system.frozen and (progress > 0 or not np.isnan(self.scales).any())
         step, change = self._step(batch, weights, sizes, damping * batch.costs, moves)
         share = shortening(step)
@@ -71,7 +72,7 @@ class Collocation:
         states[:, begin] = np.clip(states[:, begin], *self.system.known.start_limits.T)
         constants = stepped(self.system, batch, share * step)
         trial = Batch(constants, batch.origins.copy(), states, batch.costs)
-        return batch, self._costed(trial._replace(parts=self._defects(trial)), weights)
+        return batch, self._with_costs(trial._replace(parts=self._defects(trial)), weights)
 
     @cached_property
     def _beginnings(self) -> np.ndarray:
@@ -86,7 +87,7 @@ class Collocation:
         scales = np.where(np.isnan(self.scales), np.where(own > 0, own, 1.0), self.scales)
         return np.where(cells.seen, scales, np.inf) ** -2.0
 
-    def _misses(self, states: np.ndarray) -> np.ndarray:
+    def _residuals(self, states: np.ndarray) -> np.ndarray:
         cells = self.problem.cells
         misses = np.where(cells.seen, cells.values - states, 0.0)
         return (
@@ -95,8 +96,8 @@ class Collocation:
             else misses
         )
 
-    def _costed(self, batch: Batch, weights: np.ndarray) -> Batch:
-        costs = np.sum(self._misses(batch.states) ** 2 * self._precisions, axis=(1, 2))
+    def _with_costs(self, batch: Batch, weights: np.ndarray) -> Batch:
+        costs = np.sum(self._residuals(batch.states) ** 2 * self._precisions, axis=(1, 2))
         costs += np.sum((batch.parts[0] * weights) ** 2, axis=(1, 2))
         finite = np.isfinite(costs + sum(part.sum(axis=(1, 2, 3)) for part in batch.parts[1:]))
         return batch._replace(costs=np.where(finite, costs, np.inf))
@@ -112,7 +113,11 @@ class Collocation:
         """(draws, steps, states), on the defects."""
         mesh, (_, by_end, *_) = self.problem.mesh, batch.parts
         rows = np.sum(mesh.places >= 0) / len(mesh)
-        allowed = LOOSEST * (TIGHTEST / LOOSEST) ** progress * np.sqrt(rows)
+        allowed = (
+            FIRST_DEFECT_SCALE
+            * (LAST_DEFECT_SCALE / FIRST_DEFECT_SCALE) ** progress
+            * np.sqrt(rows)
+        )
         # In a stiff state, a small error in the value makes a large defect.
         stiffness = np.fmax(by_end.diagonal(axis1=2, axis2=3), 1.0)
         return 1 / (allowed * stiffness * sizes[:, mesh.first + 1])
@@ -176,7 +181,7 @@ class Collocation:
         sides = np.zeros((draws, nodes, width, right.shape[3]))
         sides[:, first] = right[:, :, :width]
         sides[:, first + 1] += right[:, :, width:]
-        sides[..., -1] += self._misses(batch.states) * self._precisions
+        sides[..., -1] += self._residuals(batch.states) * self._precisions
         band = np.stack([blocks[:, :, i : i + 2 * width, i] for i in range(width)], axis=2)
         band[..., 0] += self._precisions + damping[:, None, None] / nodes / sizes**2
         band[..., 0] *= 1 + 1e-12

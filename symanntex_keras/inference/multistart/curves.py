@@ -1,4 +1,4 @@
-"""Right-hand sides against values that they should have, with the linear constants solved for."""
+"""Fit right-hand sides directly to target values, solving exactly for the linear constants."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,7 +47,8 @@ class Curves:
             own = slopes[..., linear]
             step = damped_solve(_gram(own, own), _gram(own, residuals[..., None])[..., 0], 0.0)
             (low, high), before = self.system.table.limits[linear].T, constants[:, linear]
-            # One that would cross its bound only nears it, and so keeps the others' slopes alive.
+            # A constant that would cross its bound only approaches it, since at a bound of zero the
+            # slopes by the others would vanish.
             nearest = (before + step).clip(low, high)
             constants[:, linear] = np.where(
                 nearest == before + step, nearest, (before + 9 * nearest) / 10

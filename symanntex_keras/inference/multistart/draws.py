@@ -15,14 +15,14 @@ from symanntex_keras.inference.model.program import Instruction, Program
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.terms.canonical import ABS, COS, LOG, RECIPROCAL, SIN
 
-# Each draw lets its conditions miss by one of these many factors of e.
+# Each draw perturbs its conditions with one of these standard deviations, in the logarithm.
 SLACKS = (0.7, 1.5, 3.0)
-# In every second draw, a constant of unknown sign is negative with this chance.
-NEGATIVE = 0.35
+# In every second draw, a constant of unknown sign is negative with this probability.
+NEGATIVE_CHANCE = 0.35
 # Exponents are drawn between these.
 EXPONENTS = (0.3, 5.0)
 # Delays are drawn up to this share of the longest run.
-LONGEST_DELAY = 0.3
+MAX_DELAY_SHARE = 0.3
 
 
 class Scales(NamedTuple):
@@ -114,7 +114,7 @@ class _Balance:
     def _signs(self) -> np.ndarray:
         """(draws, slots). A searched term keeps its sign, unless it is still zero."""
         system, named = self.system, len(self.system.named)
-        flipped = self.random.random((self.count, self.slots)) < NEGATIVE
+        flipped = self.random.random((self.count, self.slots)) < NEGATIVE_CHANCE
         flipped[::2, :named] = False
         signs, settled = np.where(flipped, -1.0, 1.0), np.sign(system.slot_values)
         low, high = system.known.limits.T
@@ -135,7 +135,7 @@ class _Balance:
         for slot in (lag.slot for lag in system.lags if lag.slot is not None):
             # Spread evenly, since a delay's optimum is narrow.
             shares = (self.random.permutation(self.count) + 0.5) / self.count
-            fixed[slot] = shortest / 2 * (2 * LONGEST_DELAY * longest / shortest) ** shares
+            fixed[slot] = shortest / 2 * (2 * MAX_DELAY_SHARE * longest / shortest) ** shares
         for slot, (low, high) in enumerate(system.known.limits):
             if np.isfinite(high - low):
                 shares = uniform(0.02, 0.98, self.count)
@@ -179,7 +179,11 @@ class _Balance:
         return [None if output == program.zero else size(output) for output in program.outputs]
 
     def _sum(self, one: _Size, other: _Size, level: bool) -> _Size:
-        """In a difference, the levels cancel. A variable less a constant puts that in its range."""
+        """The size of a sum, whose two parts are required to be about equally large.
+
+        In a difference the means cancel, which leaves the spread. `level` marks a sum with a plain
+        variable, where a constant that is subtracted must fall within the variable's range.
+        """
         opposed, contrast = np.not_equal(one.sign, other.sign), max(one.contrast, other.contrast)
         self._require(one.form, other.form, np.where(opposed & level, 0.0, 1.0))
         cancelled = np.where(opposed, contrast, 0.0) if np.isfinite(contrast) else 0.0
@@ -196,7 +200,7 @@ class _Balance:
             doubled, single = function.numpy(np.array([2.0, 1.0]))
             sign = 1.0 if function is ABS else argument.sign
             return _Size(argument.form * np.log2(doubled / single), sign, argument.contrast)
-        # It is the argument's spread that should be near 1, or for a wave up to a turn in 4 rows.
+        # The argument's spread should be near 1. For a sinusoid it may reach the number of rows.
         reach = -argument.contrast if np.isfinite(argument.contrast) else 0.0
         reach += np.log(self.scales.samples.shape[1]) if function in (SIN, COS) else 1.5
         target = self.random.uniform(0, reach, self.count) * (function is not LOG)
@@ -217,6 +221,7 @@ class _Balance:
         return _Size(self._form(np.where(own, np.log(np.abs(chosen)), usual)), sign, contrast)
 
     def _require(self, one: np.ndarray, other: np.ndarray, slack: np.ndarray | float = 1.0) -> None:
+        """Require two logarithms to be equal, up to a random error scaled by `slack`."""
         miss = slack * self.slack * self.random.standard_normal(self.count)
         # A condition with little slack must win over those that disagree with it.
         weight = np.reshape(1 / (np.asarray(slack) + 0.03), (-1, 1))

@@ -16,17 +16,17 @@ from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.refit.shooting import Problem
 
 # Curves are matched at no more than this many rows.
-MOST_ROWS = 250
+MAX_ROWS = 250
 # Draws whose constants all agree to this share have found the same optimum.
-SAME = 0.1
-# An optimum is worth a refit up to this many times the best cost.
-WORTH = 1.5
+SAME_OPTIMUM = 0.1
+# An optimum is refitted if its cost is at most this many times the best.
+MAX_COST_RATIO = 1.5
 # A rough draw has converged when a step gains less than this share of its cost.
 ROUGHLY_CONVERGED = 3e-3
 
 
 class Start(NamedTuple):
-    """A system near an optimum, states that go with it, and a rough deviance for one value."""
+    """A system near an optimum, states that go with it, and a rough deviance per value."""
 
     system: System
     guess: Guess
@@ -42,14 +42,14 @@ class Matched(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Multistart:
-    """The data as the draws see them.
+    """Finds the optima of any system on one sample, from random starts.
 
     Attributes:
-        guess: The sample, with states from no model. A hidden one is NaN.
+        guess: The sample, with model-free estimates of the states. A hidden one is NaN.
         brief: The same for a few rows of a flow.
         matched: The targets, or rates from splines; None if some state is hidden.
-        relative: Weigh each miss by the size of its value, and not by its column's spread.
-        rough: Take only the steps that it needs to put many forms in order.
+        relative: Scale each residual by its value, and not by its column's spread.
+        rough: Take only enough steps to rank many forms.
     """
 
     guess: Guess
@@ -76,12 +76,12 @@ class Multistart:
                 break
         seen: list[np.ndarray] = []
         for constants, states, cost in zip(found.constants, found.states, found.costs, strict=True):
-            new = not any(np.allclose(constants, each, rtol=SAME, atol=0) for each in seen)
-            if new and cost <= WORTH * found.costs[0]:
+            new = not any(np.allclose(constants, each, rtol=SAME_OPTIMUM, atol=0) for each in seen)
+            if new and cost <= MAX_COST_RATIO * found.costs[0]:
                 seen.append(constants)
                 placed = system.with_constants(constants)
                 yield Start(
-                    placed, self._guess_for(placed, states), np.log(cost + 1e-300) + self._offset
+                    placed, self._guess_for(placed, states), np.log(cost + 1e-300) + self._log_scale
                 )
 
     def _no_draws(self, system: System) -> Batch:
@@ -113,7 +113,7 @@ class Multistart:
             (draws, draws // 3 + 1, draws // 8 + 2),
             (6, 6, 12) if self.rough else (8, 8, 16),
         )
-        collocation = Collocation(system, problem, self._misses(states))
+        collocation = Collocation(system, problem, self._residual_scales(states))
         return minimize(collocation, batch, list(zip(counts, steps, strict=True)), self._tolerance)
 
     @property
@@ -133,8 +133,8 @@ class Multistart:
     def _divided(self) -> tuple[Problem, np.ndarray]:
         return divided(self.brief.problem, self.brief.states)
 
-    def _misses(self, values: np.ndarray) -> np.ndarray:
-        """The miss that counts as 1 at each of these values (rows, columns)."""
+    def _residual_scales(self, values: np.ndarray) -> np.ndarray:
+        """The residual that costs 1 at each of these values (rows, columns)."""
         spreads = _spreads(values)
         if not self.relative:
             return np.broadcast_to(spreads, values.shape)
@@ -142,20 +142,20 @@ class Multistart:
         return sizes + np.maximum(np.quantile(sizes, 0.1, axis=0), 1e-12 * spreads)
 
     @cached_property
-    def _offset(self) -> float:
-        """The mean logarithm of a squared miss, by which the two ways of weighing compare."""
+    def _log_scale(self) -> float:
+        """The mean log squared residual scale, which makes costs comparable between weightings."""
         problem, states, _ = self.brief
         if not problem.continuous:
             weights = self._rows[2]
             return float(-2 * np.log(weights[weights > 0]).mean())
-        return float(2 * np.nanmean(np.log(self._misses(states)[problem.cells.seen])))
+        return float(2 * np.nanmean(np.log(self._residual_scales(states)[problem.cells.seen])))
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         assert self.matched
         inputs, values = self.matched
-        rows = np.unique(np.linspace(0, len(values) - 1, MOST_ROWS).astype(int))
-        weights = np.nan_to_num(1 / self._misses(values))
+        rows = np.unique(np.linspace(0, len(values) - 1, MAX_ROWS).astype(int))
+        weights = np.nan_to_num(1 / self._residual_scales(values))
         return inputs[:, rows], np.nan_to_num(values[rows]), weights[rows]
 
     @cached_property
@@ -174,7 +174,7 @@ class Multistart:
 
 
 def with_hidden_states(system: System, guess: Guess, levels: np.ndarray) -> Guess:
-    """The guess with courses for its NaN states, from the best of these levels (levels, states)."""
+    """The guess with its NaN states fitted, from the best of these levels (levels, states)."""
     problem, states = divided(guess.problem, guess.states)
     scales = np.broadcast_to(
         np.where(np.isnan(states[0]), np.nan, _spreads(states, levels[0])), states.shape

@@ -1,4 +1,4 @@
-"""Train networks of several shapes from many starts, halving the field as they go."""
+"""Train networks of several shapes from many starts, by successive halving."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from symanntex_keras.training.wiring import Network
 
 
 class Round(NamedTuple):
-    """How many shapes go on at most, with how many members each, on what rows, for how long."""
+    """One round's most shapes, members of each shape, training rows and steps."""
 
     shapes: int
     members: int
@@ -23,15 +23,23 @@ class Round(NamedTuple):
     steps: int
 
 
-# Starts are drawn and compared on a few rows. A wave has many more optima than other functions.
-DRAWS, WAVE_DRAWS, DRAW_ROWS = 128, 1200, 80
+# The number of random starts for each shape.
+DRAWS = 128
+# The same for a shape with a sinusoid, which has many more local optima.
+WAVE_DRAWS = 1200
+# The number of rows on which the starts are compared.
+DRAW_ROWS = 80
 ROUNDS = (Round(40, 24, 128, 7), Round(7, 6, 320, 14))
-# The best member of each shape that scores close to the best, between these numbers of them, is
-# then trained on all rows, in float64.
-CLOSE, FINALISTS, FINAL_STEPS = 12.0, (2, 5), 25
+# A shape that scores within this much of the best has its best member trained on all rows.
+FINALIST_MARGIN = 12.0
+# The fewest and the most such shapes.
+FINALISTS = (2, 5)
+# The most steps of that training, which is in float64.
+FINAL_STEPS = 25
+# Training stops when a step promises less than this share of the sum of squares.
 TOLERANCE = 1e-3
-# What a free weight counts for, in -2 log likelihood, before anything is pruned.
-WEIGHT = 3.0
+# The price of a free weight, in -2 log likelihood, before anything is pruned.
+WEIGHT_PRICE = 3.0
 
 
 class Entry(NamedTuple):
@@ -54,7 +62,7 @@ def train_shapes(
         examples = view.sample(order[:rows])
         entries = [_trained(entry, members, examples, steps) for entry in entries[:shapes_kept]]
         entries.sort(key=lambda entry: entry.score)
-    close = sum(entry.score < entries[0].score + CLOSE for entry in entries)
+    close = sum(entry.score < entries[0].score + FINALIST_MARGIN for entry in entries)
     finalists = entries[: int(np.clip(close, *FINALISTS))]
     entries = [_trained(entry, 1, view.examples, FINAL_STEPS) for entry in finalists]
     return sorted((e for e in entries if e.score < math.inf), key=lambda entry: entry.score)
@@ -87,5 +95,5 @@ def _trained(entry: Entry, members: int, examples: Examples, steps: int) -> Entr
     fit = train_members(network, entry.members[:members], examples, steps, tolerance=TOLERANCE)
     ranked = fit.weights[np.argsort(fit.squares)]
     rows = examples.y.size
-    score = rows * math.log(fit.squares.min() / rows + 1e-300) + WEIGHT * network.free.sum()
+    score = rows * math.log(fit.squares.min() / rows + 1e-300) + WEIGHT_PRICE * network.free.sum()
     return Entry(network.with_weights(ranked[0]), ranked, score)

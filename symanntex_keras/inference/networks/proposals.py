@@ -12,7 +12,7 @@ from symanntex_keras.inference.networks.reading import in_variables, read
 from symanntex_keras.inference.networks.shapes import Shapes
 from symanntex_keras.inference.networks.spellings import spellings
 from symanntex_keras.inference.networks.view import View
-from symanntex_keras.inference.search.pareto import MOST_CONSTANTS, Archive
+from symanntex_keras.inference.search.pareto import MAX_CONSTANTS, Archive
 from symanntex_keras.inference.search.regression import EquationFit, Regression
 from symanntex_keras.inference.search.rewrites import simplifications
 from symanntex_keras.inference.search.vocabulary import Vocabulary
@@ -23,15 +23,19 @@ from symanntex_keras.operators import Operator
 from symanntex_keras.training.pruning import prune
 from symanntex_keras.training.wiring import Network
 
-# The best network gains a unit at most this often, and while that gains this much in score.
-GROWTHS, LEAST_GAIN = 2, 20.0
-# Errors that are not noise make every weight significant. So this many of the networks that leave
-# such errors are pruned as if they had fewer and fewer rows.
-OUTLINES, OUTLINE_COUNTS = 3, (120, 12)
-# No formula that needs a network is cheaper than this.
-LEAST_PRICE = 15.0
-# A formula this far behind the best is not worth respelling.
-FAR = 30.0
+# The most times that a unit is added to the best network.
+MAX_GROWTHS = 2
+# The gain in score that justifies another unit, or rewriting a form a second time.
+MIN_GAIN = 20.0
+# Systematic errors make every weight significant. So this many of the best networks are pruned at a
+# reduced effective sample size, if they leave such errors.
+COARSE_NETWORKS = 3
+# Those sample sizes, in turn.
+COARSE_COUNTS = (120, 12)
+# No formula that needs a network has a lower price than this.
+MIN_PRICE = 15.0
+# A formula that scores this far behind the best is not worth rewriting.
+SCORE_MARGIN = 30.0
 
 
 class Proposals(NamedTuple):
@@ -82,7 +86,7 @@ class Proposer:
         self.random = np.random.default_rng(seed)
         self.archive = Archive(regression)
         self.archive.offer([()])
-        self.respelled: dict[str, float] = {}
+        self.rewritten: dict[str, float] = {}
         self.readings: dict[Network, Reading] = {}
 
     def propose(self) -> Proposals:
@@ -109,14 +113,16 @@ class Proposer:
 
     def _grow(self, shapes: Shapes, entries: list[Entry]) -> None:
         view, reached = shapes.view, self.rival
-        for growth in range(GROWTHS + 1 if view.exponent == 1 else 0):
+        for growth in range(MAX_GROWTHS + 1 if view.exponent == 1 else 0):
             if self._is_settled():
                 return
-            best = min(self._outlines(entries, view), key=lambda each: each.score, default=None)
-            last = growth == GROWTHS or (self._is_explained() if growth else self._is_settled())
-            if last or best is None or best.score > reached - LEAST_GAIN:
+            best = min(
+                self._coarse_readings(entries, view), key=lambda each: each.score, default=None
+            )
+            last = growth == MAX_GROWTHS or (self._is_explained() if growth else self._is_settled())
+            if last or best is None or best.score > reached - MIN_GAIN:
                 return
-            if len(constants(best.terms)) > MOST_CONSTANTS:
+            if len(constants(best.terms)) > MAX_CONSTANTS:
                 return
             reached, entries = best.score, self._attempt(shapes.grown(best.terms), view, entries)
 
@@ -134,12 +140,12 @@ class Proposer:
                 self.readings[entry.network] = self._read(pruned, view)
         return entries
 
-    def _outlines(self, entries: list[Entry], view: View) -> Iterator[Reading]:
-        for network, *_ in sorted(entries, key=lambda entry: entry.score)[:OUTLINES]:
+    def _coarse_readings(self, entries: list[Entry], view: View) -> Iterator[Reading]:
+        for network, *_ in sorted(entries, key=lambda entry: entry.score)[:COARSE_NETWORKS]:
             if network in self.readings:
                 yield self.readings[network]
                 continue
-            for count in OUTLINE_COUNTS:
+            for count in COARSE_COUNTS:
                 if not self.clock.expired:
                     network = prune(network, view.examples, count=min(count, len(view.values)))
                     yield self._read(network, view)
@@ -150,21 +156,21 @@ class Proposer:
         if fit is None:
             return Reading(math.inf, terms)
         promising = (
-            len(constants(fit.terms)) <= MOST_CONSTANTS
-            and fit.score - fit.price + LEAST_PRICE < self._score_to_beat
-            and fit.score < self.respelled.get(form(fit.terms), math.inf) - LEAST_GAIN
+            len(constants(fit.terms)) <= MAX_CONSTANTS
+            and fit.score - fit.price + MIN_PRICE < self._score_to_beat
+            and fit.score < self.rewritten.get(form(fit.terms), math.inf) - MIN_GAIN
         )
-        fits = self._respelled(fit) if promising else [fit]
+        fits = self._rewritten(fit) if promising else [fit]
         self.archive.offer(each.terms for each in fits if self._is_allowed(each))
         return Reading(fit.score, terms)
 
     @property
     def _score_to_beat(self) -> float:
-        return min(self.rival, self.archive.best.score) + FAR
+        return min(self.rival, self.archive.best.score) + SCORE_MARGIN
 
-    def _respelled(self, fit: EquationFit) -> list[EquationFit]:
-        """Follow simplifications and other spellings for as long as they lower the score."""
-        self.respelled[form(fit.terms)] = fit.score
+    def _rewritten(self, fit: EquationFit) -> list[EquationFit]:
+        """Apply simplifications and equivalent rewritings for as long as they lower the score."""
+        self.rewritten[form(fit.terms)] = fit.score
         vocabulary = Vocabulary(self.operators, [], [], [])
         archive = Archive(self.regression)
         archive.offer([(), fit.terms])
@@ -173,7 +179,7 @@ class Proposer:
             seen.add(form(best.terms))
             archive.offer(simplifications(best.terms, vocabulary))
             archive.offer(spellings(best.terms, self.regression.inputs))
-            if archive.best.score > self._score_to_beat + FAR:
+            if archive.best.score > self._score_to_beat + SCORE_MARGIN:
                 break
         return archive.finalists()
 

@@ -28,9 +28,10 @@ from symanntex_keras.operators import Operator
 DRAWN = Number(math.nan)
 CONSTANT, UNIT = Term((), DRAWN), Term((), ONE)
 # Up to this many inputs, a linear unit also sees their squares, and they may multiply a function.
-FEW = 4
-# The squares of up to this many linear units make a distance.
-DIMENSIONS = 3
+# It is also the most terms that local exponents may suggest.
+FEW_INPUTS = 4
+# A squared distance is the sum of the squares of up to this many linear units.
+MAX_DIMENSIONS = 3
 
 
 class Shapes:
@@ -42,7 +43,7 @@ class Shapes:
         self.power = Term(tuple(Factor(index, DRAWN) for index in self.inputs), DRAWN)
         self.line = tuple(Term(monomial([index]), DRAWN) for index in self.inputs)
         squares = (Term(monomial([index, index]), DRAWN) for index in self.inputs)
-        self.curve = (CONSTANT, *self.line, *(squares if view.width <= FEW else ()))
+        self.curve = (CONSTANT, *self.line, *(squares if view.width <= FEW_INPUTS else ()))
         self.waves = [operator for operator in (SIN, COS) if operator in operators][:1]
         self.beats = [
             _times(self.power, Factor((CONSTANT, *self.line), ONE, wave)) for wave in self.waves
@@ -55,7 +56,7 @@ class Shapes:
         lead, power = self.lead, self.power
         if self.view.exponent != 1:
             sums: list[Sum] = [(lead, *[power] * count) for count in (1, 2, 3)]
-            sums += [(lead, power, beat) for beat in self.beats] + self._of_regions()
+            sums += [(lead, power, beat) for beat in self.beats] + self._of_local_exponents()
             yield sums + [(lead, _times(power, function)) for function in self._of_a_power()]
             return
         yield [(lead,)]
@@ -63,7 +64,7 @@ class Shapes:
             return
         products = [(lead, power), (lead, power, power)]  # Sums, such as that of two energies.
         products += [(_times(lead, function),) for function in self._of_a_power()]
-        products += self._of_regions()
+        products += self._of_local_exponents()
         additive = [self._beside_a_line(function) for function in self._of_a_line()]
         if self.brackets and self.view.width > 1:
             fraction = Factor(self.curve, DRAWN)  # A rate that saturates in several variables.
@@ -102,10 +103,10 @@ class Shapes:
         exponents = self.view.exponents(self.view.examples, np.ones((1, 1)))[0]
         return _product_of_powers(exponents)
 
-    def _of_regions(self) -> list[Sum]:
-        """The powers that each rule somewhere, alone and with room for one that rules nowhere."""
+    def _of_local_exponents(self) -> list[Sum]:
+        """The sum of the locally dominant powers, alone and with one that dominates nowhere."""
         terms = tuple(map(_product_of_powers, self.view.local_exponents))
-        if not 1 < len(terms) <= FEW:
+        if not 1 < len(terms) <= FEW_INPUTS:
             return []
         between = _product_of_powers(self.view.local_exponents.mean(axis=0))
         return [terms, (*terms, between)]
@@ -128,7 +129,7 @@ class Shapes:
         if self.brackets:
             yield [Factor((UNIT, power, power), DRAWN)]  # Inhibition, or a resonance.
             yield [Factor((UNIT, power)), Factor((UNIT, power), DRAWN)]  # A ratio of sums.
-            if (dimensions := min(self.view.width // 2, DIMENSIONS)) > 1:
+            if (dimensions := min(self.view.width // 2, MAX_DIMENSIONS)) > 1:
                 # A power of a distance.
                 yield [Factor((Term((square,), ONE),) * dimensions, DRAWN)]
         if EXP in self.operators:
@@ -168,7 +169,7 @@ class Shapes:
 
     def _beside_a_line(self, function: Factor) -> Sum:
         """L + L f: the usual shape of a rate."""
-        cofactors = (CONSTANT, *self.line) if self.view.width <= FEW else (CONSTANT,)
+        cofactors = (CONSTANT, *self.line) if self.view.width <= FEW_INPUTS else (CONSTANT,)
         return (CONSTANT, *self.line, *(_times(term, function) for term in cofactors))
 
     def _reconnected(self, term: Term) -> Term:

@@ -1,4 +1,4 @@
-"""Other ways to write what a network found, and its near relations, for the prices to judge."""
+"""Equivalent and nearly equivalent ways to write a network's formula, for the score to judge."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -24,7 +24,7 @@ from symanntex_keras.inference.terms.forms import (
 # The powers that a bracket is tried under. Where it bends little, they all fit about as well.
 POWERS = (-2, -1.5, -1, -0.5, 0.5, 1, 2)
 # A coefficient within this factor of 1 is tried as 1.
-NEAR = 1.3
+PIN_RATIO = 1.3
 
 
 def spellings(terms: Sum, inputs: np.ndarray) -> Iterator[Sum]:
@@ -37,7 +37,7 @@ def spellings(terms: Sum, inputs: np.ndarray) -> Iterator[Sum]:
         yield pinned(factored)
         yield from _with_pins(_rescaled_brackets(factored, inputs))
         for whole in islice(sites(factored[0]), 1):
-            yield from _with_pins((each,) for each in _relations(whole, inputs))
+            yield from _with_pins((each,) for each in _first_order_equivalents(whole, inputs))
     yield from _with_pins(_rescaled_brackets(terms, inputs))
     for place, term in enumerate(terms):
         for index, factor in enumerate(term.factors):
@@ -47,7 +47,7 @@ def spellings(terms: Sum, inputs: np.ndarray) -> Iterator[Sum]:
         for plain in dict.fromkeys([term, _rounded(term)]):
             yield replaced(terms, place, plain)
             for site in sites(plain):
-                relations = (*_relations(site, inputs), *_mirrored(site))
+                relations = (*_first_order_equivalents(site, inputs), *_mirrored(site))
                 yield from _with_pins(replaced(terms, place, each) for each in relations)
 
 
@@ -58,7 +58,11 @@ def pinned(terms: Sum, inside: bool = False) -> Sum:
         return old if isinstance(old.base, int) else old._replace(base=pinned(old.base, True))
 
     def number(old: Number) -> Number:
-        return fixed(np.sign(old.value)) if inside and 1 / NEAR < abs(old.value) < NEAR else old
+        return (
+            fixed(np.sign(old.value))
+            if inside and 1 / PIN_RATIO < abs(old.value) < PIN_RATIO
+            else old
+        )
 
     return tuple(Term(tuple(map(factor, factors)), number(old)) for factors, old in terms)
 
@@ -73,7 +77,7 @@ def _expanded(term: Term) -> list[Term]:
 
 
 def _rounded(term: Term) -> Term:
-    """The term with a whole power of each input, all at once since they prop each other up."""
+    """The term with each input's power rounded, all at once since their errors are correlated."""
 
     def factor(old: Factor) -> Factor:
         if isinstance(old.base, int):
@@ -84,7 +88,7 @@ def _rounded(term: Term) -> Term:
 
 
 def _logistic(stem: Term, tanh: Factor) -> Iterator[Sum]:
-    """tanh(z) is 1 - 2/(1 + exp(2 z)), and the same with every sign turned."""
+    """tanh(z) is 1 - 2/(1 + exp(2 z)), and also 2/(1 + exp(-2 z)) - 1."""
     assert not isinstance(tanh.base, int)
     for sign in (1, -1):
         argument = tuple(product([inner, Term((), Number(2 * sign))]) for inner in tanh.base)
@@ -136,7 +140,7 @@ def _mirrored(site: Site) -> Iterator[Term]:
         yield product([site.rebuild(mirror, *base[0].factors)])
 
 
-def _relations(site: Site, inputs: np.ndarray) -> Iterator[Term]:
+def _first_order_equivalents(site: Site, inputs: np.ndarray) -> Iterator[Term]:
     """exp(z) and (1 + z/p)^p for every p, which share their first-order expansion 1 + z."""
     base, power, operator = site.factor
     if isinstance(base, int):

@@ -13,14 +13,18 @@ from symanntex_keras.training.wiring import Evaluator, Kind, Network, Unit, Weig
 
 Random = np.random.Generator
 
-# The exponents that a power unit starts with: on a positive input, on a signed one, on a bracket.
+# A power unit's initial exponent on a positive input is drawn from these.
 EXPONENTS = (1, 1, 1, -1, -1, -1, 2, -2)
+# The same on an input that takes both signs.
 SIGNED_EXPONENTS = (1, 1, 2)
+# The same on a bracket.
 BRACKET_EXPONENTS = (-1, -1, -1, -0.5, 0.5, -2)
-# The share of power units that start from what earlier networks learned.
-HINTED = 0.15
-# The standard deviation of a function's argument, and of a wave's, is drawn between these.
-SPREADS, WAVE_SPREADS = (0.3, 3.0), (0.5, 12.0)
+# The share of power units that start from the exponents that earlier networks learned.
+HINTED_SHARE = 0.15
+# The standard deviation of a function's argument is drawn log-uniformly between these.
+SPREADS = (0.3, 3.0)
+# The same for a sinusoid.
+WAVE_SPREADS = (0.5, 12.0)
 
 
 def wire(shape: Sum, view: View) -> Network:
@@ -109,7 +113,7 @@ def draw(
             constant = np.array(sources) == view.width
             own[:] = _coefficients(own, columns, constant, *readers[len(nodes)], random)
         nodes.append(evaluator.next_node(weights, nodes))
-    if (lead := _lead(network, view)) is not None:
+    if (lead := _prefactor_weights(network, view)) is not None:
         # The product in front must make up for what each drawn function does to the trend.
         weights[:, lead] += view.exponents(examples, nodes[-1])
         nodes = evaluator.nodes(np.nan_to_num(weights))[:-1]
@@ -118,8 +122,8 @@ def draw(
     return weights.astype(float), squares
 
 
-def _lead(network: Network, view: View) -> slice | None:
-    """Where the exponents are of a power unit that multiplies all else, unless that has zeros."""
+def _prefactor_weights(network: Network, view: View) -> slice | None:
+    """The weights of a power unit that multiplies all else, unless the rest has a sinusoid."""
     *hidden, output = network.units
     powers = [index for index, unit in enumerate(hidden) if unit.kind == "power"]
     if len(output.weights) > 1 or not powers or any(u.kind in (SIN, COS) for u in hidden):
@@ -145,7 +149,7 @@ def _exponents(
     used = np.minimum(random.geometric(0.3, (count, 1)), random.integers(1, 7, (count, 1)) + 1)
     drawn = np.where(inputs, values * (ranks < used), random.choice(BRACKET_EXPONENTS, shape))
     if len(hints) and inputs.sum() == view.width:
-        hinted = np.flatnonzero(random.random(count) < HINTED)
+        hinted = np.flatnonzero(random.random(count) < HINTED_SHARE)
         signs = 1 if view.signed else random.choice([1, 1, -1], (len(hinted), 1))
         drawn[hinted, : view.width] = signs * random.choice(hints, len(hinted))
     return drawn

@@ -13,16 +13,18 @@ from symanntex_keras.inference.terms.forms import Product
 from symanntex_keras.training.marquardt import Examples
 from symanntex_keras.training.wiring import Network
 
-# Errors below this share of the values are rounding, and above this share of their variance they
-# may hide a wave too quick for any probe.
-EXACT, MUCH_LEFT = 1e-6, 0.25
-# Errors have a pattern when probes explain more of them than chance by this many deviations.
-DEVIATIONS = 4.5
+# Residuals below this share of the values are rounding error.
+ROUNDING_SHARE = 1e-6
+# Residuals with more than this share of the variance are never taken for noise, since they may hide
+# an oscillation too fast for the tests.
+MAX_UNEXPLAINED = 0.25
+# The z-score above which a test finds a pattern in the residuals.
+PATTERN_THRESHOLD = 4.5
 # Local exponents are fitted around this many rows.
 REGIONS = 60
 # Each such fit has this many rows for each of its unknowns.
 NEIGHBOURS = 3
-# A fitted exponent this close to a whole number is taken for it.
+# A local exponent that is this close to an integer is rounded to it.
 NEARLY_WHOLE = 0.15
 
 
@@ -104,7 +106,7 @@ class View:
 
     @cached_property
     def local_exponents(self) -> np.ndarray:
-        """(found, width): the whole exponents of the products of powers that rule in some region.
+        """(found, width): the integer exponents of the monomials that dominate in some region.
 
         Where the variables span decades, a sum of powers is nearly one of them around most rows.
         """
@@ -129,21 +131,21 @@ class View:
         """Whether what is left of the values is small, and shows no smooth pattern."""
         values, fitted = self.values * self.weights, fitted * self.weights
         left, level = values - fitted, np.average(self.values, weights=self.weights**2)
-        if not left.var() < MUCH_LEFT * np.mean((values - level * self.weights) ** 2):
+        if not left.var() < MAX_UNEXPLAINED * np.mean((values - level * self.weights) ** 2):
             return False
-        if np.linalg.norm(left) < EXACT * np.linalg.norm(values):
+        if np.linalg.norm(left) < ROUNDING_SHARE * np.linalg.norm(values):
             return True
         signs = np.sign(left)
         # Most nearest neighbours are mutual, so each pair counts about twice.
-        if signs @ signs[self._neighbours] > DEVIATIONS * np.sqrt(1.6 * len(left)):
+        if signs @ signs[self._neighbours] > PATTERN_THRESHOLD * np.sqrt(1.6 * len(left)):
             return False
         x = np.vstack([self._coordinates, np.ones(len(left))])
         pairs = np.array([x[i] * x[j] for i in range(len(x)) for j in range(i + 1)])
         probes = np.vstack([pairs * fitted, x, x**3 * fitted])
         basis = inverse_root(probes).T @ probes
-        # Each probe is judged by the errors where it lies, since noise may grow with the values.
+        # A score test with heteroscedasticity-robust variances, as noise may grow with the values.
         chi_square = np.sum((basis @ left) ** 2 / (basis**2 @ left**2))
-        return bool(chi_square < len(basis) + DEVIATIONS * np.sqrt(2 * len(basis)))
+        return bool(chi_square < len(basis) + PATTERN_THRESHOLD * np.sqrt(2 * len(basis)))
 
     @cached_property
     def _coordinates(self) -> np.ndarray:

@@ -29,15 +29,17 @@ from symanntex_keras.inference.terms.forms import Number, Product, Term, fixed, 
 
 # The filter decays at most this many times as fast as the measured state moves. A faster one would
 # only differentiate that state, and so explain any smooth series.
-FASTEST = 12.0
-# The regression counts for at most this many values, and takes at most so many terms.
-VALUES, MOST_TERMS = 30, 7
-# Decay rates to try, in units of the measured state's own pace.
+MAX_DECAY_RATIO = 12.0
+# The cap on the regression's effective sample size, since the regression is only approximate.
+MAX_EFFECTIVE_COUNT = 30
+# The most terms that forward selection adds.
+MAX_TERMS = 7
+# The decay rates that are tried, in units of `Scan.pace`.
 DECAYS = np.array([0.03, 0.1, 0.3, 1.0, 3.0])
 # How many forms go on to a refit.
 FINALISTS = 4
-# The filter may grow by e to this power over a run.
-MOST_GROWTH = 25.0
+# The filter may grow by at most e to this power over a run.
+MAX_LOG_GROWTH = 25.0
 
 
 class Filter(NamedTuple):
@@ -53,13 +55,13 @@ class Filter(NamedTuple):
 def with_hidden_equation(
     system: System, guess: Guess, state: int, searcher: Searcher
 ) -> list[tuple[System, Guess]]:
-    """Starts in which a hidden state has an equation and a course."""
+    """Starting points in which a hidden state has an equation and a trajectory."""
     observations = searcher.observations
     visible = [i for i in observations.usable if i != state]
     solution, ranked, shortest = guess.relaxed().solve(system), [], []
     for output in (i for i in system.known.searched if i not in observations.hidden):
         regression = regression_about(solution, output)
-        # What the other measured equations still miss would drown this one's gains.
+        # The other measured equations' residuals would swamp the gains in this one.
         others = observations.observed & (np.arange(len(system.sums)) != output)
         regression = replace(
             regression, target=regression.target * np.tile(~others, len(guess.problem.mesh))
@@ -89,7 +91,7 @@ def _with_other_equations(system: System, guess: Guess, done: int, searcher: Sea
     if not empty:
         return system
     solution = guess.relaxed().solve(system)
-    regressions = {i: tempered(regression_about(solution, i), VALUES) for i in empty}
+    regressions = {i: tempered(regression_about(solution, i), MAX_EFFECTIVE_COUNT) for i in empty}
     plain = searcher.polynomials(solution.linear.prediction.middles)
     for output, fits in searcher.search(regressions, {i: plain[i] for i in empty}, {}).items():
         system = system.with_sum(output, fits[0].terms)
@@ -157,8 +159,11 @@ class Scan:
             for grid in self._grids():
                 points = [Filter(products, rates, coupling) for products, rates in grid]
                 grams = [(each, gram) for each in points if (gram := self._gram(each)) is not None]
-                # Adding terms fails among correlated columns, and dropping them among few rows.
-                added = [self._pruned(each, self._added(gram), gram) for each, gram in grams]
+                # Forward selection fails on correlated columns, and backward elimination on few
+                # rows.
+                added = [
+                    self._pruned(each, self._forward_selected(gram), gram) for each, gram in grams
+                ]
                 options = [min(added, key=_by_score)] if added else []
                 if grams and len(everything) < self.regression.count / 4:
                     full = min(grams, key=lambda pair: _solved(pair[1], list(everything))[0])[0]
@@ -172,7 +177,7 @@ class Scan:
         """The filter of x' = x (f + h), h' = h (a + b x), if it is finite.
 
         With no source, it never forgets the errors of the smoothed states, so the regression
-        scores it too low to compete with the others.
+        scores it too badly to compete with the others.
         """
         own = power(self.output)
         points = [
@@ -188,7 +193,7 @@ class Scan:
         """The system that a filter stands for, and the states at the nodes."""
         problem, chosen = self.guess.problem, list(best.chosen)
         columns, free = self._columns(best)
-        apart = self._apart(columns, free)
+        apart = self._without_free_response(columns, free)
         weights = np.zeros(len(columns) - 1)
         weights[chosen] = np.linalg.lstsq(apart[chosen].T, apart[-1])[0]
         left = columns[-1] - weights @ columns[:-1]
@@ -217,7 +222,7 @@ class Scan:
 
     @cached_property
     def pace(self) -> float:
-        """How fast the measured state moves, as a rate."""
+        """The measured state's mean speed over its standard deviation, which is a rate."""
         problem, states = self.guess.problem, self.guess.states[:, [self.output]]
         moves = np.abs(problem.goals(states) - problem.starts(states)).sum()
         return float(moves / problem.mesh.durations.sum() / (states.std() or 1.0))
@@ -261,20 +266,20 @@ class Scan:
     def _gram(self, each: Filter) -> np.ndarray | None:
         rates = each.rates @ evaluate_products(each.products, self.regression.inputs)
         growth = self._sums(rates * self.guess.problem.mesh.durations, width=1)
-        if growth.max() > MOST_GROWTH or -rates.mean() > FASTEST * self.pace:
+        if growth.max() > MAX_LOG_GROWTH or -rates.mean() > MAX_DECAY_RATIO * self.pace:
             return None
-        apart = self._apart(*self._columns(each))
+        apart = self._without_free_response(*self._columns(each))
         gram = apart @ apart.T
         return gram if np.isfinite(gram).all() else None
 
-    def _apart(self, columns: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """What is left of columns once each run's own start of h is fitted."""
+    def _without_free_response(self, columns: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The columns with each run's free response, from its initial h, projected out."""
         weights = self._sums(columns * free) / (self._sums(free**2) + 1e-300)
         lengths = np.diff(self._openings, append=len(self.guess.problem.mesh))
         return columns - np.repeat(weights, lengths * len(self.system.sums), axis=1) * free
 
     def _sums(self, values: np.ndarray, width: int | None = None) -> np.ndarray:
-        """Sums over each run, of values with so many for each step."""
+        """Sums over each run, of an array with `width` values for each step."""
         return np.add.reduceat(values, self._openings * (width or len(self.system.sums)), axis=-1)
 
     @cached_property
@@ -283,11 +288,11 @@ class Scan:
 
     @cached_property
     def _prices(self) -> np.ndarray:
-        prices = tempered(self.regression, VALUES).prices
+        prices = tempered(self.regression, MAX_EFFECTIVE_COUNT).prices
         return np.array([prices.sum((Term(product),)) for product in self.direct + self.sources])
 
     def _score(self, each: Filter, squares: float) -> float:
-        count = min(VALUES, self.regression.count)
+        count = min(MAX_EFFECTIVE_COUNT, self.regression.count)
         floor = 1e-6 * self.regression.target @ self.regression.target
         size = len(each.products) + len(each.coupling) / 3
         price = self._prices[list(each.chosen)].sum() + self._prices[1] * size
@@ -297,13 +302,16 @@ class Scan:
         gram = self._gram(each)
         return np.inf if gram is None else self._score(each, _solved(gram, list(each.chosen))[0])
 
-    def _added(self, gram: np.ndarray) -> list[int]:
-        """Forward selection of columns."""
+    def _forward_selected(self, gram: np.ndarray) -> list[int]:
+        """The columns that forward selection chooses, in order."""
         rest, chosen = gram, []
-        for _ in range(min(MOST_TERMS, self.regression.count // 3)):
+        for _ in range(min(MAX_TERMS, self.regression.count // 3)):
             room = rest.diagonal()[:-1]
             gains = rest[-1, :-1] ** 2 / np.where(room > 1e-9 * gram.diagonal()[:-1], room, np.inf)
-            scores = VALUES * np.log(np.maximum(rest[-1, -1] - gains, 1e-300)) + self._prices
+            scores = (
+                MAX_EFFECTIVE_COUNT * np.log(np.maximum(rest[-1, -1] - gains, 1e-300))
+                + self._prices
+            )
             best = int(np.argmin(np.where(gains > 0, scores, np.inf)))
             if not gains[best] > 0:
                 break
@@ -312,7 +320,7 @@ class Scan:
         return chosen
 
     def _pruned(self, each: Filter, chosen: list[int], gram: np.ndarray | None = None) -> Filter:
-        """The best set of columns that backward elimination meets."""
+        """The best-scoring set of columns on the path of backward elimination."""
         if (gram := self._gram(each) if gram is None else gram) is None:
             return each._replace(score=np.inf)
         options = []
@@ -322,9 +330,14 @@ class Scan:
             options.append(trial._replace(score=self._score(trial, squares)))
             if not chosen:
                 return min(options, key=_by_score)
-            del chosen[int(np.argmin(VALUES * np.log(squares + losses) - self._prices[chosen]))]
+            del chosen[
+                int(
+                    np.argmin(MAX_EFFECTIVE_COUNT * np.log(squares + losses) - self._prices[chosen])
+                )
+            ]
 
     def _polished(self, each: Filter) -> Filter:
+        """The filter with its rates refined by a few Nelder-Mead steps."""
         ones = np.ones(len(each.rates))
         simplex = np.vstack([ones, ones + 0.3 * np.diag(ones)])
         best = minimize(

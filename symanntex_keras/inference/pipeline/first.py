@@ -16,12 +16,18 @@ from symanntex_keras.inference.pipeline.state import MARKUPS, State, leaders
 from symanntex_keras.inference.terms.canonical import canonical
 from symanntex_keras.inference.terms.forms import ONE, Number, Term, power
 
-# A given form gets this many draws a round and at most so many rounds: in a flow, and otherwise.
-FLOW_DRAWS, FLOW_ROUNDS = 48, 3
-CURVE_DRAWS, CURVE_ROUNDS = 96, 10
-# This many of the distinct optima that they find are refitted.
+# The random starts in each round of the multistart, for a given flow.
+FLOW_DRAWS = 48
+# The most such rounds.
+FLOW_ROUNDS = 3
+# The random starts in each round for any other given form.
+CURVE_DRAWS = 96
+# The most such rounds.
+CURVE_ROUNDS = 10
+# The most distinct optima of a multistart that are refitted.
 OPTIMA = 3
-# On pairs, a sparing start's prices grow by this share a row: each term must halve the variance.
+# On pairs, one first form is chosen with its prices raised by this share for each row. A term must
+# then roughly halve the residual variance.
 PAIRS_MARKUP = 0.05
 
 
@@ -34,7 +40,7 @@ def optima(searcher: Searcher, system: System, seed: int = 0) -> list[Start]:
 
 
 def given_forms(state: State, seed: int = 0) -> Iterator[Proposal]:
-    """The form in `known` if it is whole, and those of the user's laws that are."""
+    """The form in `known` or each of the user's laws, if it leaves nothing to search."""
     searcher = state.searcher
     forms: list[tuple[Instance | None, Known]]
     forms = [(Instance(law, (), 1.0), known) for law, known in searcher.own.items()]
@@ -61,7 +67,7 @@ def first_forms(state: State) -> Iterator[Proposal]:
         shortlists = searcher.search(regressions, searcher.polynomials(inputs), {})
         state.shortlists = {i: fits + state.shortlists.get(i, []) for i, fits in shortlists.items()}
         # Where the states keep near a curve or a surface, needless terms gain on every row by
-        # averaging the states' noise. Only a start without them can show that up.
+        # averaging the states' noise. Only a start without them can reveal that.
         markups = MARKUPS if view.guess.problem.chained else (0, PAIRS_MARKUP * inputs.shape[1])
         systems = [leader(blank, shortlists, markup) for markup in reversed(markups)]
         systems += reaction_networks(blank, regressions)

@@ -1,8 +1,9 @@
 """The first regressions, which need no model of the system.
 
 For a flow, the change in a measured state over a step is matched to the terms' integral over it.
-Neighbouring steps share their noise, so whitening adds them up into fading windows, as long as the
-noise and the terms' own errors make best. No derivative of the noise is left.
+Neighbouring steps share a measurement, so their errors are correlated, and the fit is generalized
+least squares. Whitening in effect sums the steps over decaying windows, whose length balances the
+noise against the terms' own errors. The noise is therefore never differentiated.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,11 +24,11 @@ from symanntex_keras.inference.pipeline.sample import Curves, Sample
 from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.search.regression import Rates, Regression
 
-# A spline's slope is trusted to this share of its size, and less over a long step.
+# The least relative error that is assumed for a spline's slope.
 SLOPE_PRECISION = 1e-3
-# A step over which the slope turns by an angle a errs by about a² over this.
-QUADRATURE = 20
-# The whitened values should have variance 1, and are taken to have at least this.
+# If the slope changes by a share a over a step, the relative quadrature error is a² over this.
+QUADRATURE_DIVISOR = 20
+# A floor on the variance of the whitened residuals, which should be 1.
 LEAST_VARIANCE = 0.3
 
 
@@ -44,7 +45,7 @@ class Initial(NamedTuple):
     guess: Guess
 
     def beside(self, system: System) -> dict[int, Rates]:
-        """For each searched output, what the system's given parts leave, with its delays."""
+        """For each searched output, the regression on what the system's given parts leave."""
         blank = system.with_sums(() for _ in system.sums)
         outputs = (output for output in system.known.searched if output in self.rates)
         return {i: _with_given(self._with_lags(i, blank), blank, i) for i in outputs}
@@ -66,7 +67,10 @@ class Initial(NamedTuple):
 
 
 def initial_regressions(sample: Sample) -> list[Initial]:
-    """One for each way of reading the data that is worth a try."""
+    """One for each smoothing (spline or raw) or weighting (absolute or relative) worth a try.
+
+    Each has its own copy of the guess, by whose identity `State.initial` recognizes it.
+    """
     pieces, guesses = sample.pieces, sample.guesses
     if sample.observations.kind is not Kind.FLOW:
         guess = guesses[0]
@@ -137,13 +141,13 @@ def _integrals(
     power, spans = np.mean(slopes**2) or 1.0, differences.spans[valid]
     turn = np.mean((turns / spans) ** 2) / power * spans**2
     band = differences.covariance(curve.variances)[:, valid]
-    band[0] += power * (2 * blur + SLOPE_PRECISION**2 + (turn / QUADRATURE) ** 2)
+    band[0] += power * (2 * blur + SLOPE_PRECISION**2 + (turn / QUADRATURE_DIVISOR) ** 2)
     apply = partial(whiten, cholesky(band))
     return Regression(inputs, apply(raw[None])[0], apply, len(raw), LEAST_VARIANCE)
 
 
 def _of_pairs(guess: Guess, relative: bool) -> dict[int, Rates]:
-    """With `relative`, each row's miss counts as a share of its value."""
+    """Regressions on given targets. With `relative`, residuals are relative to their values."""
     problem = guess.problem
     inputs = problem.mesh.inputs(problem.starts(problem.measured))
     goals = problem.goals(problem.measured)

@@ -1,4 +1,4 @@
-"""The proposer of delays: which variables act late, and by about how much."""
+"""The proposer of delays: which variables act with a delay, and roughly how long it is."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,8 +17,10 @@ from symanntex_keras.inference.search.vocabulary import monomials
 from symanntex_keras.inference.terms.derivatives import evaluate_products
 from symanntex_keras.inference.terms.forms import monomial
 
-# Delays are scanned at this many values, up to this share of the longest run.
-SCANNED, LONGEST = 120, 0.3
+# The number of delays in the scan, which are spaced geometrically.
+SCAN_POINTS = 120
+# The longest of them, as a share of the longest run.
+MAX_DELAY_SHARE = 0.3
 # The highest few peaks of the scan are tried.
 PEAKS = 2
 
@@ -40,8 +42,8 @@ def delays(state: State) -> Iterator[Proposal]:
         shortlists = searcher.search(regressions, searcher.polynomials(inputs), {})
         yield from (Proposal(leader(system, shortlists, markup), guess) for markup in MARKUPS)
         with suppress(FloatingPointError):
-            foresee = state.foresight_about(state.guess.relaxed().solve(system))
-            yield from laws_on(state, foresee, system, state.guess)
+            predict = state.predictor_about(state.guess.relaxed().solve(system))
+            yield from laws_on(state, predict, system, state.guess)
 
 
 def _likely_delays(state: State) -> list[tuple[int, float]]:
@@ -65,15 +67,15 @@ def _likely_delays(state: State) -> list[tuple[int, float]]:
         regressions.append(
             with_nuisance(regression, regression.whiten(evaluate_products(background, inputs)))
         )
-    longest = LONGEST * max(run.times[-1] for run in observations.runs)
-    scanned = np.geomspace(min(mesh.usual_duration / 2, longest / 2), longest, SCANNED)
+    longest = MAX_DELAY_SHARE * max(run.times[-1] for run in observations.runs)
+    scanned = np.geomspace(min(mesh.usual_duration / 2, longest / 2), longest, SCAN_POINTS)
     peaks = []
     for index in (
         i for i in visible if i in searcher.inputs or observations.observed[: i + 1][i:].any()
     ):
         if index in base.active_delays:
             continue
-        gains, shortest = np.append(np.full(SCANNED, np.inf), 0), searcher.shortest_delay(index)
+        gains, shortest = np.append(np.full(SCAN_POINTS, np.inf), 0), searcher.shortest_delay(index)
         for place in np.flatnonzero(scanned >= shortest):
             window = mesh.runs, mesh.times - scanned[place], mesh.durations, mesh.spans
             late = searcher.sample.histories[index].rate(*window)

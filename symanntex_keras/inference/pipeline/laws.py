@@ -1,4 +1,4 @@
-"""The proposers of the library's laws: as searched terms where that can be, and else as given."""
+"""The proposers of the library's laws: as searched terms if possible, and else as given forms."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,8 +14,13 @@ from symanntex_keras.inference.model.known import Known
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.multistart.optima import Multistart, Start
 from symanntex_keras.inference.observations import Kind
-from symanntex_keras.inference.pipeline.queue import MARGIN, Proposal
-from symanntex_keras.inference.pipeline.state import TRUST, Foresight, Regressions, State
+from symanntex_keras.inference.pipeline.queue import SCORE_MARGIN, Proposal
+from symanntex_keras.inference.pipeline.state import (
+    LOSS_DISCOUNT,
+    Regressions,
+    ScorePredictor,
+    State,
+)
 from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.search.regression import EquationFit, Regression
 from symanntex_keras.inference.terms.canonical import canonical
@@ -32,29 +37,33 @@ from symanntex_keras.inference.terms.forms import (
 
 # A law with constants inside its terms is fitted from this many starts.
 STARTS = 3
-# Among more variables than this, a law may use only those that the base's equation does.
-MOST_VARIABLES = 3
+# With more variables than this, a law may use only those that the base's equation does.
+MAX_VARIABLES = 3
 # A law that is tried as a given form gets this many draws, in one round.
 DRAWS = 12
-# So many of each equation's laws are proposed.
-PROPOSED = 8
-# A signed constant is tried at zero within this many errors, with that share of its law's weight.
-ZERO_ERRORS, ZERO_SHARE = 3.0, 0.1
+# The most laws that are proposed for one equation.
+MAX_PROPOSED = 8
+# A signed constant is also tried at zero if it is within this many standard errors of zero.
+ZERO_ERRORS = 3.0
+# The prior weight of that special case, as a share of its law's.
+ZERO_SHARE = 0.1
 
 
 def laws_in_terms(state: State) -> Iterator[Proposal]:
     """The laws that can be written as searched terms, fitted in regressions about the base."""
     if not (state.searcher.observations.targets or state.searcher.observations.hidden):
-        yield from laws_on(state, state.foresight, state.base.fit.system, state.guess)
+        yield from laws_on(state, state.predictor, state.base.fit.system, state.guess)
 
 
-def laws_on(state: State, foresee: Foresight, base: System, guess: Guess) -> Iterator[Proposal]:
+def laws_on(
+    state: State, predict: ScorePredictor, base: System, guess: Guess
+) -> Iterator[Proposal]:
     """Whole laws, each equation's laws, and the best of those in every equation at once."""
-    shelf, fitter = state.searcher.prior.shelf, _Fitter(state, foresee, base)
+    shelf, fitter = state.searcher.prior.shelf, _Fitter(state, predict, base)
 
     def proposal(fits: dict[int, EquationFit], fluxes: list[Flux] | None = None) -> Proposal:
         sums = (fits[i].terms if i in fits else terms for i, terms in enumerate(base.sums))
-        return foresee.of(base.with_sums(sums, fluxes), fits, guess)
+        return predict.of(base.with_sums(sums, fluxes), fits, guess)
 
     for instance in shelf.wholes:
         if shelf.is_in_terms(instance.law) and (fits := fitter(instance)):
@@ -68,13 +77,13 @@ def laws_on(state: State, foresee: Foresight, base: System, guess: Guess) -> Ite
     leaders: dict[int, EquationFit] = {}
     for output in shelf.known.searched if shelf.singles else ():
         among = range(shelf.known.width)
-        if len(among) > MOST_VARIABLES:
+        if len(among) > MAX_VARIABLES:
             among = sorted({i % shelf.known.width for i in variables(base.sums[output])})  # type: ignore[assignment]
         tried = ((each, fitter(each)) for each in shelf.for_output(output, among))
         found = (fits for each, fits in tried if fits and fitter.has_signs(each, fits))
         ranked = sorted(((proposal(fits), fits) for fits in found), key=lambda pair: pair[0].score)
-        yield from (each for each, _ in ranked[:PROPOSED])
-        if ranked and ranked[0][0].score < state.base.score + MARGIN:
+        yield from (each for each, _ in ranked[:MAX_PROPOSED])
+        if ranked and ranked[0][0].score < state.base.score + SCORE_MARGIN:
             leaders |= ranked[0][1]
     if len(leaders) > 1:
         yield proposal(leaders)
@@ -83,9 +92,9 @@ def laws_on(state: State, foresee: Foresight, base: System, guess: Guess) -> Ite
 class _Fitter:
     """Fits a law's equations in regressions. Many laws share an equation, which is fitted once."""
 
-    def __init__(self, state: State, foresee: Foresight, base: System) -> None:
-        self.shelf, self.foresee, self.state = state.searcher.prior.shelf, foresee, state
-        inputs = foresee.solution.linear.prediction.middles
+    def __init__(self, state: State, predict: ScorePredictor, base: System) -> None:
+        self.shelf, self.predict, self.state = state.searcher.prior.shelf, predict, state
+        inputs = predict.solution.linear.prediction.middles
         self.sizes = np.sqrt(np.mean(inputs**2, axis=1)) + 1e-300
         self.lags = {lag.index for lag in base.lags}
         self.regressions: Regressions = {}
@@ -112,7 +121,7 @@ class _Fitter:
         return self.shelf.has_signs(instance, sums)
 
     def with_signs_held(self, instance: Instance, fits: dict[int, EquationFit]) -> list[Sum] | None:
-        """A law of whose terms one has the wrong sign, but only within its error.
+        """The law's terms if exactly one has the wrong sign, by less than its standard error.
 
         The data then just bound that term. It is held at half its error, near its posterior mean.
         """
@@ -142,9 +151,9 @@ class _Fitter:
     def _best(self, instance: Instance, place: int, output: int) -> EquationFit | None:
         (law, binding, _), fits = instance, []
         if output not in self.regressions:
-            self.regressions |= self.state.counted({output: self.foresee.regression(output)})
+            self.regressions |= self.state.counted({output: self.predict.regression(output)})
         regression = self.regressions[output]
-        limit = regression.deviance(self.foresee.squares(output)) + 4 * MARGIN
+        limit = regression.deviance(self.predict.squares(output)) + 4 * SCORE_MARGIN
         for draw in range(STARTS):
             terms = template(law, binding, draw).sized(self.sizes)[place]
             own = [term.factors for term in terms]
@@ -160,7 +169,7 @@ class _Fitter:
 def _with_drives(
     regression: Regression, terms: Sum, drives: Sum, limit: float
 ) -> EquationFit | None:
-    """Fit a law with each of its drives, and drop those that do not pay their price."""
+    """Fit a law with all of its input terms, and drop in turn those that do not lower the score."""
     fit = regression.fit(canonical(terms + drives), lambda price: limit + price)
     while fit:
         own = (Term(term.factors) in drives for term in fit.terms)
@@ -192,7 +201,10 @@ def laws_as_given(state: State) -> Iterator[Proposal]:
 
 
 def _leading(state: State, starts: list[tuple[Instance, Start]]) -> Iterator[Proposal]:
-    """The draws know nothing of run effects, outliers or forcing, so they only order the laws."""
+    """Proposals from the best of these starts.
+
+    A multistart ignores run effects, outliers and forcing, so its deviances only rank the laws.
+    """
     scorer, best = state.searcher.scorer, state.queue.best
     baseline, least = scorer.baseline, min((start.deviance for _, start in starts), default=0)
     # The best of them is expected halfway between the best form so far and the noise.
@@ -201,12 +213,12 @@ def _leading(state: State, starts: list[tuple[Instance, Start]]) -> Iterator[Pro
     )
     reference = min(reached, (reached + baseline.deviance) / 2)
     scores = [
-        scorer.misfit(reference + TRUST * baseline.count * (start.deviance - least))
+        scorer.misfit(reference + LOSS_DISCOUNT * baseline.count * (start.deviance - least))
         + state.queue.price(start.system, instance)
         for instance, start in starts
     ]
     for (instance, start), score in zip(starts, scores, strict=True):
-        if state.searcher.temperature or score < min(scores) + 1.5 * MARGIN:
+        if state.searcher.temperature or score < min(scores) + 1.5 * SCORE_MARGIN:
             yield Proposal(start.system, start.guess, score, instance, rough=True)
 
 
@@ -243,10 +255,10 @@ def _could_matter(state: State, instance: Instance) -> bool:
         return True
     if observations.targets:
         used, bound = base.fit.system.variables, set(instance.binding)
-        if len(observations.usable) <= 2 and not state.is_sharp:
+        if len(observations.usable) <= 2 and not state.is_large_sample:
             return True
         # A base that explains little says nothing of which variables matter.
         vague = searcher.scorer.baseline.share(base.fit.deviance) > 1 / 2 or not used
-        return (set(observations.usable) if vague and state.is_sharp else used) <= bound
-    certain = observations.kind is Kind.PAIRS or (state.is_sharp and state.is_exact)
+        return (set(observations.usable) if vague and state.is_large_sample else used) <= bound
+    certain = observations.kind is Kind.PAIRS or (state.is_large_sample and state.is_exact)
     return not certain or bool(state.doubtful())

@@ -9,20 +9,24 @@ from symanntex_keras.inference.pipeline.variants import with_common_factors, wit
 from symanntex_keras.inference.search.vocabulary import narrowed, restricted
 from symanntex_keras.inference.terms.forms import replaced, variables
 
-# How many forms the first search of a series may explore: in doubt, and beside a law that holds.
-FIRST_EFFORT, BRIEF_FIRST_EFFORT = 12, 4
-# Given derivatives soon show whether the vocabulary holds their law. If not, networks come next.
-PAIRS_EFFORT = 2
-# Once denoised: for an equation in doubt, and beside a law that holds, where it would find patches.
-DENOISED_EFFORT, BRIEF_EFFORT = 5, 2
-# Beyond this many equations, a search about the whole system is kept for those in doubt.
+# The most forms that the first search of a series expands, for an equation in doubt.
+FIRST_EXPANSIONS = 12
+# The same for a simple equation that is not in doubt, while the base leaves a pattern.
+BRIEF_FIRST_EXPANSIONS = 4
+# The same for given derivatives, which soon show whether the vocabulary contains their law.
+PAIRS_EXPANSIONS = 2
+# The most forms that a search on denoised states expands, for an equation in doubt.
+DENOISED_EXPANSIONS = 5
+# The same for a simple equation that is not in doubt, where a longer search would only overfit.
+BRIEF_EXPANSIONS = 2
+# With more equations than this, only those in doubt are searched on the denoised states.
 MANY_EQUATIONS = 8
-# A formula with more constants than these is a curve fit, and a further search only lengthens it.
-LONGEST_REFINED = 6
+# A formula with more constants than this is a curve fit, and a further search only lengthens it.
+MAX_REFINED_CONSTANTS = 6
 
 
 def shared_rates(state: State) -> Iterator[Proposal]:
-    """Several equations may share one rate, and a formula's terms one coefficient."""
+    """The base with one rate tied across equations or untied, or with a common coefficient."""
     base = state.base
     misfit = state.searcher.scorer.misfit(base.fit.deviance + base.evidence.effects)
     formula = bool(state.searcher.observations.targets)
@@ -31,12 +35,12 @@ def shared_rates(state: State) -> Iterator[Proposal]:
 
 
 def fewer_terms(state: State) -> Iterator[Proposal]:
-    """The base without each of its terms. On few values, no search is sure to shortlist these."""
+    """The base without each of its terms, which a search on a small sample may not shortlist."""
     base = state.base.fit.system
-    for output in () if state.is_sharp else state.searcher.known.searched:
+    for output in () if state.is_large_sample else state.searcher.known.searched:
         terms = base.free_terms(output)
         for place in range(len(terms)):
-            yield state.foresight(base, {output: replaced(terms, place)}, state.guess)
+            yield state.predictor(base, {output: replaced(terms, place)}, state.guess)
 
 
 def first_search(state: State) -> Iterator[Proposal]:
@@ -48,14 +52,23 @@ def first_search(state: State) -> Iterator[Proposal]:
     doubtful, series = state.doubtful(), state.base.fit.problem.chained
     if state.is_settled and len(searcher.known.searched) <= MANY_EQUATIONS:
         return
-    regressions, vocabularies = state.cautious(state.first_regressions()), state.vocabulary()
-    held = [i for i in regressions if i not in doubtful and state.is_plain(i)]
-    efforts = {i: FIRST_EFFORT if series else PAIRS_EFFORT for i in regressions if i not in held}
-    efforts |= dict.fromkeys(held if series and not state.is_exact else (), BRIEF_FIRST_EFFORT)
+    regressions, vocabularies = (
+        state.tempered_if_inexact(state.first_regressions()),
+        state.vocabulary(),
+    )
+    accepted = [i for i in regressions if i not in doubtful and state.is_simple(i)]
+    efforts = {
+        i: FIRST_EXPANSIONS if series else PAIRS_EXPANSIONS
+        for i in regressions
+        if i not in accepted
+    }
+    efforts |= dict.fromkeys(
+        accepted if series and not state.is_exact else (), BRIEF_FIRST_EXPANSIONS
+    )
     searched = {output: vocabularies[output] for output in efforts}
     if len(vocabularies) > MANY_EQUATIONS:
         # No later search will find rivals for these.
-        others = (i for i in held if i not in efforts)
+        others = (i for i in accepted if i not in efforts)
         searched |= {i: restricted(vocabularies[i], variables(system.sums[i])) for i in others}
     state.shortlists = searcher.search(regressions, searched, state.shortlists, efforts)
     yield from state.proposals({i: state.shortlists[i] for i in searched}, state.initial.guess)
@@ -68,33 +81,33 @@ def denoised_search(state: State) -> Iterator[Proposal]:
     if state.is_settled:
         yield from _close_rivals(state, searcher)
         return
-    if searcher.observations.targets and len(fit.system.constants) > LONGEST_REFINED:
+    if searcher.observations.targets and len(fit.system.constants) > MAX_REFINED_CONSTANTS:
         return
     vocabularies = state.vocabulary()
     efforts = {
-        output: DENOISED_EFFORT
-        if output in doubtful or not state.is_plain(output)
-        else BRIEF_EFFORT
+        output: DENOISED_EXPANSIONS
+        if output in doubtful or not state.is_simple(output)
+        else BRIEF_EXPANSIONS
         for output in vocabularies
         if output in doubtful or len(vocabularies) <= MANY_EQUATIONS
     }
     searched = {output: vocabularies[output] for output in efforts}
     regressions = state.regressions(state.solution, list(searched))
     strays = state.solution is not fit.solution
-    regressions = state.cautious(regressions)
+    regressions = state.tempered_if_inexact(regressions)
     state.shortlists = searcher.search_about(
         state.solution, regressions, searched, state.shortlists, efforts
     )
     yield from state.proposals({i: state.shortlists[i] for i in searched}, state.guess)
     if strays:
         # A small effect that adds up, such as a light damping, shows only in long simulations.
-        regressions = state.counted({i: state.foresight.regression(i) for i in searched})
-        brief = dict.fromkeys(searched, BRIEF_EFFORT)
+        regressions = state.counted({i: state.predictor.regression(i) for i in searched})
+        brief = dict.fromkeys(searched, BRIEF_EXPANSIONS)
         found = searcher.search_about(
             state.solution, regressions, searched, state.shortlists, brief
         )
         yield from state.proposals({i: found[i] for i in searched}, state.guess)
-    if not all(map(state.is_plain, searched)):
+    if not all(map(state.is_simple, searched)):
         # A function that fits a little better can crowd the polynomial out of a shortlist.
         regressions, plain = state.counted(regressions), searcher.polynomials(fit.inputs)
         found = searcher.search(regressions, {i: plain[i] for i in searched}, {})
@@ -109,6 +122,6 @@ def _close_rivals(state: State, searcher: Searcher) -> Iterator[Proposal]:
             i: narrowed(each, [system.sums[i]])._replace(operators=searcher.operators)
             for i, each in searcher.polynomials(state.base.fit.inputs).items()
         }
-        regressions = {i: state.foresight.regression(i) for i in outputs}
+        regressions = {i: state.predictor.regression(i) for i in outputs}
         found = searcher.search(regressions, vocabularies, {}, dict.fromkeys(outputs, 1), system)
         yield from state.proposals(found, state.guess)

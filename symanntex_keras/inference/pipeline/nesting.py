@@ -1,4 +1,4 @@
-"""The proposer that trains networks, for what no vocabulary holds."""
+"""The proposer that trains networks, for nested formulas that the vocabulary lacks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -28,17 +28,17 @@ from symanntex_keras.inference.terms.forms import (
 )
 
 # A network sees at most this many variables.
-MOST_INPUTS = 10
-# Denoised states are smooth, so this many of them say as much as all.
+MAX_INPUTS = 10
+# The rows of a series that the networks train on. Denoised states are smooth, so more add little.
 SERIES_ROWS = 320
-# With fewer rows than this, a network has more weights than the data can judge.
-FEWEST_ROWS = 12
-# The functions of this many of the networks' formulas join the vocabulary.
-HARVESTED = 6
-# How many forms a search may explore where no formula of the networks leaves only noise.
-EFFORT = 12
-# Under relative noise, this share of the values weigh no more than the largest of them.
-SMALLEST = 0.2
+# With fewer rows than this, a network has more weights than the data can determine.
+MIN_ROWS = 12
+# The functions in this many of the networks' best formulas are added to the vocabulary.
+VOCABULARY_FORMULAS = 6
+# The most forms that the search expands if the networks' formulas do not settle an equation.
+MAX_EXPANSIONS = 12
+# The weights of this share of the rows, the heaviest, are capped at the lightest among them.
+CAPPED_SHARE = 0.2
 
 
 class Samples(NamedTuple):
@@ -54,7 +54,7 @@ def networks(state: State) -> Iterator[Proposal]:
     """Train networks for each equation in doubt, and search on from their formulas."""
     observations = state.searcher.observations
     outputs = state.searcher.known.searched if observations.targets else state.doubtful()
-    if observations.hidden or not observations.usable or not outputs or _is_named(state):
+    if observations.hidden or not observations.usable or not outputs or _is_library_law(state):
         return
     # A poor base cannot say whether the noise grows with the values, so both weightings are tried.
     others = [view for view in state.views if observations.targets and view is not state.initial]
@@ -71,13 +71,13 @@ def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
         state.searcher.about(state.base.fit.system),
         initial.beside(state.base.fit.system),
     )
-    regressions = state.cautious({i: rates[i].regression for i in outputs})
+    regressions = state.tempered_if_inexact({i: rates[i].regression for i in outputs})
     vocabularies, shortlists = state.vocabulary(), state.shortlists
     tasks = [
         (searcher, i, _samples(state, rates[i], i), regressions[i], shortlists[i]) for i in outputs
     ]
     proposed = dict(zip(outputs, searcher.each(_propose, tasks), strict=True))
-    efforts = {i: EFFORT for i, each in proposed.items() if not each.settled}
+    efforts = {i: MAX_EXPANSIONS for i, each in proposed.items() if not each.settled}
     if searcher.clock.expired:
         state.shortlists |= {i: each.fits + shortlists[i] for i, each in proposed.items()}
         return False
@@ -97,8 +97,8 @@ def _train(state: State, initial: Initial, outputs: list[int]) -> bool:
     return not efforts
 
 
-def _is_named(state: State) -> bool:
-    """Whether a law of the library leads, and leaves only noise. Those laws know no units."""
+def _is_library_law(state: State) -> bool:
+    """Whether a library law leads and leaves only noise. Never with `units`, which laws ignore."""
     best = None if state.searcher.known.dimensions else state.queue.best
     return bool(best and best.proposal.law and not has_pattern(best.fit.solution))
 
@@ -109,7 +109,7 @@ def _samples(state: State, rates: Rates, output: int) -> Samples:
         weights = np.abs(rates.regression.whiten(np.ones((1, len(rates.values))))[0])
         weights = weights if state.searcher.known.is_open(output) else np.ones(len(weights))
         # A rough fit misses the values near a zero by far more than their noise.
-        weights = np.minimum(weights / np.quantile(weights, 1 - SMALLEST), 1.0)
+        weights = np.minimum(weights / np.quantile(weights, 1 - CAPPED_SHARE), 1.0)
         return Samples(rates.regression.inputs, rates.values, weights, False)
     # The denoised states move by what the base predicts, and by what it misses.
     missed = problem.goals(linear.states) - linear.prediction.ends
@@ -127,7 +127,7 @@ def _propose(
     regression: Regression,
     shortlist: list[EquationFit],
 ) -> Proposals:
-    if regression.count < FEWEST_ROWS or not searcher.usable(output):
+    if regression.count < MIN_ROWS or not searcher.usable(output):
         return Proposals([])
     regression = searcher.with_units(regression, output)
     rivals = Archive(regression)
@@ -141,7 +141,7 @@ def _propose(
             ),
         ]
     )
-    inputs = _likeliest(searcher.usable(output), [fit.terms for fit in shortlist])
+    inputs = _network_inputs(searcher.usable(output), [fit.terms for fit in shortlist])
     plain = View(
         samples.variables, samples.values, [monomial([i]) for i in inputs], samples.weights
     )
@@ -164,17 +164,17 @@ def _propose(
     return proposer.propose()
 
 
-def _likeliest(usable: Sequence[int], rivals: list[Sum]) -> list[int]:
+def _network_inputs(usable: Sequence[int], rivals: list[Sum]) -> list[int]:
     """The variables that a network sees: first those that the best forms so far use."""
     used = (site.factor.base for terms in rivals for term in terms for site in sites(term))
     first = [base for base in used if isinstance(base, int) and base in usable]
-    return sorted(list(dict.fromkeys([*first, *usable]))[:MOST_INPUTS])
+    return sorted(list(dict.fromkeys([*first, *usable]))[:MAX_INPUTS])
 
 
 def _with_functions(
     vocabulary: Vocabulary, proposals: Proposals, usable: Sequence[int]
 ) -> Vocabulary:
-    terms = [term.factors for fit in proposals.fits[:HARVESTED] for term in fit.terms]
+    terms = [term.factors for fit in proposals.fits[:VOCABULARY_FORMULAS] for term in fit.terms]
     functions = [(f,) for factors in terms for f in factors if not isinstance(f.base, int)]
     distinct = {product_form(each): each for each in reversed(functions)}
     vocabulary = extended(vocabulary, [t for t in terms if not is_monomial(t)], [])

@@ -105,7 +105,7 @@ def searcher_for(observations: Observations, options: Options, seed: int, clock:
 def _own_law(
     equations: Any, observations: Observations, options: Options, shared: Options
 ) -> Known:
-    """What `known` gives holds in every law. A hidden state that a law leaves out stays at 0."""
+    """One of the user's laws, merged with `known`. A hidden state that it omits stays at 0."""
     guesses = None
     if isinstance(equations, Equations | str | os.PathLike):
         hidden = [observations.names[state] for state in observations.hidden]

@@ -24,7 +24,7 @@ Whiten = Callable[[np.ndarray], np.ndarray]
 
 
 def regression_about(solution: LinearSolution, output: int) -> Regression:
-    """The regression for one equation, in which the other equations' constants may follow."""
+    """The regression for one equation, with the other equations' constants as nuisance terms."""
     linear, problem = solution.linear, solution.problem
     system, prediction = linear.system, linear.prediction
     influence = problem.influence(prediction, output)
@@ -33,7 +33,7 @@ def regression_about(solution: LinearSolution, output: int) -> Regression:
     elsewhere = np.array([slot.output != output for slot in system.slots], bool)
     free, defects = system.table.loadings[elsewhere].any(axis=0), solution.defects
     if problem.chained or solution.random:
-        apply: Whiten = partial(_spread, solution.factor, solution.random, influence)
+        apply: Whiten = partial(_whitened_influence, solution.factor, solution.random, influence)
         nuisance, count = (
             solution.slopes[free],
             problem.cells.count - problem.unknown_starts(system).sum(),
@@ -54,7 +54,7 @@ def regression_about(solution: LinearSolution, output: int) -> Regression:
 
 
 def tempered(regression: Regression, count: int) -> Regression:
-    """The regression with its values counting for at most so many."""
+    """The regression with its effective sample size capped at `count`."""
     if count >= regression.count:
         return regression
     floor = regression.least_variance * regression.count / count
@@ -62,17 +62,17 @@ def tempered(regression: Regression, count: int) -> Regression:
 
 
 def with_nuisance(regression: Regression, nuisance: np.ndarray) -> Regression:
-    """The regression with whitened columns, (k, values), whose coefficients are always free."""
+    """The regression with whitened nuisance columns, (k, values), projected out."""
     if not len(nuisance):
         return regression
     basis = inverse_root(nuisance).T @ nuisance
     target = regression.target - (basis @ regression.target) @ basis
-    apply = partial(_outside, regression.whiten, basis)
+    apply = partial(_projected_out, regression.whiten, basis)
     count = max(regression.count - len(basis), 1)
     return Regression(regression.inputs, target, apply, count, regression.least_variance)
 
 
-def _spread(
+def _whitened_influence(
     factor: np.ndarray, random: RandomEffects | None, influence: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     spread = np.repeat(columns, influence.shape[1], axis=1)
@@ -80,10 +80,10 @@ def _spread(
     return whiten_defects(factor, random, spread)
 
 
-def _outside(apply: Whiten, basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _projected_out(apply: Whiten, basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
     whitened = apply(columns)
     before = np.einsum("ij,ij->i", whitened, whitened)
     whitened -= (whitened @ basis.T) @ basis
-    # What rounding leaves of a nuisance column's twin must not pass for a new column.
+    # A column in the span of the nuisance columns leaves rounding error, which is no new direction.
     whitened[np.einsum("ij,ij->i", whitened, whitened) < 1e-16 * before] = 0.0
     return whitened

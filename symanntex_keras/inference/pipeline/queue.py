@@ -17,16 +17,19 @@ from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence
 from symanntex_keras.inference.terms.degeneracy import is_degenerate, is_rounded_away
 
-# A form that will score this far behind the best has a chance of 1 in 1,000, and is not fitted.
-MARGIN = 14.0
-# The work that one proposer's systems may cost, in cells of the likelihood's band times columns.
-WORK = 12_000_000
-# Whatever they cost, at least and at most this many of them are fitted.
-FEWEST_FITS, MOST_FITS = 3, 16
-# After this many fits in a row that were of no use, the expected scores are not believed.
+# A form that is expected to score this far behind the best has odds of 1 in 1,000, and is not
+# fitted.
+SCORE_MARGIN = 14.0
+# The budget for one proposer's fits. Each costs its Cholesky factor's size times (constants + 10).
+WORK_BUDGET = 12_000_000
+# That budget applies only after this many fits.
+MIN_FITS = 3
+# The most fits for one proposer, apart from those that must be made.
+MAX_FITS = 16
+# A proposer's turn ends after this many fits in a row that gave no competitive form.
 PATIENCE = 4
 # With hidden states, a law is dropped only if a constant's error is this many times its value.
-LOOSEST_HIDDEN = 100.0
+MAX_HIDDEN_RELATIVE_ERROR = 100.0
 
 
 class Proposal(NamedTuple):
@@ -35,8 +38,8 @@ class Proposal(NamedTuple):
     Attributes:
         score: What it is expected to score, or -inf if it must be fitted.
         law: The law that it stands for as a given form. Searched terms are recognized anyway.
-        rough: Whether the score only orders it among its proposer's, and says nothing of others.
-        held: Whether one of that law's coefficients is held on the right side of zero.
+        rough: Whether the score is comparable only with those from the same proposer.
+        held: Whether one of that law's coefficients is fixed at a small value of the required sign.
     """
 
     system: System
@@ -75,7 +78,7 @@ class Queue:
 
     @property
     def base(self) -> Entry | None:
-        """The best form whose terms the search can change."""
+        """The best form whose terms the search can change. The proposers start from it."""
         own = (entry for entry in self.entries.values() if not entry.proposal.law)
         return min(own, key=lambda entry: entry.score, default=None)
 
@@ -92,13 +95,15 @@ class Queue:
             for proposal in proposals
             for system in ([proposal.system] if proposal.law else conserving(proposal.system))
         ]
-        # With hidden states the draws order the laws poorly, so a miss says little of the next.
+        # With hidden states a multistart ranks laws poorly, so one failure says little of the next.
         fits, work, misses, hidden = 0, 0, 0, self.searcher.observations.hidden
         for proposal in sorted(waiting, key=lambda each: each.score):
             if self.entries and self.searcher.clock.expired:
                 return
-            reach = self._reach(proposal)
-            spent = fits >= MOST_FITS or misses >= PATIENCE or (fits >= FEWEST_FITS and work > WORK)
+            reach = self._cutoff(proposal)
+            spent = (
+                fits >= MAX_FITS or misses >= PATIENCE or (fits >= MIN_FITS and work > WORK_BUDGET)
+            )
             if proposal.score > -math.inf and spent:
                 return
             if (proposal.score <= reach or proposal.rough) and self._is_new(proposal):
@@ -109,13 +114,14 @@ class Queue:
                 work += fit.solution.factor.size * (len(fit.system.constants) + 10) if fit else 0
                 misses *= proposal.score > -math.inf and not (proposal.rough and hidden)
 
-    def _reach(self, proposal: Proposal) -> float:
-        """The score beyond which a form is of no use. The search may go on from a poor one."""
+    def _cutoff(self, proposal: Proposal) -> float:
+        """The score above which a form is of no use. One that beats the base is always of use."""
         best, base = self.best, self.base
         if not best or proposal.is_own:
             return math.inf
         return max(
-            best.score + MARGIN, -math.inf if proposal.law else base.score if base else math.inf
+            best.score + SCORE_MARGIN,
+            -math.inf if proposal.law else base.score if base else math.inf,
         )
 
     def _is_new(self, proposal: Proposal) -> bool:
@@ -129,7 +135,7 @@ class Queue:
         attempts = len(starts)
         if key not in self.entries:
             return attempts <= 3
-        promising = proposal.rough or proposal.score < self.entries[key].score - MARGIN
+        promising = proposal.rough or proposal.score < self.entries[key].score - SCORE_MARGIN
         return promising and (proposal.score == -math.inf or attempts <= 2)
 
     def _fit(self, proposal: Proposal) -> Fit | None:
@@ -142,10 +148,13 @@ class Queue:
             paid = plain.effects + price * effects
             return scorer.evidence(deviance, constants + effects, paid) + prior
 
-        reach, baseline, best = self._reach(proposal), scorer.baseline, self.best
+        reach, baseline, best = self._cutoff(proposal), scorer.baseline, self.best
         # A form that would lose even if it left only noise is not fitted.
         bounded = proposal.score > -math.inf and best and best.fit.deviance > baseline.deviance
-        if bounded and score(baseline.deviance - math.sqrt(baseline.count), 0) > reach + MARGIN:
+        if (
+            bounded
+            and score(baseline.deviance - math.sqrt(baseline.count), 0) > reach + SCORE_MARGIN
+        ):
             return None
         fit = searcher.fitter.fit(system, proposal.guess, score, reach)
         # A law of the library that promised to lead may only have had a poor start.
@@ -177,6 +186,7 @@ class Queue:
         return Evidence(0.0, len(system.constants) + len(system.effects), effects, description)
 
     def _is_sound(self, fit: Fit, proposal: Proposal) -> bool:
+        """Whether a fit is admissible: its constants are identified, and it is not degenerate."""
         searcher, system = self.searcher, fit.system
         if proposal.is_own or not searcher.prior.search:
             return True
@@ -192,7 +202,7 @@ class Queue:
             # A law is a shorter one if a constant may as well be zero or infinite.
             errors = np.linalg.norm(fit.solution.root, axis=1)
             price = searcher.scorer.baseline.constant(fit.deviance, searcher.tuning)
-            loosest = LOOSEST_HIDDEN if searcher.observations.hidden else price**-0.5
+            loosest = MAX_HIDDEN_RELATIVE_ERROR if searcher.observations.hidden else price**-0.5
             positive = system.table.limits[:, 0] == 0
             loose = positive & ((system.constants == 0) | (errors > loosest * system.constants))
             dependent = fit.solution.root.shape[1] < len(system.constants)
@@ -210,12 +220,12 @@ def _is_better(new: Entry, old: Entry) -> bool:
     if abs(new.score - old.score) > 0.5:
         return new.score < old.score
 
-    def oddness(fit: Fit) -> tuple[int, float]:
+    def implausibility(fit: Fit) -> tuple[int, float]:
         hidden = fit.states[:, ~fit.noise.observed] if fit.problem.chained else fit.states[:, :0]
         size = np.log(np.abs(hidden).mean(axis=0) + 1e-300).sum()
         return int(np.sum(np.array(fit.system.named) < 0)), round(float(size), 1)
 
-    return (*oddness(new.fit), new.score) < (*oddness(old.fit), old.score)
+    return (*implausibility(new.fit), new.score) < (*implausibility(old.fit), old.score)
 
 
 def _without_idle_delays(system: System) -> System:

@@ -13,14 +13,18 @@ from symanntex_keras.inference.terms.canonical import canonical
 from symanntex_keras.inference.terms.derivatives import evaluate_products
 from symanntex_keras.inference.terms.forms import Number, Term, form, monomial
 
-# The number of reactions grows with the cube of the number of species.
-MOST_SPECIES = 7
-# This many sets of each size are kept, and this many in all go on to a refit.
-BEAM, FINALISTS = 16, 3
-# The regressions count for at most this many values each, since they are only approximate.
-VALUES = 15
-# The price of a reaction, and what each molecule that meets another adds.
-REACTION, ENCOUNTER = 7.0, 2.0
+# The most species for which reactions are searched, since their number grows with the cube of this.
+MAX_SPECIES = 7
+# The beam width: how many sets of each size are extended.
+BEAM_WIDTH = 16
+# How many sets go on to a refit.
+FINALISTS = 3
+# The cap on each regression's effective sample size, since the regressions are only approximate.
+MAX_EFFECTIVE_COUNT = 15
+# The price of a reaction, in -2 log probability.
+REACTION_PRICE = 7.0
+# The further price if it is bimolecular.
+BIMOLECULAR_PRICE = 2.0
 
 
 class Reaction(NamedTuple):
@@ -31,7 +35,7 @@ class Reaction(NamedTuple):
 def reaction_networks(blank: System, regressions: dict[int, Regression]) -> list[System]:
     """The best few sets of reactions among the amounts, by a beam search on all equations."""
     species = blank.known.amounts
-    if not 2 <= len(species) <= MOST_SPECIES or len(species) < len(regressions):
+    if not 2 <= len(species) <= MAX_SPECIES or len(species) < len(regressions):
         return []
     reactions = list(_reactions(species, len(blank.sums)))
     # Among all reactions, a beam can lose the familiar first-order networks.
@@ -47,11 +51,13 @@ def _best_sets(
     blank: System, regressions: dict[int, Regression], reactions: list[Reaction]
 ) -> list[System]:
     species = blank.known.amounts
-    # For each equation, the products among its whitened columns and, last, its target.
+    # For each equation, the Gram matrix of its whitened columns and, last, its target.
     grams = np.array([_gram(regressions[output], output, reactions) for output in species])
-    counts = np.array([min(regressions[output].count, VALUES) for output in species])
+    counts = np.array([min(regressions[output].count, MAX_EFFECTIVE_COUNT) for output in species])
     floors = np.array([regressions[i].least_variance * regressions[i].count for i in species])
-    prices = np.array([REACTION + ENCOUNTER * (len(r.reactants) == 2) for r in reactions])
+    prices = np.array(
+        [REACTION_PRICE + BIMOLECULAR_PRICE * (len(r.reactants) == 2) for r in reactions]
+    )
     pooled = grams.sum(axis=0)
     beam, found = np.zeros((1, 0), int), []
     for size in range(1, 2 * len(species) + 2):
@@ -70,7 +76,7 @@ def _best_sets(
         )
         squares = np.maximum(grams[:, -1, -1, None] - explained, 0) + floors[:, None]
         scores = counts @ np.log(squares) + prices[sets].sum(axis=1)
-        best = np.argsort(scores, kind="stable")[:BEAM]
+        best = np.argsort(scores, kind="stable")[:BEAM_WIDTH]
         beam = sets[best]
         found += [(scores[index], sets[index], rates[index]) for index in best[:2]]
     found.sort(key=lambda each: each[0])
@@ -81,7 +87,7 @@ def _best_sets(
 
 
 def _reactions(species: list[int], states: int) -> Iterator[Reaction]:
-    """Up to two molecules meet, and each is used up, doubled or turned into one of another kind."""
+    """Reactions of order 0 to 2, in which a reactant is consumed, doubled or converted."""
     unit = np.eye(states)
     for order in range(3):
         for reactants in combinations_with_replacement(species, order):

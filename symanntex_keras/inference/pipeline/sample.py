@@ -29,20 +29,22 @@ from symanntex_keras.inference.scoring.evidence import Baseline
 FLOW_PRECISION = 1e-6
 # A cubic spline misses a smooth curve by this share of its fourth differences.
 SPLINE_ERROR = 1 / 384
-# In a series, noise that grows with the signal stops shrinking below this share of its size.
-SMALLEST_SIGNAL = 1e-3
-# What looks like noise above this share of a state's spread may be motion between the rows.
-DOUBTFUL = 0.1
-# Draws of a flow's constants are tried on about this many rows.
-BRIEF_ROWS = 150
-# A column spans decades if a tenth of its values are below this share of its size.
-DECADES = 0.03
+# In a series that reaches zero, proportional noise stops shrinking below this share of its RMS.
+MIN_SIGNAL_SHARE = 1e-3
+# Coarse sampling can look like noise. If a spline's noise estimate exceeds this share of a state's
+# standard deviation, the raw values are tried too.
+MAX_SPLINE_NOISE = 0.1
+# The multistart of a long flow uses about this many rows.
+MULTISTART_ROWS = 150
+# A column spans decades if a quarter of its values are below this share of its RMS. With fewer than
+# 50 values, a tenth of them is enough.
+SMALL_VALUE_SHARE = 0.03
 
 Curves = dict[int, Smoothed]
 
 
 class Histories(dict):
-    """By variable, the course from which its past is read. Each is made when it is first needed."""
+    """By variable, the trajectory from which its past is read. Each is made on first use."""
 
     def __init__(self, observations: Observations) -> None:
         self.observations = observations
@@ -77,11 +79,13 @@ class Sample:
         return self.curves_of(self.pieces.sample)
 
     def curves_of(self, runs: Sequence[Run]) -> list[Curves]:
-        """Coarse sampling can look like noise, so if a spline finds much, raw values come too."""
-        runs = [_without_limits(run) for run in runs]
+        """Smoothing splines, and also raw interpolants if the splines find much noise."""
+        runs = [_without_censored(run) for run in runs]
         curves = {i: smooth(runs, i) for i in np.flatnonzero(self.observations.observed).tolist()}
         raw = {
-            i: interpolate(runs, i) for i, curve in curves.items() if curve.noise_share > DOUBTFUL
+            i: interpolate(runs, i)
+            for i, curve in curves.items()
+            if curve.noise_share > MAX_SPLINE_NOISE
         }
         return [curves, curves | raw] if raw else [curves]
 
@@ -103,7 +107,7 @@ class Sample:
         return replace(Problem.of(runs, self.observations), histories=self.histories)
 
     def fitter(self, forced: bool) -> Fitter:
-        """With `forced`, the states of a flow may be pushed at random."""
+        """The fitter for this sample. With `forced`, a flow may have random forcing."""
         observations, flow = self.observations, self.observations.kind is Kind.FLOW
         optional = forced if flow else not (observations.targets or observations.least_squares)
         paced = flow and not observations.positions
@@ -145,11 +149,11 @@ class Sample:
 
     @cached_property
     def multistarts(self) -> list[Multistart]:
-        """With misses against each column's spread, and if that may differ, against each value."""
+        """One with absolute residuals and, if the data span decades, one with relative ones."""
         guess = brief = self._with_unknown_hidden(self.guesses[-1])
         problem, observations, runs = guess.problem, self.observations, self.pieces.sample
-        if problem.continuous and sum(len(run.times) for run in runs) > 2 * BRIEF_ROWS:
-            runs = deal(runs, observations, BRIEF_ROWS, pieces=2).sample
+        if problem.continuous and sum(len(run.times) for run in runs) > 2 * MULTISTART_ROWS:
+            runs = deal(runs, observations, MULTISTART_ROWS, pieces=2).sample
             brief = self._of_flow(self.problem_of(runs), runs, self.curves_of(runs)[-1])
             brief = self._with_unknown_hidden(brief)
         plain = Multistart(guess=guess, brief=brief, matched=self._matched(brief))
@@ -163,7 +167,7 @@ class Sample:
         problem, _, noise = self.guesses[0]
         sizes = (np.abs(column.values) for column in problem.cells.columns)
         return any(
-            len(own) and np.quantile(own, 0.25 - 0.15 * (len(own) < 50)) < DECADES * size
+            len(own) and np.quantile(own, 0.25 - 0.15 * (len(own) < 50)) < SMALL_VALUE_SHARE * size
             for own, size in zip(sizes, noise.sizes, strict=True)
         )
 
@@ -238,7 +242,7 @@ class Sample:
         floors += observations.resolutions**2 / 12 * (kinds != "counts")
         if problem.chained:
             signed = np.array([column.values.min(initial=1) <= 0 for column in cells.columns])
-            smallest = np.maximum(smallest, SMALLEST_SIGNAL * sizes * signed)
+            smallest = np.maximum(smallest, MIN_SIGNAL_SHARE * sizes * signed)
         typical = ASSUMED_NOISE**2 * np.where(cells.variances > 0, cells.variances, sizes**2)
         for state, curve in curves.items():
             typical[state] = np.mean(curve.variances * curve.series.repeats)
@@ -266,7 +270,7 @@ class Sample:
         )
 
 
-def _without_limits(run: Run) -> Run:
+def _without_censored(run: Run) -> Run:
     return (
         run._replace(states=np.where(run.censored, np.nan, run.states))
         if run.censored.size

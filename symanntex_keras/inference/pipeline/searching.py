@@ -49,11 +49,14 @@ from symanntex_keras.inference.terms.forms import (
 )
 from symanntex_keras.operators import Operator, get_operators
 
-# Above this much work to whiten one column, a denoised search keeps to terms already in play.
-HEAVY, HEAVY_EFFORT = 15_000, 2
+# With a larger Cholesky factor than this, whitening is costly, so a search on denoised states keeps
+# to low-order polynomials and the terms of its shortlist.
+LARGE_FACTOR_SIZE = 15_000
+# The most forms that such a search expands.
+LARGE_EXPANSIONS = 2
 # A state and its recent past only give its derivative, and so explain any smooth series. Its delay
 # must therefore be long enough for the two to correlate less than this.
-MOST_CORRELATION = 0.7
+MAX_CORRELATION = 0.7
 
 Vocabularies = dict[int, Vocabulary]
 # The forms that the search found for each output, the best first.
@@ -70,8 +73,8 @@ class Searcher:
         compares: Whether forms other than the user's are tried.
         limited: The operators, if the user has chosen them.
         options: What `Known` is given beside the equations.
-        temperature: That of the baseline if the states may be pushed at random, and else 0.
-        late: The variables that terms may use late, once `about` has said which.
+        temperature: The baseline's temperature if the flow may have random forcing, and else 0.
+        late: The variables that terms may use with a delay, as set by `about`.
     """
 
     sample: Sample
@@ -143,7 +146,7 @@ class Searcher:
         now = history.over(mesh.runs, mesh.times, mesh.durations)[1]
         for delay in np.geomspace(mesh.usual_duration / 2, mesh.times.max(), 60):
             late = history.over(mesh.runs, mesh.times - delay, mesh.durations)[1]
-            if np.corrcoef(late, now)[0, 1] < MOST_CORRELATION:
+            if np.corrcoef(late, now)[0, 1] < MAX_CORRELATION:
                 return float(delay)
         return math.inf
 
@@ -166,7 +169,7 @@ class Searcher:
         return self._for_each(lambda usable: polynomials(inputs, usable))
 
     def elementary(self, inputs: np.ndarray) -> Vocabularies:
-        """Polynomials and square roots. A hidden state with a free course can imitate the rest."""
+        """Polynomials and square roots only, since a hidden state could imitate other functions."""
         amounts = -np.minimum(inputs, 0).sum(axis=1) <= NOISE_DIP * np.abs(inputs).sum(axis=1)
         roots = [power(i, 0.5) for i in np.flatnonzero(amounts).tolist() if SQRT in self.operators]
         return self._for_each(
@@ -180,7 +183,7 @@ class Searcher:
 
         def build(usable: Sequence[int]) -> Vocabulary:
             vocabulary = standard_vocabulary(inputs, usable, self.operators)
-            vocabulary = extended(vocabulary, self._waves_of_angles(usable), [])
+            vocabulary = extended(vocabulary, self._sinusoids_of_angles(usable), [])
             time = len(self.observations.variables) - 1
             timed = self.observations.time and time in usable
             return with_waves(vocabulary, rates, usable, time) if timed else vocabulary
@@ -193,7 +196,7 @@ class Searcher:
         listed = self.known.arguments.get(output, usable)
         return tuple(self._with_late([index for index in usable if index in listed]))
 
-    def _waves_of_angles(self, usable: Sequence[int]) -> list[Product]:
+    def _sinusoids_of_angles(self, usable: Sequence[int]) -> list[Product]:
         """Sines and cosines of the unwrapped angles and of their differences, in any unit."""
         names, turns = self.observations.names, self.observations.turns
         angles = [
@@ -243,7 +246,8 @@ class Searcher:
     ) -> Shortlists:
         """The shortlists, renewed for each output that has a vocabulary.
 
-        Without an effort, an output gets only the best sums of its vocabulary's terms.
+        `efforts` has the most forms to expand for each output. One that it omits gets only the
+        best sums of its vocabulary's terms.
         """
         tasks = []
         for output, vocabulary in vocabularies.items():
@@ -271,8 +275,8 @@ class Searcher:
         efforts: Mapping[int, int] | None = None,
     ) -> Shortlists:
         """The same, on regressions about a fit's states."""
-        if solution.problem.chained and solution.factor.size > HEAVY:
-            efforts = dict.fromkeys(vocabularies, HEAVY_EFFORT)
+        if solution.problem.chained and solution.factor.size > LARGE_FACTOR_SIZE:
+            efforts = dict.fromkeys(vocabularies, LARGE_EXPANSIONS)
             vocabularies = {
                 output: narrowed(vocabulary, [fit.terms for fit in shortlists.get(output, [])])
                 for output, vocabulary in vocabularies.items()

@@ -29,8 +29,8 @@ from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.state import State
 from symanntex_keras.inference.pipeline.trajectory import adopted, as_series
 from symanntex_keras.inference.refit.diagnostics import (
-    FEWEST_FOR_FORCING,
-    FOLLOWS,
+    MAX_TRACKING_ERROR,
+    MIN_VALUES_FOR_FORCING,
     has_pattern,
     with_forcing,
 )
@@ -38,12 +38,14 @@ from symanntex_keras.inference.refit.fitter import Fit
 
 # A given form that leaves a pattern gets this many further searches for its constants.
 RETRIES = 2
-# Lone values among zeros are doses, unless another kind of input scores better by this much.
-OTHER_KIND = 6.0
-# In runs with fewer rows than this, what looks like random forcing is a law that is a little wrong.
-SHORTEST_FORCED = 25
-# Where no law follows whole runs, all that the first form explains is worth at most this much.
-MOST_EXPLAINED = 300.0
+# An input keeps its likeliest kind, such as doses for lone values among zeros, unless another kind
+# scores better by this much.
+OTHER_KIND_MARGIN = 6.0
+# Unless a run has this many times, apparent random forcing is taken for a slightly wrong law.
+MIN_FORCED_TIMES = 25
+# If a pattern remains even under random forcing, the likelihood is tempered so that the best form
+# gains at most this much deviance over the empty model.
+MAX_EXPLAINED = 300.0
 
 
 class Proposer(NamedTuple):
@@ -102,7 +104,7 @@ def with_likeliest_kinds(
             kinds = dict(zip(observations.inputs, searcher.observations.input_kinds, strict=True))
             other = prepare(input_kinds=kinds | {name: kind})
             best = _first_score(searcher) if best is None else best
-            if (score := _first_score(other)) < best - OTHER_KIND:
+            if (score := _first_score(other)) < best - OTHER_KIND_MARGIN:
                 searcher, best = other, score
     return searcher
 
@@ -115,7 +117,9 @@ def start(searcher: Searcher) -> State:
         if searcher.clock.expired or any(_is_optimal(each.fit) for each in queue.entries.values()):
             break
     for law, known in searcher.own.items():
-        if known.searched and (best := _completed(replace(searcher, known=known, own={}, laws=()))):
+        if known.searched and (
+            best := _with_dots_filled(replace(searcher, known=known, own={}, laws=()))
+        ):
             queue.work_through(
                 [Proposal(best.system, searcher.fitter.near(best), law=Instance(law, (), 1.0))]
             )
@@ -160,18 +164,18 @@ def _is_optimal(fit: Fit) -> bool:
     return (
         fit.solution.gaps < 1
         and not has_pattern(fit.solution)
-        and fit.errors.max(initial=0) < FOLLOWS
+        and fit.errors.max(initial=0) < MAX_TRACKING_ERROR
     )
 
 
-def _completed(searcher: Searcher) -> Fit | None:
+def _with_dots_filled(searcher: Searcher) -> Fit | None:
     """The best way to fill the dots in one of the user's laws."""
     *_, last = select(replace(searcher, compares=True))
     return last.queue.best.fit if last.queue.best else None
 
 
 def _along_runs(state: State) -> Queue | None:
-    """For given derivatives whose form is in doubt, what their states say as a series."""
+    """For given derivatives whose form is in doubt, the result of searching them as a series."""
     series = as_series(state.searcher) if state.searcher.searches else None
     if not (series and state.queue.base and (state.doubtful() or _has_shorter_start(state))):
         return None
@@ -199,8 +203,8 @@ def _as_forced(state: State) -> State | None:
     # A hidden state that is pushed at random can take any course, so no search could judge it.
     allowed = allowed and not (searcher.observations.hidden and searcher.searches)
     missed = baseline.share(fit.deviance) ** 2 - baseline.share(baseline.deviance) ** 2
-    dense = baseline.count >= FEWEST_FOR_FORCING and baseline.places >= SHORTEST_FORCED
-    if not (allowed and dense and missed > FOLLOWS**2):
+    dense = baseline.count >= MIN_VALUES_FOR_FORCING and baseline.places >= MIN_FORCED_TIMES
+    if not (allowed and dense and missed > MAX_TRACKING_ERROR**2):
         return None
     if fit.solution.gaps < 1 and not has_pattern(fit.solution):
         return None
@@ -209,7 +213,7 @@ def _as_forced(state: State) -> State | None:
     if searcher.searches and has_pattern(relaxed) and not searcher.known.names:
         null = forced.fitter.fit(System.blank(searcher.known), forced.fitter.guess)
         explained = null.deviance - relaxed.deviance if null else 0.0
-        forced = replace(searcher, temperature=max(explained / MOST_EXPLAINED, 1.0))
+        forced = replace(searcher, temperature=max(explained / MAX_EXPLAINED, 1.0))
     queue = Queue(forced)
     entries = sorted(state.queue.entries.values(), key=lambda entry: entry.score)
     # A first form that is nearly the law of a chaotic flow may have followed no whole run.

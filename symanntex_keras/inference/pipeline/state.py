@@ -1,4 +1,4 @@
-"""What the proposers of one fit share as it goes on."""
+"""What the proposers of one fit share. Its *base* is the best form that the search can change."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,18 +20,21 @@ from symanntex_keras.inference.refit.likelihood import LinearSolution, solve
 from symanntex_keras.inference.search.regression import EquationFit, Regression
 from symanntex_keras.inference.terms.forms import Sum, constants, form, is_monomial
 
-# The leading forms of all equations are chosen with these shares added to their prices.
+# The best forms of all equations are combined once for each of these relative increases in their
+# prices, which gives ever sparser systems.
 MARKUPS = (0, 1.5, 5)
-# The share of a loss of deviance that a regression foresees which is believed.
-TRUST = 0.6
-# With more constants than these, an equation may be standing in for a nested term.
-SHORT_POLYNOMIAL, SHORT_FORMULA = 4, 3
-# Simulations follow the data closely within this share of the spread.
-CLOSELY = 0.08
+# A rise in deviance that a regression predicts is scaled by this, since a refit may recover some.
+LOSS_DISCOUNT = 0.6
+# A polynomial with more constants than this may be approximating a nested term.
+SHORT_POLYNOMIAL = 4
+# The same limit for any other equation.
+SHORT_FORMULA = 3
+# A fit follows the data closely if its RMS error is below this share of their spread.
+CLOSE_FIT_ERROR = 0.08
 # With this many values, a form that leaves only noise has no rival that is not nearly the same.
-SHARP_VALUES = 300
-# About a form that leaves more than noise, a search counts a series for at most this many values.
-INEXACT_VALUES = 100
+LARGE_SAMPLE = 300
+# The cap on a search's effective sample size, while the base leaves more than noise in a series.
+MAX_INEXACT_COUNT = 100
 
 Regressions = dict[int, Regression]
 
@@ -47,7 +50,7 @@ class State:
     queue: Queue
     shortlists: Shortlists = field(default_factory=dict)
     _vocabularies: dict[tuple, Vocabularies] = field(default_factory=dict)
-    _about: tuple[Entry, LinearSolution, "Foresight"] | None = None
+    _about: tuple[Entry, LinearSolution, "ScorePredictor"] | None = None
     _exact: tuple[Fit, bool] | None = None
 
     @property
@@ -65,7 +68,7 @@ class State:
 
     @cached_property
     def initial(self) -> Initial:
-        """The first regressions that led to the best of the first forms."""
+        """The initial regressions that proposed the base as of the first use, or else the first."""
         guess = self.base.proposal.guess
         return next((view for view in self.views if view.guess is guess), self.views[0])
 
@@ -75,11 +78,11 @@ class State:
         return self._linearized[0]
 
     @property
-    def foresight(self) -> "Foresight":
+    def predictor(self) -> "ScorePredictor":
         return self._linearized[1]
 
     @property
-    def _linearized(self) -> tuple[LinearSolution, "Foresight"]:
+    def _linearized(self) -> tuple[LinearSolution, "ScorePredictor"]:
         if self._about is None or self._about[0] is not self.base:
             fit = self.base.fit
             strays = fit.problem.continuous and not self.is_exact
@@ -88,20 +91,20 @@ class State:
                 if strays
                 else fit.solution
             )
-            self._about = self.base, near, self.foresight_about(near)
+            self._about = self.base, near, self.predictor_about(near)
         return self._about[1:]
 
-    def foresight_about(self, solution: LinearSolution) -> "Foresight":
-        """Under the noise by which forms are scored, which may be stricter than the solution's."""
+    def predictor_about(self, solution: LinearSolution) -> "ScorePredictor":
+        """A predictor under the noise model of the score, which may lack the solution's forcing."""
         base = self.base
         if solution.noise.is_relaxed and not self.searcher.fitter.optional:
             with suppress(FloatingPointError):
                 noise = base.fit.noise
                 strict = solve(solution.linear, noise, solution.linear.weigh(noise))
                 solution = reweighed(reweighed(strict))
-        # About states that are far from its own, a linearization can undersell the base itself.
+        # A linearization about states far from the base's own can overstate the base's deviance.
         deviance = min(self.searcher.fitter.deviance(solution) - solution.gain, base.fit.deviance)
-        return Foresight(self.queue, solution, deviance + base.evidence.effects)
+        return ScorePredictor(self.queue, solution, deviance + base.evidence.effects)
 
     @property
     def guess(self) -> Guess:
@@ -136,38 +139,38 @@ class State:
         return self._vocabularies[searcher.late]
 
     @property
-    def is_sharp(self) -> bool:
+    def is_large_sample(self) -> bool:
         """Whether there are so many values that the prior can hardly matter."""
-        return self.searcher.scorer.baseline.count >= SHARP_VALUES
+        return self.searcher.scorer.baseline.count >= LARGE_SAMPLE
 
     @property
     def is_settled(self) -> bool:
-        """Whether the base is plain throughout, and leaves only noise in sharp data."""
+        """Whether every equation of the base is simple, and leaves only noise in a large sample."""
         searcher = self.searcher
         plain = (
-            all(map(self.is_plain, searcher.known.searched)) and not searcher.observations.hidden
+            all(map(self.is_simple, searcher.known.searched)) and not searcher.observations.hidden
         )
-        return plain and self.is_sharp and self.is_exact and not self.doubtful()
+        return plain and self.is_large_sample and self.is_exact and not self.doubtful()
 
     def regressions(self, solution: LinearSolution, outputs: Sequence[int]) -> Regressions:
         return {output: regression_about(solution, output) for output in outputs}
 
     def counted(self, regressions: Regressions) -> Regressions:
-        """The regressions with their values counting for as many as they do in the score."""
+        """The regressions with the effective sample size that the score has near the base."""
         scorer = self.searcher.scorer
         count = scorer.baseline.effective_count(self.base.fit.deviance, scorer.tuning)
         return {i: tempered(each, round(count)) for i, each in regressions.items()}
 
-    def cautious(self, regressions: Regressions) -> Regressions:
-        """The regressions of a series that the base misses, in which small gains count for little.
+    def tempered_if_inexact(self, regressions: Regressions) -> Regressions:
+        """The regressions, with a capped sample size if the base leaves a pattern in a series.
 
         Otherwise the search spends its time on long sums that the score could never accept.
         """
         if not self.base.fit.problem.chained or self.is_exact:
             return regressions
-        return {output: tempered(each, INEXACT_VALUES) for output, each in regressions.items()}
+        return {output: tempered(each, MAX_INEXACT_COUNT) for output, each in regressions.items()}
 
-    def is_plain(self, output: int) -> bool:
+    def is_simple(self, output: int) -> bool:
         """Whether an equation of the base is a law, or a short polynomial of at most degree 3."""
         terms, description = self.base.fit.system.sums[output], self.base.evidence.description
         short = len(terms) <= SHORT_POLYNOMIAL + len(self.searcher.observations.inputs)
@@ -178,13 +181,13 @@ class State:
         return (short and cubic) or bool(description.wholes or description.singles[output])
 
     def doubtful(self) -> list[int]:
-        """The equations that are anything but short formulas which leave only noise, or nearly."""
+        """The equations that are long, or whose residuals are clearly more than noise."""
         fit, searched = self.base.fit, self.searcher.known.searched
         follows = fit.problem.chained and not fit.noise.is_relaxed and fit.solution.gaps < 1
         if (
             follows
-            and np.sqrt(np.mean(fit.errors**2)) < CLOSELY
-            and all(map(self.is_plain, searched))
+            and np.sqrt(np.mean(fit.errors**2)) < CLOSE_FIT_ERROR
+            and all(map(self.is_simple, searched))
         ):
             return []
         exact, solution = self.is_exact, self.solution
@@ -192,30 +195,30 @@ class State:
             drift = solution.noise.optional.sum(axis=0) * fit.problem.mesh.durations.sum()
             missing = drift > solution.noise.typical
         else:
-            # Neighbours are too far apart to show a quick wave in many variables.
+            # In many variables, nearest neighbours are too far apart to reveal a fast oscillation.
             residuals = fit.problem.cells.values - fit.solution.linear.targets
-            missing = (residuals.var(axis=0) > CLOSELY**2 * 3 * fit.problem.cells.variances) | (
-                not exact
-            )
+            missing = (
+                residuals.var(axis=0) > CLOSE_FIT_ERROR**2 * 3 * fit.problem.cells.variances
+            ) | (not exact)
         return [i for i in searched if missing[i] or _is_long(fit.system.sums[i])]
 
     def proposals(self, shortlists: Shortlists, guess: Guess) -> Iterator[Proposal]:
         """The leading forms of all equations together, and other forms in one equation at a time.
 
-        Extra terms in two equations can prop each other up, so that neither can be dropped alone.
+        Extra terms in two equations can offset each other, so that neither can be dropped alone.
         """
-        base, foresee = self.base.fit.system, self.foresight
+        base, predict = self.base.fit.system, self.predictor
         for markup in MARKUPS:
-            # A regression about a poor base cannot foresee how well a quite different form does.
-            proposal = foresee(base, leaders(shortlists, markup), guess)
+            # A regression about a poor base cannot predict how well a quite different form does.
+            proposal = predict(base, leaders(shortlists, markup), guess)
             yield proposal._replace(score=min(proposal.score, self.base.score))
         for output, fits in shortlists.items():
             others = (fit for fit in fits if form(fit.terms) != base.form[output])
-            yield from (foresee(base, {output: fit.terms}, guess) for fit in others)
+            yield from (predict(base, {output: fit.terms}, guess) for fit in others)
 
 
-class Foresight:
-    """Expects the score of other terms in a system's place, from regressions about its fit."""
+class ScorePredictor:
+    """Predicts a system's score with other terms, from regressions about its fit."""
 
     def __init__(self, queue: Queue, solution: LinearSolution, deviance: float) -> None:
         self.queue, self.solution, self.deviance = queue, solution, deviance
@@ -226,7 +229,7 @@ class Foresight:
         return self._about(output)[0]
 
     def squares(self, output: int) -> float:
-        """What the system's own terms leave in that regression."""
+        """The residual sum of squares of the system's own terms in that regression."""
         return self._about(output)[1]
 
     def __call__(self, base: System, sums: dict[int, Sum], guess: Guess) -> Proposal:
@@ -244,12 +247,14 @@ class Foresight:
         if not all(fits.values()):
             return Proposal(system, guess, np.inf)
         change = sum(self.change(output, fit.squares) for output, fit in fits.items() if fit)
-        # The regressions only approximate a refit, so a loss is not believed in full.
-        misfit = self.queue.searcher.scorer.misfit(self.deviance + min(change, TRUST * change))
+        # The regressions only approximate a refit, so a predicted loss is discounted.
+        misfit = self.queue.searcher.scorer.misfit(
+            self.deviance + min(change, LOSS_DISCOUNT * change)
+        )
         return Proposal(system, guess, misfit + self.queue.price(system))
 
     def change(self, output: int, squares: float) -> float:
-        """Of the deviance, if an equation leaves these squares and its column's noise follows."""
+        """The change in deviance at this sum of squares, with the column's variance refitted."""
         regression, own = self._about(output)
         columns = self.solution.noise.observed.sum() if self.solution.problem.chained else 1
         floor = regression.least_variance * regression.count * (own < regression.count / 2)

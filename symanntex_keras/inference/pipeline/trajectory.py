@@ -10,15 +10,17 @@ import numpy as np
 
 from symanntex_keras.inference.data.sampling import cut
 from symanntex_keras.inference.observations import Kind, Run
-from symanntex_keras.inference.pipeline.queue import MARGIN, Proposal, Queue
+from symanntex_keras.inference.pipeline.queue import SCORE_MARGIN, Proposal, Queue
 from symanntex_keras.inference.pipeline.sample import Sample
 from symanntex_keras.inference.pipeline.searching import Searcher
-from symanntex_keras.inference.refit.diagnostics import AGREEMENT, has_pattern
+from symanntex_keras.inference.refit.diagnostics import CORRELATION_THRESHOLD, has_pattern
 
-# Over this many rows, the states must change by the derivatives' integral but for this share.
-WINDOW, MISMATCH = 10, 0.3
-# A step that misses by this many times the usual is the start of another run.
-JUMP = 10.0
+# The number of rows over which the states' change is compared with the derivatives' integral.
+WINDOW = 10
+# The rows form an evenly sampled run only if the two differ by less than this share.
+MAX_MISMATCH = 0.3
+# A step whose mismatch is this many times the 90th percentile is the start of another run.
+JUMP_RATIO = 10.0
 
 
 def as_series(searcher: Searcher) -> Searcher | None:
@@ -29,7 +31,7 @@ def as_series(searcher: Searcher) -> Searcher | None:
         return None
     (joined,) = observations.runs
     runs = [joined.rows(joined.numbers == number) for number in np.unique(joined.numbers)]
-    steps = list(map(_step, runs))
+    steps = list(map(_implied_step, runs))
     if joined.sigma.size or joined.censored.size or not all(step > 0 for step in steps):
         return None
     runs = [
@@ -52,30 +54,34 @@ def adopted(series: Queue, pairs: Queue) -> Queue | None:
     queue, guess = Queue(pairs.searcher), pairs.searcher.fitter.near(base.fit)
     queue.work_through([Proposal(best.fit.system, guess)])
     # The derivatives may show a small term that the series cannot.
-    if not queue.best or _is_smooth(queue.best.fit.solution.residual, len(guess.problem.mesh)):
+    if not queue.best or _has_serial_correlation(
+        queue.best.fit.solution.residual, len(guess.problem.mesh)
+    ):
         return None
     queue.work_through(
         Proposal(entry.fit.system, guess)
         for entry in sorted(series.entries.values(), key=lambda entry: entry.score)[1:4]
         if entry.evidence.constants <= best.evidence.constants
-        and entry.score < best.score + MARGIN
+        and entry.score < best.score + SCORE_MARGIN
         and not entry.proposal.law
     )
     return queue
 
 
-def _is_smooth(residual: np.ndarray, rows: int) -> bool:
+def _has_serial_correlation(residual: np.ndarray, rows: int) -> bool:
     """Whether some column's residuals keep their sign from row to row."""
     residuals = residual.reshape(rows, -1)
     signs = np.sign(residuals - np.median(residuals, axis=0))
-    return bool(np.sum(signs[1:] * signs[:-1], axis=0).max() > AGREEMENT * np.sqrt(rows))
+    return bool(
+        np.sum(signs[1:] * signs[:-1], axis=0).max() > CORRELATION_THRESHOLD * np.sqrt(rows)
+    )
 
 
-def _step(run: Run) -> float:
+def _implied_step(run: Run) -> float:
     """The time from row to row that the derivatives imply, or NaN if there is none."""
     if len(run.times) < 5 * WINDOW:
         return np.nan
-    # In units of each column's roughness, a state that is mostly noise has little say.
+    # Scaling by the second differences gives little weight to a state that is mostly noise.
     spread = np.diff(run.states, 2, axis=0).std(axis=0) + 1e-300
     changes = np.diff(run.states, axis=0) / spread
     slopes = (run.targets[1:] + run.targets[:-1]) / 2 / spread
@@ -85,5 +91,5 @@ def _step(run: Run) -> float:
     )
     step = np.sum(moved * integral) / np.sum(integral**2)
     misses = np.linalg.norm(changes - step * slopes, axis=1)
-    even = np.linalg.norm(moved - step * integral) < MISMATCH * np.linalg.norm(moved)
-    return float(step) if even and misses.max() < JUMP * np.quantile(misses, 0.9) else np.nan
+    even = np.linalg.norm(moved - step * integral) < MAX_MISMATCH * np.linalg.norm(moved)
+    return float(step) if even and misses.max() < JUMP_RATIO * np.quantile(misses, 0.9) else np.nan

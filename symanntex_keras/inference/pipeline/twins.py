@@ -1,4 +1,4 @@
-"""Spellings of one law count once."""
+"""Merge candidates that are the same law, written in different ways."""
 
 import numpy as np
 import sympy as sp
@@ -9,28 +9,30 @@ from symanntex_keras.inference.refit.fitter import Fit
 from symanntex_keras.inference.terms.canonical import COS, SIN
 from symanntex_keras.inference.terms.forms import sites
 
-# Two spellings' deviances agree to this much, and their right-hand sides to this share.
-SAME_DEVIANCE, SAME_VALUES = 0.5, 0.02
+# Two candidates can be the same law only if their deviances differ by less than this.
+SAME_DEVIANCE = 0.5
+# Their right-hand sides must also agree to this share.
+SAME_VALUES = 0.02
 
 
 def distinct(entries: list[Entry], most: int) -> list[Entry]:
-    """The best spelling of each of the best so many laws, and all of the user's own, best first."""
+    """The best version of each of the `most` best laws, and all of the user's own, best first."""
     kept: list[Entry] = []
     for entry in sorted(entries, key=lambda entry: entry.score):
         own = entry.proposal.is_own
         if len(kept) >= most and not own:
             continue
-        twin = next((i for i, other in enumerate(kept) if _are_one(other, entry)), None)
+        twin = next((i for i, other in enumerate(kept) if _are_equivalent(other, entry)), None)
         if twin is None:
             kept.append(entry)
         elif own:
-            # The user's spelling stands, with the better score.
+            # The user's way of writing it is kept, with the better score.
             kept[twin] = kept[twin]._replace(fit=entry.fit, proposal=entry.proposal)
     return kept
 
 
 def outline(expression: sp.Expr) -> frozenset:
-    """An expression's terms without their coefficients, so that a (1 - x) and b + c x have one."""
+    """An expression's terms without their coefficients, the same for a (1 - x) and b + c x."""
     if expression.is_number:
         return frozenset([()])
     if expression.is_Add:
@@ -49,19 +51,19 @@ def _factor_outline(factor: sp.Expr) -> tuple:
     return base.func, *map(outline, [base] if base.is_Add or base.is_Mul else base.args), power
 
 
-def _are_one(one: Entry, other: Entry) -> bool:
+def _are_equivalent(one: Entry, other: Entry) -> bool:
     if one.proposal.is_own and other.proposal.is_own:
         return False
     if one.evidence.constants != other.evidence.constants:
         return False
-    # Over a small swing, sin(x) agrees with x, and is still another law.
+    # At a small amplitude sin(x) agrees with x, but is still another law.
     if _is_periodic(one.fit.system) != _is_periodic(other.fit.system):
         return False
     return abs(one.fit.deviance - other.fit.deviance) < SAME_DEVIANCE and _agree(one.fit, other.fit)
 
 
 def _is_periodic(system: System) -> bool:
-    """Whether it has a sine or a cosine, which no other functions can spell."""
+    """Whether it has a sine or a cosine, which no other functions can express."""
     factors = (site.factor for terms in system.sums for term in terms for site in sites(term))
     given = (*system.known.expressions, *system.known.factors)
     return any(f.operator in (SIN, COS) for f in factors) or any(
@@ -76,7 +78,7 @@ def _agree(one: Fit, other: Fit) -> bool:
         or other.system.lags
         or (one.problem.chained and not one.noise.observed.all())
     ):
-        # A hidden state has no scale of its own, so only the measured courses can be compared.
+        # A hidden state has no scale of its own, so only the measured states can be compared.
         misses = (one.states - other.states)[:, one.noise.observed]
         return bool(np.mean(misses**2 / one.noise.typical[one.noise.observed]) < SAME_VALUES)
     inputs = one.inputs[:, :: max(one.inputs.shape[1] // 50, 1)]

@@ -18,10 +18,10 @@ SAME_SIZE = 0.05
 
 
 def with_fluxes(system: System) -> Iterator[System]:
-    """What one amount loses and others gain by a term of one form may be one rate. Or it is not."""
+    """The system with one more term tied across equations as a flux, or with one untied."""
     for key, coefficients in _coefficients(system, system.known.amounts).items():
         if all(flux.form != key for flux in system.fluxes):
-            for flux in _pairs(key, coefficients):
+            for flux in _simple_fluxes(key, coefficients):
                 yield system.with_sums(system.sums, [*system.fluxes, flux])
     for key in dict.fromkeys(flux.form for flux in system.fluxes):
         yield system.with_sums(system.sums, [flux for flux in system.fluxes if flux.form != key])
@@ -51,7 +51,7 @@ def _coefficients(system: System, outputs: list[int]) -> dict[str, np.ndarray]:
     return found
 
 
-def _pairs(key: str, coefficients: np.ndarray) -> Iterator[Flux]:
+def _simple_fluxes(key: str, coefficients: np.ndarray) -> Iterator[Flux]:
     """Fluxes through all equations that have the term, or through two, in simple ratios."""
     present = np.flatnonzero(coefficients).tolist()
     for group in dict.fromkeys([tuple(present), *combinations(present, 2)]):
@@ -69,6 +69,7 @@ def _near(ratio: float, simple: float) -> bool:
 
 
 def _balanced(system: System, weights: np.ndarray, members: list[int], taker: int) -> System:
+    """The system with fluxes that conserve the totals. `taker` absorbs each unbalanced term."""
     sums, fluxes = list(system.sums), list(system.fluxes)
     for key, coefficients in _coefficients(system, members).items():
         holders, own = np.flatnonzero(coefficients).tolist(), [f for f in fluxes if f.form == key]

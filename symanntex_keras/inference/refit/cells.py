@@ -60,7 +60,11 @@ class Cells:
 
 
 class Column(NamedTuple):
-    """The rows at which one column has a value. `barred` and `censored` are indices among them."""
+    """One column's measured rows and values.
+
+    `barred` has the indices among them of the values with error bars, and `censored` those of the
+    upper limits.
+    """
 
     rows: np.ndarray
     values: np.ndarray
@@ -74,7 +78,7 @@ class Weights(NamedTuple):
 
     Attributes:
         values: (rows, columns), the pseudo-measurements, NaN where there is none.
-        variances: Theirs.
+        variances: The variances of the pseudo-measurements.
         log_variances: The sum of the logarithms of those.
         correction: The true deviance less the pseudo-measurements', at the means.
         outliers: Which cells were set aside.

@@ -10,14 +10,14 @@ from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.refit.fitter import Fit, converge
 from symanntex_keras.inference.refit.likelihood import LEAST_VARIANCE, LinearSolution
 
-# Neighbouring residuals agree by more than chance at this many standard deviations.
-AGREEMENT = 3.0
-# Random forcing is plainly there when it saves this much deviance.
+# The z-score above which the correlation of neighbouring residuals is significant.
+CORRELATION_THRESHOLD = 3.0
+# Random forcing is accepted only if it lowers the deviance by at least this much.
 FORCING_GAIN = 25.0
 # With fewer values, random forcing cannot be told from a law that is a little wrong.
-FEWEST_FOR_FORCING = 100
+MIN_VALUES_FOR_FORCING = 100
 # A law whose simulations miss by more than this share of the spread does not follow the data.
-FOLLOWS = 0.25
+MAX_TRACKING_ERROR = 0.25
 
 
 def innovations(solution: LinearSolution) -> list[np.ndarray]:
@@ -38,7 +38,7 @@ def innovations(solution: LinearSolution) -> list[np.ndarray]:
 
 
 def agreements(solution: LinearSolution) -> np.ndarray:
-    """For each column, by how many standard deviations its residuals resemble their neighbours'."""
+    """For each column, the z-score of the correlation between neighbouring residuals."""
     found, nearest = [], None if solution.problem.chained else _neighbours(solution)
     for values in innovations(solution):
         if (variance := np.mean(values**2)) < LEAST_VARIANCE**2:
@@ -49,7 +49,7 @@ def agreements(solution: LinearSolution) -> np.ndarray:
             products = values[1:] * values[:-1]
         else:
             products = values[nearest[0]] * values[nearest[1]]
-        # Each fitted constant makes neighbours a little less alike.
+        # Each fitted constant biases that correlation downwards.
         bias = solution.root.shape[1] / len(values) / 2 * len(products) / len(solution.noise.kinds)
         found.append((products.sum() + bias) / math.sqrt(np.count_nonzero(products) or 1))
     return np.array(found)
@@ -58,13 +58,15 @@ def agreements(solution: LinearSolution) -> np.ndarray:
 def has_pattern(solution: LinearSolution) -> bool:
     """Whether some column's residuals are not independent."""
     scores = agreements(solution)
-    return bool(scores.max(initial=0) > math.sqrt(AGREEMENT**2 + 2 * math.log(len(scores))))
+    return bool(
+        scores.max(initial=0) > math.sqrt(CORRELATION_THRESHOLD**2 + 2 * math.log(len(scores)))
+    )
 
 
 def with_forcing(fit: Fit, guess: Guess, rough: bool = False) -> LinearSolution:
     """A series' fit with random forcing, under which the states stay near the measurements.
 
-    The guess has states from no model, for a fit whose own have strayed.
+    The measured states start from the model-free `guess`, since the fit's own may be far off.
     """
     if fit.noise.is_relaxed:
         return fit.solution
@@ -77,24 +79,25 @@ def with_forcing(fit: Fit, guess: Guess, rough: bool = False) -> LinearSolution:
 def may_be_forced(solution: LinearSolution) -> bool:
     """Whether random forcing could be told from other misfit."""
     # A delayed state brings the noise of its history into the equations, where it looks the same.
-    return solution.problem.cells.count >= FEWEST_FOR_FORCING and not solution.system.lags
+    return solution.problem.cells.count >= MIN_VALUES_FOR_FORCING and not solution.system.lags
 
 
 def is_forced(strict: LinearSolution, relaxed: LinearSolution) -> bool:
-    """Whether the state itself is pushed at random, and not just measured with correlated noise."""
+    """Whether the states have process noise, and not just correlated measurement noise."""
     if not (may_be_forced(relaxed) and relaxed.noise.is_relaxed) or has_pattern(relaxed):
         return False
-    # Noise with a memory fades back to the true run, and a push does not.
-    fading = 0.0
+    # Autoregressive measurement noise decays back to the true run, and process noise does not. So
+    # forcing must gain more than an AR(1) model of the residuals would.
+    autoregressive_gain = 0.0
     for values in innovations(strict) if strict is not relaxed else ():
         correlation = values[1:] @ values[:-1] / (values @ values + 1e-300)
-        fading -= len(values) * math.log1p(-(correlation**2))
+        autoregressive_gain -= len(values) * math.log1p(-(correlation**2))
     gain = strict.marginal_deviance - relaxed.marginal_deviance
-    return strict is relaxed or gain > max(fading, FORCING_GAIN)
+    return strict is relaxed or gain > max(autoregressive_gain, FORCING_GAIN)
 
 
 def autocorrelation_time(solution: LinearSolution) -> float:
-    """How many whitened residuals of a series are worth one independent value."""
+    """The largest integrated autocorrelation time of a series' whitened residuals, in rows."""
     times = [1.0]
     for values in innovations(solution) if solution.problem.chained else ():
         time = 1.0

@@ -8,13 +8,13 @@ import numpy as np
 
 from symanntex_keras.inference.model.constants import DELAY, PACE, RunEffect, Slot
 from symanntex_keras.inference.model.system import System
-from symanntex_keras.inference.refit.estimation import WIDEST_EFFECT
+from symanntex_keras.inference.refit.estimation import MAX_EFFECT_VARIANCE
 from symanntex_keras.inference.refit.likelihood import LinearSolution, whiten_defects
 
-# An effect's variance is tried at these multiples of what one run can measure.
-_STRENGTHS = np.logspace(-0.5, 7, 16)
+# An effect's variance is tried at these multiples of the sampling variance of one run's estimate.
+_VARIANCE_RATIOS = np.logspace(-0.5, 7, 16)
 # A constant whose spread exceeds this multiple of itself changes sign, so its effect is additive.
-CHANGES_SIGN = 1.5
+ADDITIVE_RATIO = 1.5
 
 
 class Offer(NamedTuple):
@@ -50,7 +50,7 @@ def offers(solution: LinearSolution, slots: list[Slot], runs: int) -> Iterator[O
         if len(overlaps) > len(starts):
             overlaps = np.linalg.qr(overlaps).R
         # By Woodbury's identity, each run takes one outer product off the Gram matrix.
-        variances = _STRENGTHS / strengths.mean()
+        variances = _VARIANCE_RATIOS / strengths.mean()
         shrinkage = variances[:, None] / (1 + variances[:, None] * strengths)
         cross = (shrinkage * pulls) @ overlaps.T
         normal = np.eye(len(overlaps)) * (1 + 1e-9) - (overlaps * shrinkage[:, None]) @ overlaps.T
@@ -61,8 +61,10 @@ def offers(solution: LinearSolution, slots: list[Slot], runs: int) -> Iterator[O
         )
         best = int(np.argmax(gains))
         variance = variances[best] * left[best] / count
-        relative = bool(bounded or variance < (CHANGES_SIGN * size) ** 2)
-        variance = min(variance / (size**2 + 1e-300), WIDEST_EFFECT / 4) if relative else variance
+        relative = bool(bounded or variance < (ADDITIVE_RATIO * size) ** 2)
+        variance = (
+            min(variance / (size**2 + 1e-300), MAX_EFFECT_VARIANCE / 4) if relative else variance
+        )
         yield Offer(float(gains[best]), RunEffect(slot, variance, np.zeros(runs), relative))
 
 

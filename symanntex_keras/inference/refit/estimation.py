@@ -14,19 +14,21 @@ from symanntex_keras.inference.refit.noise import Noise
 from symanntex_keras.inference.refit.shooting import Problem
 from symanntex_keras.inference.refit.tangent import Linearization
 
+# The most Levenberg-Marquardt steps of a fit.
 ITERATIONS = 25
 # A fit has converged when its deviance changes, and would change, by less than this.
 TOLERANCE = 0.05
-# A step that does harm is tried again at most this often, with more damping and shorter.
+# A rejected step is tried again at most this often, shorter and with more damping.
 RETRIES = 5
-# The optional noise starts where it would rival the measurements' over this many steps.
+# The optional noise starts at a level that equals the measurement noise after this many steps.
 SEED_STEPS = 20
-# A level of the noise that should be free to grow starts at no less than this share of the total.
+# Levels of the noise are updated by factors, so each starts at no less than this share of the
+# total.
 SEED_SHARE = 0.01
-# The variance of a relative run effect is at most this: a factor of 7 either way is usual then.
-WIDEST_EFFECT = 4.0
+# The largest variance of a relative run effect, at which one standard deviation is a factor of 7.
+MAX_EFFECT_VARIANCE = 4.0
 
-# Whether a fit may be given up, given the least deviance that it can still hope for.
+# Whether a fit may be abandoned, given an optimistic estimate of its final deviance.
 Hopeless = Callable[[float], bool]
 
 
@@ -113,7 +115,7 @@ def descend(
 
 
 def restored(solution: LinearSolution) -> LinearSolution:
-    """A strict series whose steps ended before its states followed the equations, made to."""
+    """Close the defects of an unforced series whose fit stopped early, with the constants fixed."""
     if solution.noise.is_relaxed or not solution.gaps * len(solution.problem.mesh) > TOLERANCE:
         return solution
     with suppress(FloatingPointError):
@@ -125,7 +127,7 @@ def restored(solution: LinearSolution) -> LinearSolution:
 
 
 def reweighed(solution: LinearSolution) -> LinearSolution:
-    """The same linearization, under likelier noise and run effects."""
+    """The same linearization, with the noise and the run effects' variances re-estimated."""
     if solution.noise.is_relaxed:
         return _with_likelier_levels(solution)
     linear, cells = solution.linear, solution.problem.cells
@@ -137,7 +139,8 @@ def reweighed(solution: LinearSolution) -> LinearSolution:
 
 
 def _with_likelier_levels(solution: LinearSolution) -> LinearSolution:
-    # The plain update crawls towards a level of zero, so it speeds up while its direction holds.
+    # The fixed-point update converges slowly to a level of zero, so its step is doubled while its
+    # direction holds.
     speed, before, linear = 1.0, 0.0, solution.linear
     for _ in range(5):
         noise, columns = solution.noise, len(solution.noise.kinds)
@@ -162,12 +165,18 @@ def _with_likelier_levels(solution: LinearSolution) -> LinearSolution:
 def _likelier_spreads(solution: LinearSolution) -> np.ndarray | None:
     if not solution.random:
         return None
-    widest = [WIDEST_EFFECT if effect.relative else np.inf for effect in solution.system.effects]
+    widest = [
+        MAX_EFFECT_VARIANCE if effect.relative else np.inf for effect in solution.system.effects
+    ]
     return np.minimum(solution.random.likelier_variances(solution.residual), widest)
 
 
 def _step(solution: LinearSolution, damping: float) -> tuple[LinearSolution, float]:
-    """A better solution under the same weights, or else this one, and the next damping."""
+    """One damped step under the same weights, and the next damping.
+
+    If no trial is accepted, the solution stays, unless its states still violate the equations. The
+    last trial is then taken.
+    """
     # Until the states follow the equations, a good step can look somewhat worse than its start.
     unsettled = math.inf if solution.random else solution.gaps
     tolerated = solution.squares + min(0.2 * solution.squares + 5, unsettled)

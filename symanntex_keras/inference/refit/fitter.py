@@ -19,11 +19,13 @@ from symanntex_keras.inference.refit.refinement import refine
 from symanntex_keras.inference.refit.shooting import Problem
 
 # -2 log of the prior odds that a given constant differs by run, on top of its variance's price.
-VARYING = 6.0
+VARYING_PRICE = 6.0
 # At most this many constants are found to differ by run.
-MOST_EFFECTS = 3
-# A rough fit takes at most this many steps, and stops when they gain less than that.
-ROUGH_ITERATIONS, ROUGH_TOLERANCE = 7, 0.5
+MAX_EFFECTS = 3
+# The most steps of a rough fit.
+ROUGH_ITERATIONS = 7
+# A rough fit stops when a step gains less deviance than this.
+ROUGH_TOLERANCE = 0.5
 # Only where the values span more than this ratio can a kind of noise move the constants far.
 WIDE_RANGE = 5.0
 
@@ -36,7 +38,8 @@ class Fit:
     """A whole system, fitted.
 
     Attributes:
-        deviance: -2 log likelihood, with the prices of its kinds of noise.
+        deviance: -2 log likelihood, plus the price of its noise model, and penalties for states
+            that violate the equations and for consecutive outliers.
     """
 
     solution: LinearSolution
@@ -91,8 +94,8 @@ class Fitter:
     """Fits any system to one sample of the data.
 
     Attributes:
-        guess: The sample, with states and noise from no model.
-        optional: Whether the optional noise is tried. It is kept only if it pays its price.
+        guess: The sample, with model-free estimates of the states and the noise.
+        optional: Whether the optional noise is tried. It is kept only if it gains its price.
         runs: How many runs the user gave.
         paced: Whether a common factor on all rates may differ by run.
     """
@@ -104,7 +107,7 @@ class Fitter:
 
     @property
     def effect_price(self) -> float:
-        return VARYING + math.log(self.runs)
+        return VARYING_PRICE + math.log(self.runs)
 
     def near(self, fit: Fit) -> Guess:
         """A warm start from another fit's states and noise."""
@@ -172,7 +175,7 @@ class Fitter:
         return best
 
     def deviance(self, solution: LinearSolution) -> float:
-        """With the prices of the noise, as if the states followed the equations."""
+        """The deviance plus the price of the noise model, ignoring any remaining defects."""
         noise = solution.noise
         deviance = solution.marginal_deviance if self.optional else solution.deviance
         if not noise.is_relaxed:
@@ -184,8 +187,11 @@ class Fitter:
         return deviance + self.effect_price * effects
 
     def _with_likelier_kind(self, fit: Fit, hopeless: Hopeless) -> Fit:
-        """Constant noise neglects the small values and relative noise the large ones, so that a fit
-        under either can hide that the other is likelier."""
+        """The better of this fit and one under the other kind of noise, constant or lognormal.
+
+        Constant noise neglects the small values and relative noise the large ones, so a fit under
+        either can hide that the other is likelier.
+        """
         solution, noise, cells = fit.solution, fit.noise, fit.problem.cells
         constant = np.array(noise.kinds) == "constant"
         if noise.price > max(CHOICES.values()) * np.sum(noise.free & ~constant):
@@ -219,20 +225,22 @@ class Fitter:
         )
         # States that still break the equations would stray by about this much if they did not.
         straying = count * math.log1p(gaps * len(solution.problem.mesh) / count)
-        return Fit(solution, self.deviance(solution) + straying + _missed_stretches(solution))
+        return Fit(
+            solution, self.deviance(solution) + straying + _consecutive_outlier_penalty(solution)
+        )
 
     def _with_effects(self, fit: Fit, score: Score, reach: float) -> Fit:
-        """Add the effects that the user named, or else the best one for as long as it pays."""
+        """Add the run effects that the user named, or else choose them by forward selection."""
         if (names := fit.system.known.varying) is not None:
             for name in names[len(fit.system.effects) :]:
                 (offer,) = offers(fit.solution, [Slot(-1, name)], self.runs)
                 fit = self.refit(with_effect(fit.system, offer.effect), fit.guess, rough=True)
             return fit
-        for count in range(len(fit.system.effects), MOST_EFFECTS):
+        for count in range(len(fit.system.effects), MAX_EFFECTS):
             slots = could_vary(fit.system, self.paced)
             ranked = sorted(offers(fit.solution, slots, self.runs), key=lambda each: -each.gain)
-            gains = np.cumsum([offer.gain for offer in ranked[: MOST_EFFECTS - count]])
-            # The offers are linear, and a refit may gain twice what they foresee.
+            gains = np.cumsum([offer.gain for offer in ranked[: MAX_EFFECTS - count]])
+            # The gains come from a linearization, and a refit may gain twice as much.
             hoped = (score(fit.deviance - 2 * gain, n) for n, gain in enumerate(gains, count + 1))
             present = score(fit.deviance, count)
             if min(hoped, default=math.inf) >= min(present, reach):
@@ -241,10 +249,10 @@ class Fitter:
             if score(trial.deviance, count + 1) > present:
                 break
             fit = trial
-        return self._without_idle_effect(fit, score)
+        return self._without_redundant_effect(fit, score)
 
-    def _without_idle_effect(self, fit: Fit, score: Score) -> Fit:
-        """An effect that was best alone may have nothing left to do beside the later ones."""
+    def _without_redundant_effect(self, fit: Fit, score: Score) -> Fit:
+        """Drop an effect that later ones have made redundant, if that lowers the score."""
         solution, system = fit.solution, fit.system
         rest = len(system.effects) - 1
         present = score(fit.deviance, rest + 1)
@@ -290,7 +298,7 @@ def relaxed_start(system: System, guess: Guess) -> tuple[System, Guess]:
     return system, guess
 
 
-def _missed_stretches(solution: LinearSolution) -> float:
+def _consecutive_outlier_penalty(solution: LinearSolution) -> float:
     """What a series' outliers add to the deviance where three or more follow one another.
 
     Such a stretch is seldom a fault of the instrument. More often the form misses a transient.

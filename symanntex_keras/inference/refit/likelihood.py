@@ -22,7 +22,7 @@ from symanntex_keras.inference.refit.tangent import Linearization
 
 # Keeps the covariance positive definite beside the wide variance of unmeasured states.
 JITTER = 1e-14
-# Whitened residuals should have variance 1. Far below that, they are rounding errors.
+# A floor on the variance of whitened residuals, which should be 1. Far below, they are rounding.
 LEAST_VARIANCE = 0.1
 
 
@@ -90,7 +90,7 @@ class LinearSolution:
 
     @cached_property
     def deviance(self) -> float:
-        """-2 log likelihood, at the best starts if a series is strict, and else over all states."""
+        """-2 log likelihood: profiled over an unforced series' starts, and otherwise marginal."""
         if self.noise.is_relaxed or not self.problem.chained:
             return self.marginal_deviance
         return self._misfit + self.weights.log_variances
@@ -103,10 +103,10 @@ class LinearSolution:
         if not problem.chained:
             return float(deviance)
         unseen, mesh = ~problem.cells.seen, problem.mesh
-        # Nothing depends on these, so their width is in no determinant.
+        # Nothing depends on these nodes, so their vague variances are not in the determinant.
         unseen[np.ix_(mesh.first[mesh.begins], list(known.starts))] = False
         unseen[np.ix_(mesh.first[mesh.opens], list(known.readouts))] = False
-        # A prior that is flat in its units would let a hidden state gain by its scale alone.
+        # The prior scales with a hidden state, which could otherwise gain by rescaling alone.
         widths = np.log(np.mean(self.linear.states**2, axis=0) + 1e-300) * ~self.noise.observed
         widths = problem.unknown_starts(self.system) @ widths
         return float(deviance - np.log(self.variances[unseen]).sum() + widths)
@@ -124,7 +124,7 @@ class LinearSolution:
 
     @cached_property
     def gaps(self) -> float:
-        """How far the states are from following the equations, as a sum of squares in noises."""
+        """The sum of the squared defects, in units of the noise. It is 0 on an exact solution."""
         if not self.problem.chained:
             return math.inf if self.noise.is_relaxed else 0.0
         gaps = self.problem.goals(self.linear.states) - self.linear.prediction.ends
@@ -145,8 +145,8 @@ class LinearSolution:
         if self.random:
             old = np.array([effect.offsets for effect in system.effects])
             change = self.random.offsets(residual[None], old.shape[1])[0] - old
-            # A run that presses against a bound says ever less of its relative offset. Gauss-Newton
-            # lacks the curvature that this adds, and would swing to and fro.
+            # A run whose value nears a bound says ever less about its relative offset. Gauss-Newton
+            # lacks the curvature that this adds, and would oscillate.
             bend = np.abs(old) * self.random.uninformed(old.shape[1])
             change /= 1 + bend * [[effect.relative] for effect in system.effects]
             return system.stepped(share * step, share * change, self.random.variances), states
@@ -165,12 +165,12 @@ class LinearSolution:
         unlinked = (
             np.add.outer(np.arange(len(self.factor)), np.arange(whitened.size) % width) < width
         )
-        pulls = lapack.dtbtrs(self.factor * unlinked, whitened.reshape(-1, 1), uplo="L", trans="T")[
-            0
-        ]
+        multipliers = lapack.dtbtrs(
+            self.factor * unlinked, whitened.reshape(-1, 1), uplo="L", trans="T"
+        )[0]
         states, ends = self.states.copy(), mesh.first + 1
         states[ends] = (self.linear.states + self._deviations)[ends]
-        states[ends] -= self.variances[ends] * pulls.reshape(-1, width)
+        states[ends] -= self.variances[ends] * multipliers.reshape(-1, width)
         return states
 
     def estimation_errors(
@@ -188,15 +188,17 @@ class LinearSolution:
         first = self.problem.mesh.first
         seen = defects + noise[first + 1] - self.linear.prediction.by_state @ noise[first]
         whitened = whiten_defects(self.factor, self.random, seen.transpose(2, 0, 1))
-        errors = noise - self.variances[..., None] * self.linear.at_nodes(self._pulls(whitened))
+        errors = noise - self.variances[..., None] * self.linear.at_nodes(
+            self._multipliers(whitened)
+        )
         offsets = self.random.offsets(whitened, 1)[..., 0].T if self.random else whitened.T[:0]
         return errors, offsets
 
     def level_ratios(self) -> tuple[np.ndarray, np.ndarray]:
-        """What the residuals show of each level of the noise, over what it would produce.
+        """For each level of the noise, its observed sum of squares over the expected one.
 
-        This is the fixed-point update of restricted maximum likelihood, whose traces are
-        estimated from a few fixed random vectors.
+        This is the fixed-point update of restricted maximum likelihood, whose traces come from
+        Hutchinson's estimator with a few fixed random vectors.
 
         Returns:
             The ratios for a and b, (2, columns), and for the optional part, (2, states).
@@ -204,14 +206,17 @@ class LinearSolution:
         linear, problem = self.linear, self.problem
         probes = _probes(len(self.residual))
         probes = probes - (probes @ self.slopes.T) @ self.root @ self.root.T @ self.slopes
-        pulls = self._pulls(np.concatenate([self.residual[None], probes]))
-        on_steps, on_nodes = _powers(pulls), _powers(linear.at_nodes(pulls))
+        multipliers = self._multipliers(np.concatenate([self.residual[None], probes]))
+        on_steps, on_nodes = (
+            _squared_multipliers(multipliers),
+            _squared_multipliers(linear.at_nodes(multipliers)),
+        )
         counted = problem.cells.seen & ~self.weights.outliers
         if not problem.chained:
             cells = _ratios(on_steps * counted, linear.prediction.ends**2)
             return cells, _ratios(on_nodes, self.noise.growth(linear.states))
         if problem.continuous:
-            on_steps = on_steps + _powers(linear.pulled_back(pulls))
+            on_steps = on_steps + _squared_multipliers(linear.pulled_back(multipliers))
         growth = self.noise.growth(problem.starts(linear.states))
         forcing = _ratios(on_steps * problem.mesh.durations[:, None], growth)
         return _ratios(on_nodes * counted, linear.states**2), forcing
@@ -273,11 +278,11 @@ class LinearSolution:
         return band.reshape(-1, height).T
 
     def _change(self, residual: np.ndarray) -> np.ndarray:
-        pull = self.linear.at_nodes(self._pulls(residual[None]))[..., 0]
+        pull = self.linear.at_nodes(self._multipliers(residual[None]))[..., 0]
         return self._deviations - self.variances * pull
 
-    def _pulls(self, whitened: np.ndarray) -> np.ndarray:
-        """(steps, outputs, k): the inverse covariance times defects, from k whitened ones."""
+    def _multipliers(self, whitened: np.ndarray) -> np.ndarray:
+        """(steps, outputs, k): the Lagrange multipliers, or inverse covariance times defects."""
         whitened = self.random.whiten(whitened) if self.random else whitened
         solved = lapack.dtbtrs(self.factor, whitened.T, uplo="L", trans="T")[0]
         by_step = solved.T.reshape(len(whitened), len(self.problem.mesh), -1)
@@ -315,9 +320,14 @@ def whiten_defects(
     return random.whiten(whitened) if random else whitened
 
 
-def _powers(pulls: np.ndarray) -> np.ndarray:
-    """(2, rows, columns): the square of the residual's pull, and the sum of the probes'."""
-    return np.array([pulls[..., 0] ** 2, np.einsum("ijk,ijk->ij", pulls[..., 1:], pulls[..., 1:])])
+def _squared_multipliers(multipliers: np.ndarray) -> np.ndarray:
+    """(2, rows, columns): the residual's squared multipliers, and the sum of the probes'."""
+    return np.array(
+        [
+            multipliers[..., 0] ** 2,
+            np.einsum("ijk,ijk->ij", multipliers[..., 1:], multipliers[..., 1:]),
+        ]
+    )
 
 
 def _ratios(powers: np.ndarray, growth: np.ndarray) -> np.ndarray:
@@ -328,7 +338,7 @@ def _ratios(powers: np.ndarray, growth: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _probes(size: int) -> np.ndarray:
-    """Rows whose outer products add up to the identity: exactly when it is small."""
+    """Hutchinson probes, whose outer products sum to about the identity, and exactly if small."""
     if size <= 64:
         return np.eye(size)
     count = int(np.clip(6000 // size, 4, 24))

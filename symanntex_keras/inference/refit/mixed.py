@@ -43,13 +43,13 @@ class RandomEffects:
         return offsets * np.sqrt(self.variances)[:, None]
 
     def uninformed(self, count: int) -> np.ndarray:
-        """(effects, count): the share of each effect's variance that a run's data leave open."""
+        """(effects, count): each run's posterior variance of an effect, over the prior's."""
         shares = np.ones((len(self.variances), count))
         shares[:, self.runs] = np.einsum("ree->er", self._matrices(1 / (1 + self.strengths)))
         return shares
 
     def likelier_variances(self, residual: np.ndarray) -> np.ndarray:
-        """The fixed-point update, in which the typical value uses up one of the runs."""
+        """The variances' fixed-point update, less one run's freedom for the typical value."""
         offsets = self.offsets(residual[None], self.runs.max() + 1)[0]
         informed = self._matrices(self.strengths / (1 + self.strengths))
         freedom = np.einsum("ree->e", informed) * max(1 - 1 / len(self.runs), 0.5)

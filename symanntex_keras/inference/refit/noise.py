@@ -1,4 +1,4 @@
-"""What may separate the measurements from a true law.
+"""The noise model: what may separate the measurements from a true law.
 
 Every kind of noise reaches the linear algebra as a pseudo-measurement with a variance, about the
 present estimate of each cell's mean. Repeating that is iteratively reweighted least squares.
@@ -11,9 +11,9 @@ import numpy as np
 
 from symanntex_keras.inference.refit.cells import Cells, Column, Weights
 from symanntex_keras.inference.refit.densities import (
-    FEWEST_FOR_OUTLIERS,
-    LEAST_MEAN,
-    OUTLYING,
+    MIN_MEAN_SHARE,
+    MIN_VALUES_FOR_OUTLIERS,
+    OUTLIER_THRESHOLD,
     VAGUE,
     below_counts,
     censor,
@@ -119,23 +119,23 @@ class Noise:
             value, variance, deviance = self._normal(index, column, mean)
             if len(below := column.censored) and kind == "counts":
                 value[below], variance[below], deviance[below] = below_counts(
-                    value[below], np.maximum(mean[below], LEAST_MEAN**2), self.levels[1, index]
+                    value[below], np.maximum(mean[below], MIN_MEAN_SHARE**2), self.levels[1, index]
                 )
             elif len(below):
                 censor(value, variance, deviance, mean, below)
             if self.robust and kind != "counts":
                 total = variance if blur is None else variance + blur[rows, index]
-                if len(wild := outlying((value - mean) ** 2 / total)):
-                    deviance[wild] = OUTLYING + np.log(total[wild])
-                    value[wild], variance[wild] = mean[wild], VAGUE * total[wild]
-                    outliers[rows[wild], index] = True
+                if len(flagged := outlying((value - mean) ** 2 / total)):
+                    deviance[flagged] = OUTLIER_THRESHOLD + np.log(total[flagged])
+                    value[flagged], variance[flagged] = mean[flagged], VAGUE * total[flagged]
+                    outliers[rows[flagged], index] = True
             values[rows, index], variances[rows, index] = value, variance
             correction += deviance.sum() - np.sum((value - mean) ** 2 / variance)
         log_variances = float(np.log(variances).sum())
         return Weights(values, variances, log_variances, correction - log_variances, outliers)
 
     def fitted(self, cells: Cells, means: np.ndarray, freedom: float) -> "Noise":
-        """The likeliest kinds and levels about means that took up so many degrees of freedom."""
+        """The maximum-likelihood kinds and levels, about means fitted with `freedom` parameters."""
         kinds, levels, typical = list(self.kinds), self.levels.copy(), self.typical.copy()
         kept = max(1 - freedom / cells.count, 0.5 / cells.count)
         price = 0.0
@@ -173,12 +173,12 @@ class Noise:
         (constant, growing, widening), kind = self.levels[:, index], self.kinds[index]
         measured, floor = column.values, self.floors[index]
         if kind == "lognormal":
-            centre = np.maximum(mean, LEAST_MEAN * measured)
+            centre = np.maximum(mean, MIN_MEAN_SHARE * measured)
             relative = np.maximum(growing, floor / measured**2)
             value, variance = centre * (1 + np.log(measured / centre)), relative * centre**2
             deviance = (value - mean) ** 2 / variance + np.log(relative * measured**2)
         elif kind == "counts":
-            centre = np.maximum(mean, LEAST_MEAN * np.maximum(measured, LEAST_MEAN))
+            centre = np.maximum(mean, MIN_MEAN_SHARE * np.maximum(measured, MIN_MEAN_SHARE))
             value, variance = measured.copy(), centre + growing * centre**2
             deviance = count_deviance(measured, centre, growing)
         else:
@@ -210,7 +210,7 @@ class Noise:
             residuals, shapes = [values - mean], [np.ones(len(mean))]
         if kind == "lognormal" or (free and values.min() > 0):
             names, parts = [*names, "lognormal"], [*parts, (0.0, 1.0)]
-            residuals.append(values * np.log(values / np.maximum(mean, LEAST_MEAN * values)))
+            residuals.append(values * np.log(values / np.maximum(mean, MIN_MEAN_SHARE * values)))
             shapes.append(values**2)
         if free or kind == "proportional":
             floors = (
@@ -220,14 +220,14 @@ class Noise:
             parts += [(floor, 1.0) for floor in floors[:, 0].tolist()]
             residuals += [values - mean] * len(floors)
             shapes += list(floors + mean**2)
-        robust = self.robust and len(values) >= FEWEST_FOR_OUTLIERS
+        robust = self.robust and len(values) >= MIN_VALUES_FOR_OUTLIERS
         deviances, factors = likeliest_factors(
             np.array(residuals), np.array(shapes), limited, kept, self.floors[index], robust
         )
         deviances = np.nan_to_num(deviances, nan=np.inf)
         prices = np.array([CHOICES[name] * free for name in names])
         if prices[best := int(np.argmin(deviances + prices))]:
-            # A law's smooth misses say far less of the noise than their number suggests.
+            # A wrong law's residuals are correlated, and so are weaker evidence about the noise.
             standard = residuals[best] / np.sqrt(shapes[best])
             prices *= max(map(_rows_per_value, (standard, standard[np.argsort(mean)])))
             best = int(np.argmin(deviances + prices))
@@ -236,6 +236,6 @@ class Noise:
 
 
 def _rows_per_value(residuals: np.ndarray) -> float:
-    """How many residuals are worth one independent value, by their correlation beyond chance."""
+    """How many residuals are worth one independent value, under AR(1) if that is significant."""
     correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
     return (1 + correlation) / (1 - correlation) if correlation * len(residuals) ** 0.5 > 2 else 1.0

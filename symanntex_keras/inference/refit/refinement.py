@@ -11,14 +11,17 @@ from symanntex_keras.inference.refit.shooting import Problem
 
 # The errors of all steps, added up as if at random, may come to this share of the noise.
 TOLERANCE = 0.1
-# Nodes may be added until there are this many cells, or twice as many nodes as rows. Until a fit
-# has converged, its errors say little, and it gets this share of that.
-MOST_CELLS, AT_FIRST = 8000, 0.08
+# Nodes may be added until there are this many cells, or twice as many nodes as rows if that is
+# more.
+MAX_CELLS = 8000
+# The share of those cells that a fit gets before it has converged, while its errors say little.
+UNCONVERGED_SHARE = 0.08
+# The most rounds of halving.
 HALVINGS = 10
-# Runge-Kutta is stable while a step is shorter than about this many of the fastest time scale.
-STABLE = 2.5
-# Where it would need more steps than this for a row, the implicit method is used.
-STIFF = 8
+# Runge-Kutta is stable while a step is shorter than about this multiple of the fastest time scale.
+STABILITY_LIMIT = 2.5
+# If stability needs more Runge-Kutta steps than this for one row, the implicit method is used.
+MAX_EXPLICIT_STEPS = 8
 
 
 def refine(system: System, guess: Guess, converged: bool = True) -> Guess:
@@ -26,11 +29,13 @@ def refine(system: System, guess: Guess, converged: bool = True) -> Guess:
     problem, states, noise = guess
     if not problem.continuous:
         return guess
-    cells = MOST_CELLS * (1 if converged else AT_FIRST)
+    cells = MAX_CELLS * (1 if converged else UNCONVERGED_SHARE)
     budget = max(2 * int(problem.original.sum()), int(cells / states.shape[1]))
     stiffness = _stiffness(system, problem, states)
     # An explicit step must be shorter than the fastest decay, however little that decay shows.
-    if stiffness.max() > STIFF or np.sum(stiffness[stiffness > 1]) > budget - len(states):
+    if stiffness.max() > MAX_EXPLICIT_STEPS or np.sum(stiffness[stiffness > 1]) > budget - len(
+        states
+    ):
         problem = replace(problem, integrator=Radau()) if _is_explicit(problem) else problem
     suspect = np.flatnonzero(problem.mesh.durations)
     for _ in range(HALVINGS):
@@ -44,7 +49,7 @@ def refine(system: System, guess: Guess, converged: bool = True) -> Guess:
         excess = np.max(errors / allowed, axis=1) / TOLERANCE
         if stiffness.max() > 1 and _is_explicit(problem):
             excess = np.maximum(excess, _stiffness(system, part, states) ** 5)
-        # Halving a step cuts its error thirtyfold, so the very worst are served first.
+        # Halving a step cuts its error thirtyfold, so the budget goes to the worst steps first.
         room = max(budget - len(states), 0) // 2
         worst = np.sort(np.argsort(-excess, kind="stable")[: min(room, np.sum(excess > 1))])
         if not len(worst):
@@ -74,7 +79,7 @@ def _stiffness(system: System, problem: Problem, states: np.ndarray) -> np.ndarr
     slopes = system.programs.rates.slopes(inputs, numbers)[1][..., :width]
     sizes = np.sqrt(np.mean(states**2, axis=0))
     sizes = np.where(sizes > 0, sizes, 1.0)
-    scaled = slopes * sizes / sizes[:, None] * (mesh.durations / STABLE)[:, None, None]
+    scaled = slopes * sizes / sizes[:, None] * (mesh.durations / STABILITY_LIMIT)[:, None, None]
     bound = np.abs(scaled).sum(axis=2).max(axis=1)
     if bound.max() < 1:
         return bound

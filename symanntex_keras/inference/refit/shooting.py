@@ -26,7 +26,7 @@ from symanntex_keras.inference.refit.integrators import (
 )
 from symanntex_keras.inference.refit.mesh import Mesh
 
-# The slope by a delay is a difference over this share of the usual step.
+# The derivative by a delay is a finite difference over this share of the usual step.
 DELAY_STEP = 1e-3
 
 
@@ -47,7 +47,7 @@ class Problem:
         cells: What the equations predict: (nodes, states) in a series, (steps, outputs) for pairs.
         origins: For pairs, the measured states (steps, states). The variables of a formula count
             as exact, so they are drives, and it has no states.
-        histories: By variable, the course from which a delayed one is read.
+        histories: By variable, the trajectory from which a delayed one is read.
     """
 
     mesh: Mesh
@@ -189,7 +189,7 @@ class Problem:
         known, (rates, readouts, first_values) = system.known, system.programs
         early = None
         if mesh.impulses[0].any():
-            early = _unmoved(starts, rates.slots if slopes else None)
+            early = _identity_steps(starts, rates.slots if slopes else None)
             _dose(early, rates, numbers, mesh, 0)
             starts = early.ends
         if slopes:
@@ -200,7 +200,7 @@ class Problem:
             steps = Steps(ends, np.empty((*ends.shape, 0)), starts)
         if not self.chained:
             return steps
-        opened = _unmoved(starts[mesh.opens], rates.slots if slopes else None)
+        opened = _identity_steps(starts[mesh.opens], rates.slots if slopes else None)
         steps.ends[mesh.opens], steps.slopes[mesh.opens] = opened.ends, opened.slopes
         if known.starts:
             drives = mesh.drives[2] + mesh.impulses[1]
@@ -213,7 +213,7 @@ class Problem:
         return steps
 
 
-def _unmoved(states: np.ndarray, slots: int | None) -> Steps:
+def _identity_steps(states: np.ndarray, slots: int | None) -> Steps:
     """The identity, with slopes unless `slots` is None."""
     steps, width = states.shape
     identity = np.eye(width, 0 if slots is None else width + slots)
@@ -247,7 +247,7 @@ def _assign(
 
 
 def _dose(steps: Steps, rates: Program, numbers: list, mesh: Mesh, side: int) -> None:
-    """Add what the impulses on one side of the steps do: the rates with them, less without."""
+    """Add the jumps at one end of the steps: the rates with the impulses, less those without."""
     drives, amounts = mesh.drives[2 * side], mesh.impulses[side]
     dosed = amounts.any(axis=0)
     before, after = (_apply(steps, rates, numbers, u, dosed) for u in (drives, drives + amounts))

@@ -30,10 +30,10 @@ class Linearization:
         return np.einsum("kos,ks->ko", self.prediction.by_state, self.problem.starts(changes))
 
     def weigh(self, noise: Noise) -> Weights:
-        """The cells' weights, about what this system makes of them."""
+        """The cells' weights, about this system's predictions of them."""
         problem = self.problem
         if problem.chained:
-            # A value that one push could explain is no outlier.
+            # A value that one step of random forcing could explain is no outlier.
             pushes = noise.of_states(self.states) * problem.mesh.usual_duration
             return noise.weigh(problem.cells, self.states, pushes if noise.is_relaxed else None)
         blur = np.einsum("kos,ks->ko", self.prediction.by_state**2, noise.of_states(self.states))
@@ -49,7 +49,7 @@ class Linearization:
         return np.einsum("kos,koc->ksc", self.prediction.by_state, weights)
 
     def at_nodes(self, weights: np.ndarray) -> np.ndarray:
-        """The same, to (nodes, states, k), with each step's pull on its end."""
+        """The adjoint of the defects: from weights (steps, outputs, k) to (nodes, states, k)."""
         if not self.problem.chained:
             return -self.pulled_back(weights)
         first = self.problem.mesh.first

@@ -39,8 +39,8 @@ def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
             return numbers
     except FloatingPointError:
         pass
-    # That adjustment is linear, and fails for strongly nonlinear pairs such as c and k in c exp(k
-    # T). Each constant then keeps the digits that it needs with the others held fixed.
+    # That adjustment is linear, and fails for strongly nonlinear pairs such as c and k in
+    # c*exp(k*T). Each constant then keeps the digits that it needs with the others held fixed.
     return list(map(short_decimal, system.constants, _conditional_errors(posterior)))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.stages import select
-from symanntex_keras.inference.pipeline.state import CLOSELY
+from symanntex_keras.inference.pipeline.state import CLOSE_FIT_ERROR
 from symanntex_keras.inference.results.cross_validation import fitted_error
 
 # Trials are made only if simulations miss the data by more than this share of the spread.
@@ -72,7 +72,7 @@ def _options(error: float, searcher: Searcher) -> Iterator[tuple[str, dict[str, 
         return
     if observations.inputs:
         yield "delays=True", {"delays": True}
-    if error < CLOSELY:
+    if error < CLOSE_FIT_ERROR:
         return
     if all(expression == 0 for expression in known.expressions) and len(observations.names) == 1:
         yield "order=2", {"order": 2}

@@ -15,16 +15,18 @@ from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.scoring.evidence import Tuning
 from symanntex_keras.inference.terms.degeneracy import cancels
 from symanntex_keras.inference.terms.forms import form, is_linear, variables
-from symanntex_keras.inference.terms.prior import FLAW, TERMS, Prices
+from symanntex_keras.inference.terms.prior import FLAW_PRICE, MEAN_TERMS, Prices
 
-# Among three or more amounts, this share of the prior goes to networks of first-order steps. With
-# hidden states it goes to linear systems, which have many spellings that the grammar prices apart.
-NETWORKS = 0.2
-# A law of the user's counts as belonging to at least this many topics, as the commonest ones do.
-TOPICS_OF_OWN = 8
-# -2 log of the chance that a term of one equation recurs in another, at a rate of its own.
-REPEAT = 2 * math.log(50)
-# An amount's rate at zero may fall below zero by this share of its usual size, for its errors.
+# The share of the prior that goes to compartment models (networks of first-order transfers) among
+# three or more amounts. With hidden states it goes to linear systems, whose many equivalent
+# parameterizations the grammar would price differently.
+LINEAR_SHARE = 0.2
+# A user's law is weighted as if it had at least this many topics, like the commonest built-in ones.
+MIN_OWN_TOPICS = 8
+# -2 log of the probability that a term of one equation recurs in another, at a rate of its own.
+REPEAT_PRICE = 2 * math.log(50)
+# An amount's rate at zero may be negative by this share of its mean size, to allow for fitting
+# error.
 NEGLIGIBLE_RATE = 0.02
 
 
@@ -32,11 +34,12 @@ class Description(NamedTuple):
     """What the prior needs to know of a system.
 
     Attributes:
-        wholes: The laws that it is as a whole.
-        lengths: By searched output, the length of its sum.
-        singles: By searched output, the laws that its equation is.
-        network: Its length as a network of first-order steps, or infinity.
-        flaws: How many of its equations drive an amount below zero, or have terms that cancel.
+        wholes: The laws that match the whole system.
+        lengths: By searched output, the description length of its sum, -2 log of its prior.
+        singles: By searched output, the laws that match its equation.
+        network: Its length as a compartment model (with hidden states, as a linear system), or
+            infinity if it is none.
+        flaws: The equations that drive an amount below zero, plus those whose terms cancel.
     """
 
     wholes: tuple[Instance, ...]
@@ -47,7 +50,7 @@ class Description(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """The laws among which one data set's prior is shared: all that it takes to price a form."""
+    """The laws that share one data set's prior, which is all that is needed to price a form."""
 
     wholes: tuple[Law, ...]
     singles: tuple[Law, ...]
@@ -62,15 +65,15 @@ class Weighted(NamedTuple):
         rest = 0.0
         for output, length in description.lengths.items():
             listed = self.singles if output in self.open_outputs else ()
-            law = _among(listed, description.singles[output], topic, tuning)
-            rest += _either(length, law, tuning.library) if listed else length
+            law = _library_price(listed, description.singles[output], topic, tuning)
+            rest += _mixture_price(length, law, tuning.library) if listed else length
         rest = rest if description.lengths or not description.wholes else math.inf
         if self.has_networks:
-            rest = _either(rest, description.network, NETWORKS)
+            rest = _mixture_price(rest, description.network, LINEAR_SHARE)
         if self.wholes:
-            law = _among(self.wholes, description.wholes, topic, tuning)
-            rest = _either(rest, law, tuning.systems if self.singles else tuning.library)
-        return rest + FLAW * description.flaws
+            law = _library_price(self.wholes, description.wholes, topic, tuning)
+            rest = _mixture_price(rest, law, tuning.systems if self.singles else tuning.library)
+        return rest + FLAW_PRICE * description.flaws
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class Prior:
     """Describes systems for one data set.
 
     Attributes:
-        own: The user's own laws, which weigh as a common one of any topic does.
+        own: The user's own laws, which are weighted as common laws of every topic.
         search: Whether any other form competes.
     """
 
@@ -114,28 +117,33 @@ class Prior:
         )
 
     def _lengths(self, system: System) -> dict[int, float]:
-        """A term that several equations have is written once, and they share what it costs."""
+        """By output, the description length of its sum.
+
+        A term that several equations have is priced once in full, and each further copy by the
+        choice of its equation. Those equations split the total evenly.
+        """
         outputs, width = system.known.searched, len(system.sums)
         holders = Counter(key for i in outputs for key in {form((t,)) for t in system.sums[i]})
         tied = {flux.form for flux in system.fluxes}
-        lengths = dict.fromkeys(outputs, 2 * TERMS)
+        lengths = dict.fromkeys(outputs, 2 * MEAN_TERMS)
         for output in outputs:
             dimensions = system.known.dimensions.get(output)
             for term in system.sums[output]:
                 key, own = form((term,)), self._prices.length(term.factors)
                 own -= dimensions.discount(term, self._prices) if dimensions else 0.0
-                again = 2 * math.log(width) + (0.0 if key in tied else REPEAT)
+                again = 2 * math.log(width) + (0.0 if key in tied else REPEAT_PRICE)
                 copies = holders[key] - 1
                 lengths[output] += (own + copies * min(own, again)) / (1 + copies)
         return lengths
 
 
 def weight(law: Law, topic: str | None, tuning: Tuning) -> float:
+    """A law's prior weight, before it is normalized."""
     favoured = topic in law.topics or (topic and law.own)
     breadth = (
         tuning.topic
         if favoured
-        else max(len(law.topics), TOPICS_OF_OWN * law.own) ** tuning.breadth
+        else max(len(law.topics), MIN_OWN_TOPICS * law.own) ** tuning.breadth
     )
     return tuning.rarity ** WEIGHTS.index(law.weight) * breadth
 
@@ -145,21 +153,24 @@ def _total(laws: tuple[Law, ...], topic: str | None, tuning: Tuning) -> float:
     return sum(weight(law, topic, tuning) for law in laws)
 
 
-def _among(
+def _library_price(
     laws: tuple[Law, ...], matches: Iterable[Instance], topic: str | None, tuning: Tuning
 ) -> float:
-    """The price of a form among these laws, of which it is the matches."""
+    """-2 log of the share of these laws' total weight that the matches have."""
     own = sum(weight(each.law, topic, tuning) * each.share for each in matches)
     return -2 * math.log(own / _total(laws, topic, tuning)) if own and laws else math.inf
 
 
-def _either(first: float, second: float, share: float) -> float:
-    """The price under a mixture that gives the second this share."""
+def _mixture_price(first: float, second: float, share: float) -> float:
+    """-2 log of a mixture of two priors, given their prices and the second's mixture weight."""
     return -2 * float(np.logaddexp(math.log(1 - share) - first / 2, math.log(share) - second / 2))
 
 
 def _network_length(system: System) -> float:
-    """Each amount passes to each other one, or is lost, with a chance of one over their number."""
+    """The length as a compartment model, or infinity.
+
+    Among n amounts there are n² possible transfers and losses, each present with probability 1/n.
+    """
     states = len(system.known.amounts)
     terms = [term for terms in system.sums for term in terms]
     if states < 3 or not all(is_linear(term.factors) and term.factors for term in terms):
@@ -177,7 +188,10 @@ def _network_length(system: System) -> float:
 
 
 def _linear_length(system: System) -> float:
-    """Spellings of one law count once, so little is left to choose but the number of terms."""
+    """The length as a linear system, or infinity.
+
+    Equivalent parameterizations count once, so the prior is uniform over the number of terms.
+    """
     terms = [term for terms in system.sums for term in terms]
     linear = all(is_linear(term.factors) and term.factors for term in terms)
     if not linear or system.lags or not all(system.sums[i] for i in system.known.searched):
@@ -186,7 +200,10 @@ def _linear_length(system: System) -> float:
 
 
 def _flaws(system: System, inputs: np.ndarray, hidden: bool) -> int:
-    """What a rate is at zero depends on how a hidden state is spelled, and then says nothing."""
+    """How many equations have cancelling terms, plus how many drive an amount below zero.
+
+    The second test is skipped with hidden states, whose parameterization decides the rate at zero.
+    """
     rows = inputs[:, :: max(inputs.shape[1] // 20, 1)]
     count = sum(cancels(terms, rows) for terms in system.sums)
     usual = np.abs(system.evaluate(rows)).mean(axis=0) if system.known.amounts else None

@@ -1,10 +1,10 @@
-"""One number for a form on the data, whether the form is exact or only nearly true.
+"""The evidence for a form, whether the form is exact or only nearly true.
 
 A likelihood assumes that some form is exactly true. None is, of a real instrument, and with enough
-rows any patch becomes significant. So what a form leaves beyond the noise is taken for a smooth
-discrepancy with only a few degrees of freedom. The noise is what a fixed, flexible model leaves,
-so a form's evidence depends on no other form. The idea is that of the coarsened posterior of Miller
-and Dunson (2019).
+rows any patch becomes significant. So a form's residual beyond the noise is modelled as a smooth
+discrepancy with only a few degrees of freedom. The noise is estimated by a fixed nonparametric fit
+(the *flexible model*), so a form's evidence depends on no other form. The idea is that of the
+coarsened posterior of Miller and Dunson (2019). docs/method.md gives the formulas.
 """
 
 import math
@@ -20,25 +20,25 @@ class Tuning:
 
     Attributes:
         discrepancy: The degrees of freedom of a discrepancy, for each column and variable.
-        gross: The further ones of a discrepancy that is larger than the tolerance.
-        bulk: What it costs besides, in each column, if it is as large as the data's spread.
+        gross: The further degrees of freedom of a discrepancy that exceeds the tolerance.
+        bulk: The extra penalty, per column, for residuals as large as the data's spread.
         tolerance: How far a true law may be from the data, as a share of their spread.
-        repeats: All runs share one discrepancy, so together they count for at most this many.
-        precision: What a constant costs for each unit of log(spread / noise) squared.
+        repeats: All runs share one discrepancy, so they count as at most this many runs.
+        precision: A constant's price per unit of log(data's variance / residual variance).
         margin: The flexible model's deviance is raised by this many times the root of the number
             of values, for its own error.
         constant: What a constant costs beyond BIC's log(rows).
         library: The share of the prior that the library's laws have.
-        systems: The same for whole systems, where each equation could be a law alone.
+        systems: That share for whole systems, if each equation could also be a law by itself.
         rarity: A common law weighs this many usual ones, and a usual law this many rare ones.
         breadth: A law's weight grows as this power of the number of its topics.
         topic: The factor that a law of the user's topic has in place of that.
-        unseen: The log odds of a form that was not met, against the best that was.
-        unseen_by_constant: What each constant of that form beyond two a column adds to them.
-        unseen_by_length: What each unit of its prior's price adds, for one column.
-        unseen_by_misfit: What the logarithm of its misfit adds, unless it is a law of the library.
-        unseen_by_size: What each factor of e in the size of the data takes from them.
-        unseen_by_rival: How many forms were not met for each rival that was, and do as well.
+        unseen: The log odds of the forms that the search did not try, against the best that it did.
+        unseen_by_constant: Their slope in the best form's constants per column, beyond two.
+        unseen_by_length: Their slope in its -2 log prior per column.
+        unseen_by_misfit: Their slope in log(1 + its misfit per column), unless it is a library law.
+        unseen_by_size: How fast they fall with the logarithm of the effective sample size.
+        unseen_by_rival: The number of untried forms assumed for each tried rival, at its odds.
     """
 
     discrepancy: float = 4.6
@@ -63,16 +63,16 @@ class Tuning:
 
 
 class Baseline(NamedTuple):
-    """What the data say before any form is fitted.
+    """The reference deviances and the sample sizes of a data set, which no form affects.
 
     Attributes:
-        deviance: What the flexible model leaves.
-        null: What each column's mean leaves.
+        deviance: The flexible model's deviance.
+        null: The null deviance, about each column's mean.
         count: How many values there are.
         columns: How many columns they are in.
         places: How many different times, or values of the variables, the longest run has.
-        temperature: For a series that no law can follow for long, the factor by which the
-            deviance of its steps is divided; otherwise 0.
+        temperature: For a map or a randomly forced flow, which is judged step by step, the
+            divisor of the misfit. Otherwise 0.
         dimensions: In how many variables a discrepancy can vary: 1 along a run.
         least: The deviance of errors as small as the data's last digit, below which all forms tie.
     """
@@ -101,42 +101,43 @@ class Baseline(NamedTuple):
         # These are log(r - 1) and the logarithm of the discrepancy's variance over the tolerance's.
         beyond = logarithm + math.log(-math.expm1(-logarithm))
         size = beyond + (self.deviance - self.null) / self.count - 2 * math.log(tuning.tolerance)
-        # A discrepancy is never seen more sharply than the noise allows.
+        # The noise limits how precisely a discrepancy can be resolved.
         seen = beyond + math.log(count / freedom)
         gross = min(size, beyond + math.log(count / most) - 1)
-        # What is as large as the data themselves is no discrepancy.
+        # Residuals as large as the data's spread are no small discrepancy, and cost extra.
         bulk = min(tuning.bulk * self.columns, count - most) * min(self.share(deviance), 1) ** 2
         bulk *= -math.expm1(-logarithm)
         return float(freedom * np.logaddexp(0, seen) + further * np.logaddexp(0, gross) + bulk)
 
     def excess(self, deviance: float, tuning: Tuning) -> float:
+        """N log r in docs/method.md: the deviance beyond the flexible model's and its margin."""
         return max(deviance, self.least) - self.deviance - tuning.margin * math.sqrt(self.count)
 
     def counted(self, tuning: Tuning) -> float:
-        """How many values the data count for at the most."""
+        """The effective sample size, M in docs/method.md."""
         return min(self.count, tuning.repeats * self.places * self.columns)
 
     def effective_count(self, deviance: float, tuning: Tuning) -> float:
-        """How many values the data count for, between forms near this deviance."""
+        """The effective sample size between forms near this deviance, from the misfit's slope."""
         change = self.misfit(deviance + self.count / 2, tuning) - self.misfit(deviance, tuning)
         exact = self.excess(deviance, tuning) <= 0 and not self.temperature
         return self.counted(tuning) if exact else min(2 * change, self.count)
 
     def constant(self, deviance: float, tuning: Tuning) -> float:
-        """The price of one constant: the more narrowly the data pin it, the higher."""
+        """The price of one constant, an Occam factor that grows with the precision of the fit."""
         rows = self.counted(tuning) / self.columns
         sharpness = max(self.null - deviance, 0.0)
         return math.log(max(rows, 2)) + tuning.constant + tuning.precision * sharpness / self.count
 
     def share(self, deviance: float) -> float:
-        """The size of the residuals that leave this deviance, as a share of the spread."""
+        """The RMS residual at this deviance, as a share of the data's standard deviation."""
         return math.exp(min((deviance - self.null) / self.count / 2, 50.0))
 
 
 def probabilities(scores: np.ndarray, unseen: float, by_rival: float = 0.0) -> np.ndarray:
-    """The posterior, given the log odds of the forms that were not met against the best.
+    """The posterior, given the log odds of the untried forms against the best.
 
-    Where rivals come close, so do forms that were not met: `by_rival` of them for each.
+    Where rivals come close, so do untried forms: `by_rival` of them for each rival.
     """
     odds = np.exp((scores.min() - scores) / 2)
     return odds / (odds.sum() + math.exp(min(unseen, 50.0)) + by_rival * (odds.sum() - 1))

@@ -11,7 +11,7 @@ from symanntex_keras.inference.scoring.evidence import Baseline, Tuning, probabi
 
 # An equation with more constants than these is more often an imitation of a shorter law.
 USUAL_CONSTANTS = 2
-# The size of the data is measured against so many values.
+# The reference sample size for the odds of the untried forms.
 USUAL_VALUES = 100
 
 
@@ -58,21 +58,21 @@ class Scorer:
         return constants + self.prior(evidence)
 
     def probabilities(self, everyone: list[Evidence]) -> np.ndarray:
-        """The chance that each form is the best short law. What is left is that none of them is."""
+        """The probability that each form is the best short law. The rest is for untried forms."""
         scores = np.array(list(map(self.score, everyone)))
         unseen = self.unseen(everyone[int(np.argmin(scores))])
         return probabilities(scores, unseen, self.tuning.unseen_by_rival * self.laws.search)
 
     def unseen(self, best: Evidence) -> float:
-        """The log odds that a form which the search did not meet is better than its best."""
+        """The log odds that a form which the search did not try is better than its best."""
         if not self.laws.search:
             return -np.inf
         tuning = self.tuning
         constants = max(best.constants / self.baseline.columns - USUAL_CONSTANTS, 0)
-        # Noisy values count for fewer. Beyond the tolerance, sharper ones rule out no more laws.
+        # Noise lowers the effective sample size. Noise below the tolerance counts as the tolerance.
         noise = max(self.baseline.share(best.deviance) / tuning.tolerance, 1.0)
         size = math.log(self.baseline.counted(tuning) / USUAL_VALUES / noise**2)
-        # A searched form that leaves more than noise may be a patch on a law that was not met.
+        # A searched form that leaves more than noise may only approximate an untried law.
         named = best.description.wholes or all(best.description.singles.values())
         misfit = 0.0 if named else max(self.misfit(best.deviance), 0) / self.baseline.columns
         return (

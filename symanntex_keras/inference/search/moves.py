@@ -27,14 +27,14 @@ from symanntex_keras.inference.terms.forms import (
     sites,
 )
 
-# How many of each screened list go on to compete for a refit.
+# The best this many columns of each screening become moves.
 SHORTLIST = 4
 # The step of the secant that measures how a sum responds to an inner argument.
 SECANT_STEP = 1e-5
 
 
 class Move(NamedTuple):
-    """A neighbour, with the score that screening foresees for it."""
+    """A neighbouring form, with the score that screening predicts for it."""
 
     score: float
     terms: Sum

@@ -21,33 +21,34 @@ from symanntex_keras.inference.terms.forms import (
     form,
     replaced,
 )
-from symanntex_keras.inference.terms.prior import FLAW
+from symanntex_keras.inference.terms.prior import FLAW_PRICE
 
-# A formula past these limits is a curve fit that nobody would read as a law.
-MOST_CONSTANTS = 14
-DEEPEST = 3
+# A formula with more constants than this is a curve fit that nobody would read as a law.
+MAX_CONSTANTS = 14
+# The most nested sums, counting the equation itself, so functions nest two deep.
+MAX_DEPTH = 3
 # How many screened moves of each kind are refitted: on terms, on factors, inside functions.
 REFITS = (6, 4, 3)
 # A form can have several optima, so it is refitted from this many starts at most.
 STARTS = 2
 # This many of the best forms are shortlisted beside the front.
 RIVALS = 8
-# A form is kept if it scores within this much of the front.
-MARGIN = 25.0
-# Two spellings of a formula agree to this share, away from the data too.
-SAME = 1e-3
+# A form is kept if it scores within this much of the best on the Pareto front that is no dearer.
+FRONT_MARGIN = 25.0
+# Two forms are the same formula if they agree to this share, away from the data too.
+EQUIVALENCE_TOLERANCE = 1e-3
 
 
 def search(
     regression: Regression, vocabulary: Vocabulary, seeds: Iterable[Sum], effort: int, clock: Clock
 ) -> list[EquationFit]:
-    """Return the front of price against error and the runners-up, best score first.
+    """Return the Pareto front of price against error and the runners-up, best score first.
 
     Args:
         regression: The data.
         vocabulary: What may be written.
         seeds: Forms to start from, beside the best sums of the vocabulary's terms.
-        effort: How many forms may have their neighbours tried.
+        effort: The most forms that are expanded, by trying their neighbours.
         clock: Ends the search early when it runs out.
     """
     screen = Screen(regression, vocabulary)
@@ -61,7 +62,7 @@ def search(
         archive.offer(rewrites(fit.terms, vocabulary, regression.inputs))
         for moves, limit in zip(screen.moves(fit.terms), REFITS, strict=True):
             archive.offer((move.terms for move in moves), limit)
-    # Whatever the effort, the winner is left with nothing that it could do without.
+    # However few the expansions, the best form is simplified until that stops helping.
     while effort and not clock.expired:
         best = archive.best
         archive.offer(simplifications(best.terms, vocabulary))
@@ -85,7 +86,7 @@ class Archive:
         return min(self.front, key=lambda fit: fit.score)
 
     def offer(self, proposals: Iterable[Sum], limit: float = math.inf) -> None:
-        """Refit the proposals that are new, up to a limit, and prune those with idle terms."""
+        """Refit the proposals that are new, up to a limit, and prune their needless terms."""
         for terms in proposals:
             fit = self._refit(terms)
             limit -= fit is not None
@@ -97,13 +98,13 @@ class Archive:
     def next_to_explore(self) -> EquationFit | None:
         """The cheapest unexplored form on the front.
 
-        After one look around the best, short forms go first: a short law is their neighbour, and
-        the best score belongs to long polynomials until it is found.
+        The best form is expanded first, and then short ones. A short law is a neighbour of those,
+        and until it is found, long polynomials have the best score.
         """
         best = self.best
         cheaper = [fit for fit in self._thinned_front() if fit.terms and fit.price < best.price]
         for fit in [*(cheaper if self.explored else []), best]:
-            if fit.score < self.explored.get(form(fit.terms), math.inf) - MARGIN:
+            if fit.score < self.explored.get(form(fit.terms), math.inf) - FRONT_MARGIN:
                 self.explored[form(fit.terms)] = fit.score
                 return fit
         return None
@@ -111,20 +112,20 @@ class Archive:
     def finalists(self) -> list[EquationFit]:
         distinct: list[EquationFit] = []
         for fit in sorted(self.fits.values(), key=lambda fit: fit.score):
-            if len(distinct) < RIVALS and not any(self._are_one(fit, f) for f in distinct):
+            if len(distinct) < RIVALS and not any(self._are_equivalent(fit, f) for f in distinct):
                 distinct.append(fit)
         chosen = dict.fromkeys([*distinct, *self.front])
         # A refit may have carried a phase through several turns.
         tidy = (fit._replace(terms=canonical(fit.terms)) for fit in chosen)
         return sorted(tidy, key=lambda fit: fit.score)
 
-    def _are_one(self, fit: EquationFit, other: EquationFit) -> bool:
-        """Whether two forms spell one formula, and so should not both take a rival's place."""
+    def _are_equivalent(self, fit: EquationFit, other: EquationFit) -> bool:
+        """Whether two forms are the same formula, and so need only one place on the shortlist."""
         if abs(fit.score - fit.price - other.score + other.price) > 2 * CONVERGED:
             return False
         elsewhere = self.inputs * np.linspace(0.6, 1.7, len(self.inputs) + 1)[1:, None]
         one, two = (evaluate(each.terms, elsewhere) for each in (fit, other))
-        return bool(np.median(np.abs(one - two)) <= SAME * np.median(np.abs(one)))
+        return bool(np.median(np.abs(one - two)) <= EQUIVALENCE_TOLERANCE * np.median(np.abs(one)))
 
     def _thinned_front(self) -> list[EquationFit]:
         """The front, thinned to its best form in each band of price."""
@@ -136,18 +137,18 @@ class Archive:
         key, size = form(terms), len(constants(terms))
         if self.starts.get(key, 0) >= (1 if size == len(terms) else STARTS):
             return None
-        if size > MOST_CONSTANTS or depth(terms) > DEEPEST:
+        if size > MAX_CONSTANTS or depth(terms) > MAX_DEPTH:
             return None
         self.starts[key] = self.starts.get(key, 0) + 1
         fit = self.regression.fit(terms, self._score_to_beat)
         if fit is None or fit.score > self._score_to_beat(fit.price):
             return fit
         if cancels(fit.terms, self.inputs):
-            fit = fit._replace(price=fit.price + FLAW, score=fit.score + FLAW)
+            fit = fit._replace(price=fit.price + FLAW_PRICE, score=fit.score + FLAW_PRICE)
         known = self.fits.get(key)
         if (not known or fit.score < known.score) and not is_degenerate(fit.terms, self.inputs):
             self.fits[key] = fit
-            self._admit(fit)
+            self._update_front(fit)
         return fit
 
     def _is_worth_pruning(self, fit: EquationFit) -> bool:
@@ -157,9 +158,9 @@ class Archive:
     def _score_to_beat(self, price: float) -> float:
         """The score that a form of this price must beat to be of any use."""
         cheaper = (fit.score for fit in self.front if fit.price <= price)
-        return min(cheaper, default=math.inf) + MARGIN
+        return min(cheaper, default=math.inf) + FRONT_MARGIN
 
-    def _admit(self, new: EquationFit) -> None:
+    def _update_front(self, new: EquationFit) -> None:
         if any(fit.price <= new.price and fit.squares <= new.squares for fit in self.front):
             return
         kept = [fit for fit in self.front if fit.price < new.price or fit.squares < new.squares]

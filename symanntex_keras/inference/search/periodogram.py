@@ -11,13 +11,14 @@ from symanntex_keras.inference.terms.canonical import COS, SIN
 from symanntex_keras.inference.terms.derivatives import evaluate_products
 from symanntex_keras.inference.terms.forms import Product
 
+# How many of a periodogram's highest peaks are added to the vocabulary.
 PEAKS = 3
 
 
 def with_waves(
     vocabulary: Vocabulary, rates: Iterable[Rates], usable: Sequence[int], time: int
 ) -> Vocabulary:
-    """Add the waves in the input `time` that best explain what polynomials leave."""
+    """Add the sinusoids in the input `time` that best explain the residuals of polynomials."""
     operator = next((op for op in (SIN, COS) if op in vocabulary.operators), None)
     found: list[Product] = []
     if operator is None:

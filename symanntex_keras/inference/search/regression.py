@@ -22,15 +22,18 @@ from symanntex_keras.inference.terms.forms import (
 )
 from symanntex_keras.inference.terms.prior import Prices, corrected, deviance
 
-# A column with less than this share of its length outside the others adds nothing to them.
-INDEPENDENT = 1e-7
+# A column is linearly dependent if less than this share of its length is orthogonal to the others.
+RANK_TOLERANCE = 1e-7
+# The most Levenberg-Marquardt steps of a refit.
 ITERATIONS = 25
 # A refit stops once a step promises less than this much -2 log likelihood.
 CONVERGED = 0.05
-# After this many steps, it also stops if that many times a step's promise would not be enough.
-FREE_STEPS, STEPS_AHEAD = 1, 5
-# The columns of this many products are kept.
-REMEMBERED = 512
+# A refit takes this many steps before it can be abandoned.
+MIN_STEPS = 1
+# It is abandoned if this many times a step's predicted gain would not reach the score to beat.
+STEPS_AHEAD = 5
+# The most products whose columns are cached.
+CACHE_SIZE = 512
 
 
 class EquationFit(NamedTuple):
@@ -130,7 +133,7 @@ class Regression:
             step, promised = best.step(damping)
             now = self.deviance(best.squares)
             gain = now - self.deviance(best.squares - promised)
-            if gain < CONVERGED or (iteration >= FREE_STEPS and now - STEPS_AHEAD * gain > goal):
+            if gain < CONVERGED or (iteration >= MIN_STEPS and now - STEPS_AHEAD * gain > goal):
                 break
             columns[rows] = self._whitened(own, (inner + step).tolist())
             if (trial := _project(columns, owners)) and trial.squares < best.squares:
@@ -148,7 +151,7 @@ class Regression:
     def _block(self, product: Product) -> "_Block":
         # A form's neighbours start with most of its terms unchanged.
         if (block := self._blocks.get(product)) is None:
-            if len(self._blocks) >= REMEMBERED:
+            if len(self._blocks) >= CACHE_SIZE:
                 self._blocks.clear()
             price, inner = (
                 self.prices.constant + self.prices.product(product),
@@ -176,7 +179,7 @@ class Regression:
 
 
 class _Block(NamedTuple):
-    """A product's whitened column, its slopes by its inner constants, those, and its price."""
+    """A product's whitened column, its slopes by its inner constants, their values, its price."""
 
     value: np.ndarray
     slopes: np.ndarray
@@ -227,7 +230,9 @@ def _project(columns: np.ndarray, owners: list[int]) -> _Projection | None:
     squares = triangle * triangle
     lengths = squares.sum(axis=0).tolist()
     pairs = zip(squares.diagonal().tolist()[:size], lengths, strict=False)
-    if not math.isfinite(sum(lengths)) or any(own <= INDEPENDENT**2 * all_ for own, all_ in pairs):
+    if not math.isfinite(sum(lengths)) or any(
+        own <= RANK_TOLERANCE**2 * all_ for own, all_ in pairs
+    ):
         return None
     outer, rest = triangle[:size, -1], triangle[size:, -1]
     if size:

@@ -1,4 +1,4 @@
-"""The neighbours of a fitted sum that no linearization foresees, and so are all refitted."""
+"""The neighbours of a fitted sum that screening cannot predict, and so are all refitted."""
 
 import math
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from symanntex_keras.inference.terms.forms import (
 
 
 def simplifications(terms: Sum, vocabulary: Vocabulary) -> Iterator[Sum]:
-    """Drop a term, a factor or part of an argument, or pin a constant."""
+    """Drop a term, a factor or part of an argument, or fix a constant at a simple value."""
     for place, term in enumerate(terms):
         yield replaced(terms, place)
         for site in sites(term):
@@ -35,19 +35,19 @@ def simplifications(terms: Sum, vocabulary: Vocabulary) -> Iterator[Sum]:
 
 
 def rewrites(terms: Sum, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Sum]:
-    """Changes that no linearization foresees: another operator or power."""
+    """Another operator or power, a series expansion, a trigonometric identity or a nesting."""
     for place, term in enumerate(terms):
         for site in sites(term):
             for factors in _alternatives(site.factor, vocabulary):
                 yield replaced(terms, place, site.rebuild(*factors))
-        for others in (*_series(term), *_beats(term)):
+        for others in (*_series(term), *_product_to_sum(term)):
             yield replaced(terms, place, *others)
         if vocabulary.nesting and term.factors:
             yield from (replaced(terms, place, new) for new in _wrapped(term, vocabulary, inputs))
 
 
 def _series(term: Term) -> Iterator[Sum]:
-    """A function may be standing in for a few terms of its own series."""
+    """The term with one function replaced by a polynomial, which the function may be imitating."""
     for index, factor in enumerate(term.factors):
         used = sorted(variables((Term((factor,)),)))
         if not is_monomial((factor,)) and len(used) <= 2:
@@ -55,8 +55,8 @@ def _series(term: Term) -> Iterator[Sum]:
             yield tuple(Term(stem + more) for more in monomials(used, 4 - len(used)))
 
 
-def _beats(term: Term) -> Iterator[Sum]:
-    """A product of two waves is the waves of their sum and difference, of which one may be flat."""
+def _product_to_sum(term: Term) -> Iterator[Sum]:
+    """Rewrite a product of two sinusoids as a sum of two, of which one may be constant."""
     waves = [f for f in term.factors if f.operator in (SIN, COS) and f.power == ONE]
     if len(waves) != 2:
         return
@@ -71,7 +71,7 @@ def _beats(term: Term) -> Iterator[Sum]:
 
 
 def _wrapped(term: Term, vocabulary: Vocabulary, inputs: np.ndarray) -> Iterator[Term]:
-    """A term may be the nearly straight part of a function of it, and one curve another."""
+    """A smooth function of the term, or a power or logarithm in place of one of its functions."""
     smooth = [op for op in vocabulary.operators if not op.scale_free and op is not COS]
     inner = (Term(term.factors, Number(1 / np.std(evaluate((Term(term.factors),), inputs)))),)
     yield from (Term((Factor(inner, ONE, operator),)) for operator in smooth)

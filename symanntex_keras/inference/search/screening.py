@@ -1,4 +1,4 @@
-"""Foresee, by linear algebra alone, which of many terms are worth a refit."""
+"""Predict, by linear algebra alone, which of many terms are worth a refit."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -16,7 +16,7 @@ RESOLUTION = 1e-12
 
 
 class Columns(NamedTuple):
-    """Products with their prices and their whitened columns, which have unit or no length."""
+    """Products with their prices and whitened columns, scaled to length 1, or zero if unusable."""
 
     products: Sequence[Product]
     prices: np.ndarray
@@ -109,6 +109,11 @@ def smallest(scores: np.ndarray, count: int) -> list[int]:
 def predicted_deviance(
     regression: Regression, squares: np.ndarray, pull: np.ndarray, room: np.ndarray
 ) -> np.ndarray:
+    """The deviance after adding each column to a fit with this residual sum of squares.
+
+    `pull` is a column's inner product with the residual, and `room` is the squared length of its
+    part that is orthogonal to the fit's columns.
+    """
     left = np.maximum(squares - pull**2 / room, RESOLUTION * squares) / regression.count
     scores = regression.count * np.log(np.maximum(left, regression.least_variance))
     return np.where(room > RESOLUTION, scores, np.inf)

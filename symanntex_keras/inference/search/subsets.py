@@ -25,10 +25,12 @@ from symanntex_keras.inference.terms.forms import (
     is_monomial,
 )
 
-# Greedy choice fails among correlated columns, so this many partial sums are kept.
-BEAM = 24
-# The most terms in a sum, and the most of one kind of function beside the linear terms.
-LONGEST, LONGEST_OF_A_KIND = 8, 3
+# The beam width. Greedy forward selection, of width 1, fails among correlated columns.
+BEAM_WIDTH = 24
+# The most terms in a sum.
+MAX_TERMS = 8
+# The most terms with one kind of function that are added to the linear terms.
+MAX_TERMS_OF_A_KIND = 3
 
 
 def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
@@ -40,7 +42,7 @@ def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
     if any(kinds):
         families += [[not inner_constants(p) for p in products], [True] * len(products)]
     for family in families:
-        yield from _best_subsets(regression, columns.where(family), target, LONGEST)
+        yield from _best_subsets(regression, columns.where(family), target, MAX_TERMS)
     if not any(kinds) or len(regression.inputs) > FEW_INPUTS:
         return
     # Two kinks or two powers are of use only together and beside a line, and among all kinds they
@@ -51,14 +53,14 @@ def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
         own = columns.where([each == {kind} for each in kinds])
         own = own._replace(unit=own.unit - (own.unit @ basis.T) @ basis)
         left = target - (basis @ target) @ basis
-        for terms in _best_subsets(regression, own, left, LONGEST_OF_A_KIND, keep=1):
+        for terms in _best_subsets(regression, own, left, MAX_TERMS_OF_A_KIND, keep=1):
             yield (*map(Term, linear.products), *terms)
 
 
 def _best_subsets(
     regression: Regression, columns: Columns, target: np.ndarray, longest: int, keep: int = 2
 ) -> list[Sum]:
-    """A beam search: the best few sums of each size, until size stops paying."""
+    """A beam search: the best few sums of each size, until two sizes in a row gain nothing."""
     unit = columns.unit
     chosen: list[tuple[int, ...]] = [()]
     overlaps = np.zeros((1, 0, len(unit)))
@@ -71,9 +73,9 @@ def _best_subsets(
         totals = prices[:, None] + columns.prices + regression.prices.constant
         scores = predicted_deviance(regression, squares[:, None], pull, room) + totals
         grown: dict[tuple[int, ...], tuple[int, int]] = {}
-        for flat in smallest(scores.ravel(), 4 * BEAM):
+        for flat in smallest(scores.ravel(), 4 * BEAM_WIDTH):
             parent, column = divmod(flat, len(unit))
-            if len(grown) < BEAM:
+            if len(grown) < BEAM_WIDTH:
                 grown.setdefault(tuple(sorted((*chosen[parent], column))), (parent, column))
         history.append(scores.min())
         if not grown or min(history[-2:]) > min(history):

@@ -34,11 +34,12 @@ from symanntex_keras.operators import Operator
 
 DEFAULT_OPERATORS = ("exp", "sin", "cos", "tanh", "log", "sqrt", "abs", "sign", "reciprocal")
 
-# Beyond this many inputs, products of unlike things are left for the moves to build.
+# With more inputs than this, cubic and mixed products are left for the moves to build.
 FEW_INPUTS = 6
-# How far an argument travels across the data. A refit finds what lies between.
-SWEEPS = (2.0, 6.0)
-PERIODIC_SWEEPS = (3.0, 6.5, 10.0, 14.0, 18.0, 22.0, 26.0)
+# The ranges over the data with which a function's argument starts. A refit finds those between.
+ARGUMENT_RANGES = (2.0, 6.0)
+# The same for a sinusoid, in radians. Its optima lie close together, so it needs more starts.
+PERIODIC_RANGES = (3.0, 6.5, 10.0, 14.0, 18.0, 22.0, 26.0)
 
 
 class Vocabulary(NamedTuple):
@@ -79,7 +80,9 @@ def standard_vocabulary(
     few = len(usable) <= FEW_INPUTS
     terms, factors = list(plain.terms), list(plain.factors)
     for index in usable:
-        own = [_tidy(factor) for factor in _functions_of(index, inputs[index], operators)]
+        own = [
+            _canonical_product(factor) for factor in _functions_of(index, inputs[index], operators)
+        ]
         factors += own
         for product in own:
             terms += [product + monomial(more) for more in _cofactors(product, index, usable)]
@@ -144,7 +147,7 @@ def _cofactors(product: Product, index: int, usable: Sequence[int]) -> list[list
         return [[]] if inner_constants(product) else [[], [index]]
     cofactors = [[], *([other] for other in usable)]
     if product[0].operator is None and not isinstance(product[0].base, int):
-        # A saturating rate of encounters, x y/(K + x).
+        # A saturating interaction, x y/(K + x), as in Holling's type II response.
         cofactors += [[index, other] for other in usable]
     return cofactors
 
@@ -187,10 +190,10 @@ def _arguments(operator: Operator, index: int, column: np.ndarray, positive: boo
         periodic = operator in (SIN, COS)
         if _could_be_dimensionless(column):
             yield from (_line(index, fixed(sign)) for sign in ((1, -1) if operator is EXP else [1]))
-        for sweep in PERIODIC_SWEEPS if periodic else SWEEPS:
+        for sweep in PERIODIC_RANGES if periodic else ARGUMENT_RANGES:
             rate = sweep / span
             if periodic:
-                # Far from zero, a wave without a phase of its own cannot be steered.
+                # Far from zero, a change of frequency also shifts the phase, so that is fitted too.
                 yield _line(index, Number(rate), -rate * middle if low * high > 0 else 0.0)
                 continue
             for signed in (rate, -rate):
@@ -205,7 +208,7 @@ def _line(index: int, slope: Number, offset: float = 0.0) -> Sum:
     return (Term((), Number(float(offset))), term) if offset else (term,)
 
 
-def _tidy(factor: Factor) -> Product:
+def _canonical_product(factor: Factor) -> Product:
     return canonical((Term((factor,)),))[0].factors
 
 
@@ -214,5 +217,5 @@ def _keeps_its_sign(column: np.ndarray) -> bool:
 
 
 def _could_be_dimensionless(column: np.ndarray) -> bool:
-    """Whether sin(x) or exp(x), with no constant inside, is neither a line nor a blur."""
+    """Whether the range suits sin(x) or exp(x) with no constant inside: not tiny, and not huge."""
     return bool(0.02 < np.ptp(column) < 200)

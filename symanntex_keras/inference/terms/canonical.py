@@ -1,4 +1,4 @@
-"""One spelling for each form, so that no constant is redundant and no form is fitted twice."""
+"""A canonical way to write each form, so that no constant is redundant and no fit is repeated."""
 
 import math
 from functools import lru_cache
@@ -82,7 +82,7 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
     if operator is EXP and offset:
         scale, base = float(np.exp(offset)), base[1:]
     elif operator in (SIN, COS, TANH):
-        scale, base = _forwards(operator, base)
+        scale, base = _reduced_argument(operator, base)
     elif operator is LOG and base[0] == Term((), ONE):
         pass  # log(1 + c x) is zero at zero, and so spares the term that log(c + x) would need.
     elif operator is None or operator.scale_free:
@@ -96,7 +96,7 @@ def _canonical_factor(factor: Factor) -> tuple[float, Product]:
     return scale, (Factor(base, factor.power, operator),)
 
 
-def _forwards(operator: Operator, base: Sum) -> tuple[float, Sum]:
+def _reduced_argument(operator: Operator, base: Sum) -> tuple[float, Sum]:
     """Use an operator's symmetries to make the first slope positive and the phase small."""
     sign = 1.0
     if next(term for term in base if term.factors).coefficient.value < 0:
@@ -109,7 +109,7 @@ def _forwards(operator: Operator, base: Sum) -> tuple[float, Sum]:
 
 
 def _normalized(base: Sum, keep_sign: bool) -> tuple[float, Sum]:
-    """Divide by one coefficient, to give `c + x` and `1 + c exp(x)`."""
+    """Divide a sum by one of its coefficients, to give `c + x` or `1 + c exp(x)`."""
     plain = [
         index
         for index, term in enumerate(base)
@@ -118,7 +118,7 @@ def _normalized(base: Sum, keep_sign: bool) -> tuple[float, Sum]:
     lead = min(plain, key=lambda i: any(f.operator for f in base[i].factors), default=0)
     scale = base[lead].coefficient.value or 1.0
     scale = abs(scale) if keep_sign else scale
-    # Coefficients that are pinned to the lead's, as in x - y, stay pinned.
+    # Coefficients that are fixed relative to the leading one, as in x - y, stay fixed.
     loose = abs(scale) != 1 or base[lead].coefficient.free
     return scale, tuple(
         Term(factors, Number(value / scale, index != lead and (free or loose)))
@@ -127,6 +127,7 @@ def _normalized(base: Sum, keep_sign: bool) -> tuple[float, Sum]:
 
 
 def _scaling(factor: Factor, scale: float) -> float:
+    """f(scale x) / f(x), for the factor's homogeneous operator f."""
     assert factor.operator is not None
     scaled, unit = factor.operator.numpy(np.array([scale, 1.0]))
     return float(scaled / unit) if unit else 1.0

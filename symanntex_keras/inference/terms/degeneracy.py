@@ -16,18 +16,19 @@ from symanntex_keras.inference.terms.forms import (
     sites,
 )
 
-# A higher power than this has run off to imitate an exponential.
-HIGHEST_POWER = 14
-# A function that varies by less than this share over the data is a constant.
-FLATTEST = 0.03
-# A smooth function whose argument spreads wider than this is a jump.
-STEEPEST = 30.0
-# A kink with less than this share of the rows on one side is a line.
-FEWEST_BEYOND = 0.02
+# A higher power than this is diverging in order to imitate an exponential.
+MAX_POWER = 14
+# A function whose range over the data is below this share of its size acts as a constant.
+MIN_VARIATION = 0.03
+# A smooth function acts as a step if its argument's standard deviation exceeds this.
+MAX_ARGUMENT_SPREAD = 30.0
+# A kink acts as a straight line if less than this share of the rows is on one side of it.
+MIN_KINK_SHARE = 0.02
 # On fewer far-apart levels, such as a heater's settings, a wave can take any values at all.
 FEW_LEVELS = 12
-# Two terms cancel if this share of one is left.
-LEFT = 0.1
+# Two terms cancel if their sum, and the whole equation, vary by less than this share of one of
+# them.
+CANCELLATION_SHARE = 0.1
 
 
 def is_degenerate(terms: Sum, inputs: np.ndarray) -> bool:
@@ -51,7 +52,9 @@ def cancels(terms: Sum, inputs: np.ndarray) -> bool:
     values = [evaluate((term,), rows) for term in terms]
     return any(
         not (is_monomial(terms[i].factors) and is_monomial(terms[j].factors))
-        and np.std(values[i] + values[j]) < LEFT * np.std(values[i]) > np.std(sum(values))
+        and np.std(values[i] + values[j])
+        < CANCELLATION_SHARE * np.std(values[i])
+        > np.std(sum(values))
         for i, j in combinations(range(len(terms)), 2)
     )
 
@@ -64,13 +67,13 @@ def _has_pole(factor: Factor, inputs: np.ndarray) -> bool:
 
 
 def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
-    if abs(factor.power.value) > HIGHEST_POWER:
+    if abs(factor.power.value) > MAX_POWER:
         return True
     operator = factor.operator
     if operator is None or isinstance(factor.base, int):
         return False
     values = evaluate((Term((factor,)),), inputs)
-    if np.ptp(values) < FLATTEST * np.abs(values).max():
+    if np.ptp(values) < MIN_VARIATION * np.abs(values).max():
         return True
     if operator.positive:
         return False
@@ -82,11 +85,11 @@ def _is_degenerate_factor(factor: Factor, inputs: np.ndarray) -> bool:
     ):
         return True
     if operator.scale_free:
-        return not FEWEST_BEYOND <= np.mean(argument > 0) <= 1 - FEWEST_BEYOND
+        return not MIN_KINK_SHARE <= np.mean(argument > 0) <= 1 - MIN_KINK_SHARE
     if operator is EXP and argument.max() <= 0:
         # The tail of a decay or a peak may reach as far as it likes.
-        return bool(np.median(argument) < -STEEPEST)
-    return operator not in (SIN, COS) and bool(np.std(argument) > STEEPEST)
+        return bool(np.median(argument) < -MAX_ARGUMENT_SPREAD)
+    return operator not in (SIN, COS) and bool(np.std(argument) > MAX_ARGUMENT_SPREAD)
 
 
 def is_rounded_away(evaluate: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from symanntex_keras.inference.terms.forms import ONE, Factor, Number, Product, Sum
 from symanntex_keras.operators import Operator
 
-# A step has no slope to follow, so its place is fitted by a secant over this share of the
-# argument's spread.
+# A step function has no derivative, so its position is fitted by a secant over this share of the
+# argument's standard deviation.
 STEP_WIDTH = 0.03
 
 # A column or a scalar, with its partial derivatives by slot.

@@ -18,20 +18,20 @@ from symanntex_keras.inference.terms.forms import Factor, Product, Sum, Term, co
 from symanntex_keras.inference.terms.prior import Prices
 from symanntex_keras.units import interpret, registry, size_of
 
-# Fitted exponents that should cancel leave less than this of a dimension.
+# A dimension's exponent counts as zero below this, since fitted powers never cancel exactly.
 TOLERANCE = 0.02
-# A term whose units agree is spared this share of the price of its form.
+# The share of its description length that a dimensionally consistent term is spared.
 DISCOUNT = 0.75
 
 
 class Groups(NamedTuple):
-    """A product with the output's dimension, and products with none that span all others."""
+    """A product with the output's dimension, and a basis of the dimensionless products."""
 
     prefactor: Product
     products: list[Product]
 
 
-class _Need(NamedTuple):
+class _RequiredUnit(NamedTuple):
     """The unit that a number in a formula must have, and whether it is a fitted constant."""
 
     powers: np.ndarray
@@ -84,14 +84,14 @@ class Dimensions:
         free = [column for column in range(len(order)) if column not in pivots]
         return Groups(equivalent(-1, 1), [(Factor(order[c]), *equivalent(c, -1)) for c in free])
 
-    def _sum(self, terms: Sum, unit: np.ndarray) -> Iterator[_Need]:
+    def _sum(self, terms: Sum, unit: np.ndarray) -> Iterator[_RequiredUnit]:
         for term in terms:
-            yield _Need(unit - self._of_product(term.factors), term.coefficient.free)
+            yield _RequiredUnit(unit - self._of_product(term.factors), term.coefficient.free)
             for factor in term.factors:
                 if not isinstance(factor.base, int):
                     yield from self._sum(factor.base, self._of_base(factor))
                 if factor.power.free:
-                    yield _Need(0 * unit, True)
+                    yield _RequiredUnit(0 * unit, True)
 
     def _of_product(self, factors: Product) -> np.ndarray:
         total = 0 * self._own(0)

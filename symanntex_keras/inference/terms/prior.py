@@ -1,9 +1,9 @@
-"""The length of a form: -2 log of its chance under a grammar that writes forms at random.
+"""The description length of a form: -2 log of its probability under a stochastic grammar.
 
-Each possible term is in a sum independently, `TERMS` of them on average. A term is a common block,
-or has a Poisson number of factors. A factor is a power of a variable, or of a function of a shorter
-sum. The chances of all forms so add up to no more than 1, and the best of many tries does not pass
-for a discovery.
+Each possible term is in a sum independently, `MEAN_TERMS` of them on average. A term is a common
+block, or has a Poisson number of factors. A factor is a power of a variable, or of a function of a
+shorter sum. The probabilities of all forms thus add up to at most 1, which corrects for the
+multiple comparisons of a search.
 """
 
 import math
@@ -24,36 +24,43 @@ from symanntex_keras.inference.terms.forms import (
     product_form,
 )
 
-# The mean number of terms in an equation, and of factors in a term.
-TERMS, FACTORS = 2.0, 1.2
-# The chance that a term is a familiar block, and that a factor is a function or a bracket.
-BLOCK, FUNCTION = 0.1, 0.25
-# The chance that such a factor has no operator, and the operators' shares of the rest.
-BRACKET = 0.3
+# The mean number of terms in an equation.
+MEAN_TERMS = 2.0
+# The mean number of factors in a term.
+MEAN_FACTORS = 1.2
+# The probability that a term is one of the common ones in `_blocks`.
+BLOCK_CHANCE = 0.1
+# The probability that a factor is a function or a bracket, and not a variable.
+FUNCTION_CHANCE = 0.25
+# The probability that such a factor is a bracket, with no operator.
+BRACKET_CHANCE = 0.3
+# The probability of each operator of a function, with None for each that is not listed.
 OPERATORS = {"exp": 0.3, "sin": 0.15, "cos": 0.13, "log": 0.12, None: 0.07}
-# The chance that a sum inside a function ends after each term.
-LAST_TERM = 0.6
-# The chance of each power of a variable, and of a function, with None for a fitted one.
+# The probability that a sum inside a function ends after each term.
+STOP_CHANCE = 0.6
+# The probability of each power of a variable, with None for a fitted power.
 POWERS = {1: 0.58, 2: 0.17, 3: 0.045, -1: 0.08, -2: 0.03, 0.5: 0.02, None: 0.03}
+# The same for a bracket.
 BRACKET_POWERS = {-1: 0.44, 1: 0.12, 2: 0.1, 0.5: 0.09, -0.5: 0.07, -2: 0.07, None: 0.05}
+# The same for a function.
 FUNCTION_POWERS = {1: 0.8, 2: 0.08, -1: 0.04, None: 0.02}
-# Enough to choose between two spellings of one function.
-PREFERENCE = 0.5
-# An equation is 50 times less likely if two of its terms nearly cancel, or if it drives a state
-# below zero that never is.
-FLAW = 2 * math.log(50)
+# The extra length of a cosine with a phase. It only breaks the tie with the equivalent sine.
+COSINE_PENALTY = 0.5
+# An equation is 50 times less likely if two of its terms nearly cancel, or if it drives a
+# non-negative state below zero.
+FLAW_PRICE = 2 * math.log(50)
 
 
 @dataclass(frozen=True)
 class Prices:
-    """The price list for a data set with `count` independent values and `inputs` variables."""
+    """Prices in -2 log probability, for `count` independent values and `inputs` variables."""
 
     count: int
     inputs: int
 
     @cached_property
     def constant(self) -> float:
-        """BIC's price of a constant."""
+        """BIC's price of a constant, plus 1."""
         return math.log(max(self.count, 2)) + 1
 
     def sum(self, terms: Sum) -> float:
@@ -67,31 +74,35 @@ class Prices:
         return self.length(factors) + self.constant * len(constants((Term(factors, ONE),)))
 
     def length(self, factors: Product) -> float:
-        """What one more term adds to the length of a sum, which starts at 2 `TERMS`."""
-        chance = (1 - BLOCK) * self._chance(factors)
+        """What one more term adds to the length of a sum, which starts at 2 `MEAN_TERMS`."""
+        chance = (1 - BLOCK_CHANCE) * self._chance(factors)
         if 0 < len(factors) <= 2 and product_form(factors) in (blocks := _blocks(self.inputs)):
-            chance += BLOCK / len(blocks)
+            chance += BLOCK_CHANCE / len(blocks)
         # With a phase, a cosine is also a sine, which is what people write.
         cosines = sum(f.operator is COS and not f.base[0].factors for f in factors)  # type: ignore[index]
-        return -2 * math.log(TERMS * chance + 1e-300) + PREFERENCE * cosines
+        return -2 * math.log(MEAN_TERMS * chance + 1e-300) + COSINE_PENALTY * cosines
 
     def _chance(self, factors: Product) -> float:
-        return math.exp(-FACTORS) * math.prod(FACTORS * self._factor(each) for each in factors)
+        return math.exp(-MEAN_FACTORS) * math.prod(
+            MEAN_FACTORS * self._factor(each) for each in factors
+        )
 
     def _factor(self, factor: Factor) -> float:
         if isinstance(factor.base, int):
-            return (1 - FUNCTION) / self.inputs * _power(factor.power, POWERS)
-        chance = FUNCTION * LAST_TERM / (1 - LAST_TERM) * math.factorial(len(factor.base))
+            return (1 - FUNCTION_CHANCE) / self.inputs * _power(factor.power, POWERS)
+        chance = (
+            FUNCTION_CHANCE * STOP_CHANCE / (1 - STOP_CHANCE) * math.factorial(len(factor.base))
+        )
         # Each coefficient is free or pinned. A plain bracket with free ones is only a longer sum.
         choices = 1 if factor.operator is None and factor.power == ONE else 2
         for term in factor.base:
-            chance *= (1 - LAST_TERM) * self._chance(term.factors) / choices
+            chance *= (1 - STOP_CHANCE) * self._chance(term.factors) / choices
         if factor.operator is None:
             # A bracket has at least two terms, and one of them sets its scale.
-            chance *= choices / (1 - LAST_TERM) * (len(factor.base) > 1) or 1
-            return chance * BRACKET * _power(factor.power, BRACKET_POWERS)
+            chance *= choices / (1 - STOP_CHANCE) * (len(factor.base) > 1) or 1
+            return chance * BRACKET_CHANCE * _power(factor.power, BRACKET_POWERS)
         share = OPERATORS.get(factor.operator.name, OPERATORS[None])
-        return chance * (1 - BRACKET) * share * _power(factor.power, FUNCTION_POWERS)
+        return chance * (1 - BRACKET_CHANCE) * share * _power(factor.power, FUNCTION_POWERS)
 
 
 def _power(number: Number, table: dict) -> float:
