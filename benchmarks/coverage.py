@@ -101,12 +101,14 @@ def once(name, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
+    seeds = range(args.first, args.first + args.repeats)
     print(f"Covered in {args.repeats} repeats, a failure counting as a miss:")
     for name in args.only:
-        rows = run_all(once, ((name, seed) for seed in range(args.repeats)), args.jobs)
+        rows = run_all(once, ((name, seed) for seed in seeds), args.jobs)
         keys = ("r", "K", "band", "V", "H")
         shares = (f"{key} {np.mean([row.get(key, 0) for row in rows]):4.0%}" for key in keys)
         print(f"{name:20}", *shares, sep="  ", flush=True)

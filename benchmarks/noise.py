@@ -29,9 +29,9 @@ def terms(equations):
     return [set(sp.expand(e.doit()).as_coefficients_dict()) for e in equations.sympy()]
 
 
-def highest():
+def highest(first):
     for name, (states, derivatives) in HIGHEST.items():
-        for seed in range(3):
+        for seed in range(first, first + 3):
             data = sx.datasets.load(
                 name, state_noise=states, derivative_noise=derivatives, seed=seed
             )
@@ -122,8 +122,8 @@ def once(name, seed):
     return attempt(f"{name} seed {seed}", REPEATED[name], np.random.default_rng(seed)).result or {}
 
 
-def repeat(name, repeats, jobs):
-    rows = run_all(once, ((name, seed) for seed in range(repeats)), jobs)
+def repeat(name, first, repeats, jobs):
+    rows = run_all(once, ((name, seed) for seed in range(first, first + repeats)), jobs)
     keys = dict.fromkeys(key for row in rows for key in row)
     shares = ", ".join(f"{key} {np.mean([row.get(key, 0) for row in rows]):.1%}" for key in keys)
     print(f"{name}, covered in {repeats} repeats, a failure counting as a miss: {shares or 'none'}")
@@ -132,12 +132,13 @@ def repeat(name, repeats, jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="+", choices=["highest", *REPEATED])
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for measure in args.measures:
         if measure == "highest":
-            highest()
+            highest(args.first)
         else:
-            repeat(measure, args.repeats, args.jobs)
+            repeat(measure, args.first, args.repeats, args.jobs)
