@@ -4,6 +4,7 @@ LAPACK is called directly where SciPy's wrappers would cost more than these smal
 Arrays of shape (steps, a few) are kept in Fortran's order, so that NumPy loops over the long axis.
 """
 
+import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ PRECISION = 1e-9
 RANK_TOLERANCE = 1e-10
 # From this many states, BLAS multiplies a step's matrices faster than a plain loop does.
 MANY_STATES = 8
+# During a fit, garbage is collected after this many allocations, and not after Python's 700.
+COLLECTION_THRESHOLD = 100_000
 
 # Finding the loaded libraries takes milliseconds, so it is done once.
 _controller = cache(ThreadpoolController)
@@ -26,13 +29,22 @@ _controller = cache(ThreadpoolController)
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """One BLAS thread, and no warnings about the overflows that a search expects.
+    """One BLAS thread, rare garbage collection, and no warnings about expected overflows.
 
     The matrices are too small to gain from threads, and sums split among threads would make the
-    equations depend on `n_jobs`.
+    equations depend on `n_jobs`. A search makes millions of tuples and hardly any cycles.
     """
-    with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-        yield
+    usual = gc.get_threshold()
+    # Only the outermost call changes the threshold, even among threads. Zero means never.
+    raised = 0 < usual[0] < COLLECTION_THRESHOLD
+    if raised:
+        gc.set_threshold(COLLECTION_THRESHOLD)
+    try:
+        with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+            yield
+    finally:
+        if raised:
+            gc.set_threshold(*usual)
 
 
 def cholesky(band: np.ndarray) -> np.ndarray:

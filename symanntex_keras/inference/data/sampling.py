@@ -96,6 +96,9 @@ def _jumps(run: Run, observations: Observations) -> np.ndarray:
 def _between_gaps(run: Run) -> Iterator[Run]:
     durations = np.diff(run.times)
     usual = np.median(durations[durations > 0])
+    if durations.max() <= GAP_RATIO * usual:
+        yield run
+        return
     short = (durations > 0) & (durations <= GAP_RATIO * usual)
     changes = np.nan_to_num(np.diff(run.states, axis=0)[short]) / _spread(run.states)
     pace = np.sqrt(np.max(np.sum(changes**2, axis=0)) / np.sum(durations[short] ** 2))
@@ -110,6 +113,8 @@ def _between_gaps(run: Run) -> Iterator[Run]:
 
 def _stride(run: Run, most: int) -> int:
     """The largest thinning, up to `most`, at which the states change little from row to row."""
+    if (most := min(most, len(run.times) // 20)) <= 1:
+        return 1
     columns = np.hstack([run.states, run.drives])
     spread = _spread(columns)
 
@@ -119,7 +124,7 @@ def _stride(run: Run, most: int) -> int:
         return np.nansum(changes**2, axis=0) / np.maximum(np.sum(~np.isnan(changes), axis=0), 1)
 
     noise = movement(1) * (np.arange(columns.shape[1]) < run.states.shape[1])
-    stride, most = 1, min(most, len(columns) // 20)
+    stride = 1
     while stride < most:
         longer = min(math.ceil(1.3 * stride), most)
         if np.max(movement(longer) - noise) > STRIDE_CHANGE**2:
@@ -129,5 +134,6 @@ def _stride(run: Run, most: int) -> int:
 
 
 def _spread(columns: np.ndarray) -> np.ndarray:
-    spread = np.ma.masked_invalid(columns).std(axis=0).filled(0.0)
+    seen = (column[np.isfinite(column)] for column in columns.T)
+    spread = np.array([values.std() if len(values) else 0.0 for values in seen])
     return np.where(spread > 0, spread, np.inf)

@@ -50,7 +50,7 @@ class Writer:
         """Written right-hand sides, without the derived columns."""
         observations = self.observations
         outputs = range(len(written.rates)) if observations.targets else observations.states
-        return Equations(
+        equations = Equations(
             [written.rates[output] for output in outputs],
             [observations.names[state] for state in observations.states],
             inputs=observations.inputs,
@@ -58,7 +58,8 @@ class Writer:
             time=observations.time,
             discrete=observations.discrete,
             targets=observations.targets,
-        ).with_units(system.known.units)
+        )
+        return equations.with_units(system.known.units) if system.known.units else equations
 
     def write(
         self,

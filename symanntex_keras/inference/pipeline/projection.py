@@ -4,9 +4,9 @@ About the denoised states, the whole system's likelihood is quadratic in any one
 The search can then judge other forms nearly as a refit would, at a fraction of the cost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -34,10 +34,9 @@ def regression_about(solution: LinearSolution, output: int) -> Regression:
     free, defects = system.table.loadings[elsewhere].any(axis=0), solution.defects
     if problem.chained or solution.random:
         apply: Whiten = partial(_whitened_influence, solution.factor, solution.random, influence)
-        nuisance, count = (
-            solution.slopes[free],
-            problem.cells.count - problem.unknown_starts(system).sum(),
-        )
+        # All equations share one basis, which saves a large factorization and its memory for each.
+        nuisance, bases = solution.coordinates[free], [solution.basis]
+        count = problem.cells.count - problem.unknown_starts(system).sum()
     else:
         # Rows of pairs are independent, so each reduces to its one direction that matters here.
         directions = whiten(solution.factor, influence[None].copy()).reshape(influence.shape)
@@ -45,12 +44,12 @@ def regression_about(solution: LinearSolution, output: int) -> Regression:
         stacked = np.vstack([solution.slopes[: len(system.named)], defects])
         reduced = np.einsum("cko,ko->ck", stacked.reshape(-1, *influence.shape), directions)
         reduced /= np.where(weights > 0, weights, np.inf)
-        nuisance, defects = reduced[:-1], reduced[-1]
+        nuisance, defects, bases = reduced[:-1], reduced[-1], []
         apply, count = partial(np.multiply, weights), len(weights)
     present = evaluate(system.free_terms(output), prediction.middles)
     target = apply(present[None].copy())[0] + defects
     regression = Regression(prediction.middles, target, apply, max(int(count), 1), LEAST_VARIANCE)
-    return with_nuisance(regression, nuisance)
+    return with_nuisance(regression, nuisance, *bases)
 
 
 def tempered(regression: Regression, count: int) -> Regression:
@@ -61,15 +60,23 @@ def tempered(regression: Regression, count: int) -> Regression:
     return replace(regression, count=count, noise_floor=floor)
 
 
-def with_nuisance(regression: Regression, nuisance: np.ndarray) -> Regression:
-    """The regression with whitened nuisance columns, (k, values), projected out."""
-    if not len(nuisance):
+def with_nuisance(regression: Regression, nuisance: np.ndarray, *bases: np.ndarray) -> Regression:
+    """The regression with whitened nuisance columns projected out.
+
+    They are (k, values), or their coordinates (k, rank) in an orthonormal basis (rank, values).
+    """
+    if not nuisance.size:
         return regression
-    basis = inverse_root(nuisance).T @ nuisance
-    target = regression.target - (basis @ regression.target) @ basis
-    apply = partial(_projected_out, regression.whiten, basis)
-    count = max(regression.count - len(basis), 1)
+    bases = (*bases, inverse_root(nuisance).T @ nuisance)
+    target = regression.target - _projected(regression.target, bases)
+    apply = partial(_projected_out, regression.whiten, bases)
+    count = max(regression.count - len(bases[-1]), 1)
     return Regression(regression.inputs, target, apply, count, regression.least_variance)
+
+
+def _projected(columns: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:
+    """The part in the span of the last basis. Each is in the coordinates of the one before."""
+    return reduce(np.matmul, [*(basis.T for basis in bases), *reversed(bases)], columns)
 
 
 def _whitened_influence(
@@ -80,10 +87,10 @@ def _whitened_influence(
     return whiten_defects(factor, random, spread)
 
 
-def _projected_out(apply: Whiten, basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _projected_out(apply: Whiten, bases: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
     whitened = apply(columns)
     before = np.einsum("ij,ij->i", whitened, whitened)
-    whitened -= (whitened @ basis.T) @ basis
+    whitened -= _projected(whitened, bases)
     # A column in the span of the nuisance columns leaves rounding error, which is no new direction.
     whitened[np.einsum("ij,ij->i", whitened, whitened) < 1e-16 * before] = 0.0
     return whitened

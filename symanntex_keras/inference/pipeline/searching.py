@@ -134,10 +134,12 @@ class Searcher:
         for column in rows.T:
             if not np.isnan(column).all():
                 chosen += [np.nanargmax(np.abs(column)), np.nanargmin(np.abs(column))]
+        extremes = rows[np.unique(chosen)]
+        if not np.isnan(extremes).any():
+            return extremes.T
         # Any ordinary value will do for a velocity that nobody measured.
         usual = np.ma.median(np.ma.masked_invalid(rows), axis=0).filled(1.0)
-        rows = rows[np.unique(chosen)]
-        return np.where(np.isnan(rows), usual, rows).T
+        return np.where(np.isnan(extremes), usual, extremes).T
 
     def shortest_delay(self, variable: int) -> float:
         if variable >= len(self.observations.names):

@@ -68,9 +68,10 @@ class State:
 
     @cached_property
     def initial(self) -> Initial:
-        """The initial regressions that proposed the base as of the first use, or else the first."""
-        guess = self.base.proposal.guess
-        return next((view for view in self.views if view.guess is guess), self.views[0])
+        """The initial regressions that proposed the best of the first forms, or else the first."""
+        ranked = sorted(self.queue.entries.values(), key=lambda entry: entry.score)
+        used = (view for each in ranked for view in self.views if view.guess is each.proposal.guess)
+        return next(used, self.views[0])
 
     @property
     def solution(self) -> LinearSolution:

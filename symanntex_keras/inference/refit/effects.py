@@ -29,7 +29,7 @@ def offers(solution: LinearSolution, slots: list[Slot], runs: int) -> Iterator[O
     system, problem, linear = solution.system, solution.problem, solution.linear
     numbers = np.repeat(problem.mesh.runs, linear.prediction.ends.shape[1])
     starts = np.flatnonzero(np.diff(numbers, prepend=-1))
-    basis, residual = solution.root.T @ solution.slopes, solution.residual
+    basis, residual = solution.basis, solution.residual
     squares, count = residual @ residual + 1e-300, problem.cells.count - solution.freedom
     for slot in slots:
         if slot == PACE:

@@ -78,6 +78,8 @@ class LinearSolution:
             whitened = self.random.whiten(np.delete(whitened, slice(-1 - len(effects), -1), axis=0))
         self.slopes, self.defects = whitened[:-1], whitened[-1]
         self.root = inverse_root(self.slopes)
+        if self.held.any():
+            self.slopes, self.root = (_with_zeros(a, self.held) for a in (self.slopes, self.root))
         explained = (self.slopes @ self.defects) @ self.root
         self.step = self.root @ explained
         self.residual = self.defects - self.step @ self.slopes
@@ -87,6 +89,16 @@ class LinearSolution:
     @property
     def spreads(self) -> np.ndarray | None:
         return self.random.variances if self.random else None
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """(rank, steps * outputs): orthonormal rows that span the slopes."""
+        return self.root.T @ self.slopes
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        """(constants, rank): the slopes in that basis."""
+        return self.slopes @ self.basis.T
 
     @cached_property
     def deviance(self) -> float:
@@ -237,7 +249,7 @@ class LinearSolution:
             self.variances[pinned] = self._usual[pinned] / VAGUE
 
     def _columns(self) -> np.ndarray:
-        """(constants + run effects + 1, steps, outputs): the slopes, and last the defects.
+        """(free constants + run effects + 1, steps, outputs): the slopes, and last the defects.
 
         The defects are those of typical runs, so that the runs' offsets are estimated anew.
         """
@@ -247,9 +259,10 @@ class LinearSolution:
         defects = goals - prediction.ends - linear.carried(self._deviations)
         for place, effect in enumerate(self.system.effects, len(self.held)):
             defects += prediction.by_constant[..., place] * effect.offsets[problem.mesh.runs, None]
-        columns = np.empty((prediction.by_constant.shape[2] + 1, *defects.shape))
-        columns[:-1], columns[-1] = prediction.by_constant.transpose(2, 0, 1), defects
-        columns[: len(self.held)][self.held] = 0.0
+        slopes = prediction.by_constant.transpose(2, 0, 1)
+        slopes = np.delete(slopes, np.flatnonzero(self.held), 0) if self.held.any() else slopes
+        columns = np.empty((len(slopes) + 1, *defects.shape))
+        columns[:-1], columns[-1] = slopes, defects
         return columns
 
     def _covariance(self) -> np.ndarray:
@@ -318,6 +331,13 @@ def whiten_defects(
 ) -> np.ndarray:
     whitened = whiten(factor, columns)
     return random.whiten(whitened) if random else whitened
+
+
+def _with_zeros(rows: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The free constants' rows, with a row of zeros in the place of each held constant."""
+    whole = np.zeros((len(held), rows.shape[1]))
+    whole[~held] = rows
+    return whole
 
 
 def _squared_multipliers(multipliers: np.ndarray) -> np.ndarray:

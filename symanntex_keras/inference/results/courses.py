@@ -5,6 +5,9 @@ import numpy as np
 from symanntex_keras.inference.observations import Observations, Run
 from symanntex_keras.inference.refit.shooting import Problem
 
+# In a long run, about this many of the spacings between recorded rows give their median.
+SAMPLED_SPACINGS = 1000
+
 
 class Courses:
     """The denoised states of each run's rows, and its start, as refits of its pieces give them."""
@@ -13,6 +16,7 @@ class Courses:
         self.observations, self.runs = observations, observations.given_runs
         self.offsets = np.cumsum([0, *(len(run.times) for run in self.runs)])
         self.rows = np.full((self.offsets[-1], len(observations.names)), np.nan)
+        self.recorded = np.zeros(len(self.rows), bool)
         self.starts = np.full((len(self.runs), len(observations.names)), np.nan)
 
     def record(self, problem: Problem, states: np.ndarray) -> None:
@@ -20,30 +24,32 @@ class Courses:
         if not problem.chained:
             return
         mesh, at_rows = problem.mesh, problem.mesh.places >= 0
-        self.rows[(self.offsets[mesh.runs] + mesh.places)[at_rows]] = states[
-            mesh.first[at_rows] + 1
-        ]
+        rows = (self.offsets[mesh.runs] + mesh.places)[at_rows]
+        self.rows[rows], self.recorded[rows] = states[mesh.first[at_rows] + 1], True
         self.starts[mesh.runs[mesh.begins]] = states[mesh.first[mesh.begins]]
 
     def of(self, piece: Run, typical: np.ndarray) -> np.ndarray:
         """A piece's states (rows, states): interpolated from recorded rows, else from the data."""
         states, number = filled(piece, self.observations, typical), piece.numbers[0]
-        first = max(piece.places[0] - len(piece.places), 0)
-        own = self.rows[self.offsets[number] : self.offsets[number + 1]]
-        own = own[first : piece.places[-1] + len(piece.places)]
-        if len(known := np.flatnonzero(~np.isnan(own[:, 0]))):
-            places = piece.places - first
+        first, last = piece.places[0] - len(piece.places), piece.places[-1] + len(piece.places)
+        begin, end = self.offsets[number : number + 2]
+        window = slice(begin + max(first, 0), min(begin + last, end))
+        if len(known := np.flatnonzero(self.recorded[window])):
+            own, places = self.rows[window], piece.places - max(first, 0)
             # Only a short way from a recorded row does interpolation beat the data.
             following = np.minimum(np.searchsorted(known, places), len(known) - 1)
-            near = np.abs(known[following] - places) <= np.median(np.diff(known, prepend=known[0]))
+            some = np.arange(0, len(known), 1 + len(known) // SAMPLED_SPACINGS)
+            spacings = known[some] - known[np.maximum(some - 1, 0)]
+            near = np.abs(known[following] - places) <= np.median(spacings)
+            known = known[np.union1d(np.maximum(following - 1, 0), following)]
             states[near] = np.transpose([np.interp(places[near], known, c[known]) for c in own.T])
         return states
 
     def by_run(self) -> list[np.ndarray]:
         """For each run, (rows, states). Rows that no refit covered are as measured."""
-        if np.isnan(self.rows).all():
+        if not self.recorded.any():
             return [run.states for run in self.runs]
-        if not np.isnan(self.rows).any():
+        if self.recorded.all():
             return np.split(self.rows, self.offsets[1:-1])
         return [self.of(run, np.nanmedian(self.rows, axis=0)) for run in self.runs]
 

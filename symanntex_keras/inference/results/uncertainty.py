@@ -19,12 +19,16 @@ from symanntex_keras.inference.refit.densities import VAGUE
 from symanntex_keras.inference.refit.diagnostics import autocorrelation_time, has_pattern
 from symanntex_keras.inference.refit.estimation import Guess, descend, reweighed
 from symanntex_keras.inference.refit.fitter import Fit
-from symanntex_keras.inference.refit.likelihood import LinearSolution
+from symanntex_keras.inference.refit.likelihood import LinearSolution, solve
 from symanntex_keras.inference.refit.refinement import refine
 from symanntex_keras.inference.results.courses import Courses, opened
 
 # Rows times states in one banded solve, which bounds the memory of a refit on all rows.
 CHUNK_CELLS = 40_000
+# Each cell has a slope for every state and constant, so a large system has this tighter bound.
+CHUNK_SLOPES = 500_000
+# A chunk's states are denoised until its deviance changes by about this much for each value.
+CHUNK_TOLERANCE = 1e-3
 # A constant is identifiable if its diagonal entry in the resolution matrix is at least this.
 IDENTIFIABLE = 0.99
 # The choice is refitted until its deviance changes by less than this.
@@ -68,7 +72,7 @@ def unthinned(fit: Fit, sample: Sample) -> Fit:
     """Re-estimate a forced fit's noise on consecutive rows, which separate forcing from noise."""
     if not _is_forced(fit) or sample.pieces.stride == 1:
         return fit
-    chunk = next(_chunks(list(_stretches(sample.observations))))
+    chunk = next(_chunks(list(_stretches(sample.observations)), fit.system))
     with suppress(FloatingPointError):
         solution = _solve(fit, chunk, sample, Courses(sample.observations))
         for _ in range(NOISE_ROUNDS):
@@ -100,7 +104,7 @@ def on_all_rows(fit: Fit, sample: Sample, courses: Courses) -> Posterior:
         # Random forcing shows from each row to the next, so no row may be skipped.
         everything, stride = list(_stretches(sample.observations)), 1
     triangles, offsets = [], np.array([effect.offsets for effect in system.effects])
-    for chunk in _chunks(everything):
+    for chunk in _chunks(everything, system):
         try:
             solution = _solve(fit, chunk, sample, courses)
             courses.record(solution.problem, solution.linear.states)
@@ -181,12 +185,13 @@ def _stretches(observations: Observations) -> Iterator[Run]:
         yield from map(run.rows, np.array_split(np.arange(len(run.times)), parts))
 
 
-def _chunks(pieces: list[Run]) -> Iterator[list[Run]]:
+def _chunks(pieces: list[Run], system: System) -> Iterator[list[Run]]:
+    limit = min(CHUNK_CELLS, CHUNK_SLOPES // (len(system.sums) + len(system.constants)))
     chunk, cells = [], 0
     for piece in pieces:
         chunk.append(piece)
         cells += piece.states.size
-        if cells >= CHUNK_CELLS or piece is pieces[-1]:
+        if cells >= limit or piece is pieces[-1]:
             yield chunk
             chunk, cells = [], 0
 
@@ -206,10 +211,12 @@ def _solve(fit: Fit, chunk: list[Run], sample: Sample, courses: Courses) -> Line
         if observations.hidden:
             guess = with_hidden_states(system, guess, typical[None])
     frozen, hard = replace(system, frozen=True), observations.hidden or system.effects
-    if problem.chained or fit.noise.is_relaxed or system.effects:
-        # Outliers can only be told once the states have been denoised.
-        solution = descend(
-            frozen, refine(frozen, guess), tolerance=1.0, iterations=6 if hard else 2
-        )
-        system, guess = replace(solution.moved(share=0)[0], frozen=False), Guess.of(solution)
-    return guess.solve(system)
+    if not (problem.chained or fit.noise.is_relaxed or system.effects):
+        return guess.solve(system)
+    # Outliers can only be told once the states have been denoised.
+    tolerance = 1.0 if hard else max(CHUNK_TOLERANCE * problem.cells.count, 1.0)
+    solution = descend(
+        frozen, refine(frozen, guess), tolerance=tolerance, iterations=6 if hard else 2
+    )
+    linear = replace(solution.linear, system=replace(solution.moved(share=0)[0], frozen=False))
+    return solve(linear, solution.noise, solution.weights)

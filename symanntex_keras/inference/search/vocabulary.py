@@ -123,8 +123,12 @@ def narrowed(vocabulary: Vocabulary, sums: Sequence[Sum]) -> Vocabulary:
 def restricted(vocabulary: Vocabulary, usable: set[int]) -> Vocabulary:
     """Keep what is written in some of the variables alone."""
 
+    def is_usable(factor: Factor) -> bool:
+        base = factor.base
+        return base in usable if isinstance(base, int) else variables(base) <= usable
+
     def kept(products: list[Product]) -> list[Product]:
-        return [product for product in products if variables((Term(product),)) <= usable]
+        return [product for product in products if all(map(is_usable, product))]
 
     terms, factors, arguments = map(kept, vocabulary[1:4])
     return vocabulary._replace(terms=terms, factors=factors, arguments=arguments)
