@@ -14,10 +14,9 @@ import sympy as sp
 from symanntex_keras.inference.library.catalogue import Law
 from symanntex_keras.inference.library.templates import (
     Binding,
+    allows_signs,
     fluxes_of,
     is_faithful,
-    sign_patterns,
-    signs_of,
     special_cases,
     template,
 )
@@ -153,7 +152,7 @@ class Shelf:
         law, binding, _ = instance
         usual = zip(binding, template(law, binding).sums, strict=False)
         own = [sums.get(output, terms) for output, terms in usual]  # type: ignore[arg-type]
-        return signs_of(own) in sign_patterns(law, binding)
+        return allows_signs(law, binding, own)
 
     def as_given(self, instance: Instance) -> tuple[Known, dict[str, str]]:
         """A law as a given form, and the name there of each constant that it still has."""

@@ -60,16 +60,20 @@ def template(law: Law, binding: Binding, draw: int = 0) -> Template:
     return Template(tuple(canonical(terms) for terms in sums))
 
 
-@lru_cache(maxsize=1024)
-def sign_patterns(law: Law, binding: Binding) -> frozenset[tuple[bool, ...]]:
-    """The combinations of signs that the numbers in a law's terms can have."""
+def allows_signs(law: Law, binding: Binding, sums: Sequence[Sum]) -> bool:
+    """Whether the numbers in a law's terms can have the signs that they have in these sums."""
     # Without a bracket or a signed constant, no draw can change a sign.
     one = not law.signed and not any("(" in text for text in law.equations.values())
     draws = range(1 if one else SIGN_DRAWS)
-    return frozenset(signs_of(template(law, binding, draw).sums) for draw in draws)
+    return _signs(sums) in (_drawn_signs(law, binding, draw) for draw in draws)
 
 
-def signs_of(sums: Sequence[Sum]) -> tuple[bool, ...]:
+@lru_cache(maxsize=8192)
+def _drawn_signs(law: Law, binding: Binding, draw: int) -> tuple[bool, ...]:
+    return _signs(template(law, binding, draw).sums)
+
+
+def _signs(sums: Sequence[Sum]) -> tuple[bool, ...]:
     return tuple(value > 0 for terms in sums for value in constants(terms))
 
 

@@ -108,10 +108,10 @@ class Known:
         self.amounts = [i for i in self.searched if changing and observations.never_negative[i]]
 
     @cached_property
-    def key(self) -> str:
-        """A key that identifies the given form, and is the same in every process."""
-        parts = (self.expressions, self.factors, self.readouts, self.starts, self.lags)
-        return sp.srepr(parts) + str(self.limits.tolist())
+    def key(self) -> tuple:
+        """A key that identifies the given form."""
+        given = (self.expressions, self.factors, self.readouts.items(), self.starts.items())
+        return *map(tuple, given), tuple(self.lags), self.limits.tobytes()
 
     @property
     def width(self) -> int:

@@ -185,7 +185,7 @@ def _with_drives(
 def laws_as_given(state: State) -> Iterator[Proposal]:
     """Curves, and the laws with hidden states, delays, or a constant that stands in two terms."""
     searcher, shelf = state.searcher, state.searcher.prior.shelf
-    forms: dict[str, tuple[Instance, Known]] = {}
+    forms: dict[tuple, tuple[Instance, Known]] = {}
     for each in shelf.wholes:
         given = not shelf.is_in_terms(each.law) or each.law.delayed
         if given and not each.law.own and _could_matter(state, each):

@@ -18,6 +18,8 @@ MAX_CELLS = 8000
 UNCONVERGED_SHARE = 0.08
 # The most rounds of halving.
 HALVINGS = 10
+# The rounds end when one may add no more than this share of the nodes.
+MIN_ROOM = 0.05
 # Runge-Kutta is stable while a step is shorter than about this multiple of the fastest time scale.
 STABILITY_LIMIT = 2.5
 # If stability needs more Runge-Kutta steps than this for one row, the implicit method is used.
@@ -39,6 +41,9 @@ def refine(system: System, guess: Guess, converged: bool = True) -> Guess:
         problem = replace(problem, integrator=Radau()) if _is_explicit(problem) else problem
     suspect = np.flatnonzero(problem.mesh.durations)
     for _ in range(HALVINGS):
+        # Halving a step cuts its error thirtyfold, so half of what is left goes to the worst steps.
+        if (room := (budget - len(states)) // 2) <= MIN_ROOM * budget:
+            break
         part = problem.where(suspect)
         mesh, starts, goals = part.mesh, part.starts(states), part.goals(states)
         middles = replace(part, mesh=mesh.part(0, 0.5)).advance(system, starts)
@@ -49,8 +54,6 @@ def refine(system: System, guess: Guess, converged: bool = True) -> Guess:
         excess = np.max(errors / allowed, axis=1) / TOLERANCE
         if stiffness.max() > 1 and _is_explicit(problem):
             excess = np.maximum(excess, _stiffness(system, part, states) ** 5)
-        # Halving a step cuts its error thirtyfold, so the budget goes to the worst steps first.
-        room = max(budget - len(states), 0) // 2
         worst = np.sort(np.argsort(-excess, kind="stable")[: min(room, np.sum(excess > 1))])
         if not len(worst):
             break

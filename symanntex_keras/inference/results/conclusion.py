@@ -116,7 +116,7 @@ def _drafts(queue: Queue, writer: Writer) -> list[Draft]:
     for entry in distinct(list(queue.entries.values()), 2 * MOST_CANDIDATES):
         if len(drafts) < MOST_CANDIDATES or entry.proposal.is_own:
             system, posterior = entry.fit.system, on_sample(entry.fit)
-            numbers = rounded(posterior, entry.fit.guess)
+            numbers = rounded(posterior, entry.fit.solution)
             written = writer.write(system, numbers, digits=digits_needed(posterior))
             equations = writer.equations(system, written)
             terms = tuple(map(outline, equations.sympy()))
@@ -159,7 +159,7 @@ class Choice:
     ) -> Result:
         fit, posterior, system = self.fit, self.posterior, self.posterior.system
         observations, writer = self.observations, self.writer
-        numbers, digits = rounded(posterior, fit.guess), digits_needed(posterior)
+        numbers, digits = rounded(posterior, fit.solution), digits_needed(posterior)
         written = writer.write(system, numbers, digits=digits)
         equations = writer.equations(system, written)
         candidates, models = candidates.copy(), models.copy()

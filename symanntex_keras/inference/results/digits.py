@@ -7,7 +7,7 @@ import sympy as sp
 
 from symanntex_keras.inference.pipeline.sample import FLOW_PRECISION
 from symanntex_keras.inference.refit.estimation import Guess
-from symanntex_keras.inference.refit.likelihood import solve
+from symanntex_keras.inference.refit.likelihood import LinearSolution, solve
 from symanntex_keras.inference.refit.tangent import Linearization
 from symanntex_keras.inference.results.uncertainty import Posterior
 from symanntex_keras.symbolic.numerals import AGREEMENTS, short_decimal, simple_value
@@ -20,12 +20,12 @@ SHARE_OF_ERROR = 0.2
 Rule = Callable[[float, float], sp.Expr | None]
 
 
-def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
+def rounded(posterior: Posterior, solution: LinearSolution) -> list[sp.Expr]:
     """The constants as simple SymPy numbers, checked against the data.
 
     After each is rounded, those that are correlated with it are adjusted to compensate.
     """
-    system = posterior.system
+    system, guess = posterior.system, Guess.of(solution)
     # The integrator's error is systematic, and so is in no standard error.
     precision = FLOW_PRECISION if guess.problem.continuous else 1e-14
     numbers = simplest(posterior, precision)
@@ -33,7 +33,7 @@ def rounded(posterior: Posterior, guess: Guess) -> list[sp.Expr]:
     if np.allclose(moved.constants, system.constants, rtol=precision, atol=0):
         return numbers
     try:
-        before = guess.solve(system)
+        before = solution if system is solution.system else guess.solve(system)
         after = solve(Linearization.of(moved, *guess[:2]), guess.noise, before.weights)
         if after.squares <= before.squares + AGREEMENTS[-1][0] ** 2 * len(numbers):
             return numbers
