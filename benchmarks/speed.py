@@ -1,7 +1,7 @@
 """Speed as ratios: against an earlier release, against the peers, and as the data grow.
 
-Each side is timed in a fresh process of its own, one after the other, by processor time. Imports
-are counted only in the cold command.
+Each side is timed in a fresh process of its own, by processor time. Two releases take turns case by
+case, so that a change in the machine's pace affects both. Imports count only in the cold command.
 """
 
 import argparse
@@ -32,11 +32,18 @@ COLD_REPEATS = 5
 PEERS = {"pysindy": "pysindy", "operon": "pyoperon.sklearn"}
 
 
+def process_for(checkout):
+    """A fresh process, which imports the package from `checkout`."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _use, (checkout,))
+
+
+def call(process, function, *arguments):
+    return process.submit(run_all, function, [arguments]).result()[0]
+
+
 def apart(function, *arguments, checkout=HERE):
-    """Call a function in a fresh process, which imports the package from `checkout`."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, _use, (checkout,)) as process:
-        return process.submit(run_all, function, [arguments]).result()[0]
+    with process_for(checkout) as process:
+        return call(process, function, *arguments)
 
 
 def _use(checkout):
@@ -72,7 +79,6 @@ def fit_seconds(name, function, *arguments):
 
     with patch.object(SymANNTEx, "fit", timed_fit):
         attempt(name, function, *arguments)
-    print(f"  {name:18} {sum(times):6.2f} s", flush=True)
     return sum(times)
 
 
@@ -89,31 +95,40 @@ def suite_seconds(method, path, seed, noise, derivatives=True, only=""):
     return times
 
 
-def measured_seconds(args):
-    return sum(fit_seconds(m.__name__, m(args.data).fit, args.seed) for m in sets.TOPICS)
+def real_sets(args):
+    return [(make.__name__, _fit_set, make, args.data) for make in sets.TOPICS]
 
 
-def given_seconds(args):
-    suite = entries(SUITES / "given.json")
-    return sum(fit_seconds(each["name"], given.simulated, each, args.seed) for each in suite)
+def given_models(args):
+    return [(each["name"], given.simulated, each) for each in entries(SUITES / "given.json")]
 
 
-def tail_seconds(args):
-    """The slowest tenth of the formulas, in all."""
+def all_formulas(args):
     suite = [*entries(SUITES / "applied-formulas.json"), *entries(args.feynman)]
-    tables = (formulas.draw(entry, args.seed) for entry in suite)
-    both = zip(tables, suite, strict=True)
-    times = [fit_seconds(e["name"], formulas.fitted, table, e, args.seed) for table, e in both]
-    return sum(sorted(times)[-round(len(times) / 10) :])
+    return [(each["name"], _fit_formula, each) for each in suite]
+
+
+def _fit_set(make, folder, seed):
+    make(folder).fit(seed)
+
+
+def _fit_formula(entry, seed):
+    formulas.fitted(formulas.draw(entry, seed), entry, seed)
 
 
 def compare(what, ours, theirs):
     print(f"{what}: {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.2f} times as fast")
 
 
-def against_release(seconds, what, args):
-    now, before = (apart(seconds, args, checkout=checkout) for checkout in (HERE, args.old))
-    compare(f"{what}, against the release", now, before)
+def against_release(cases, share, what, args):
+    """The total time of the slowest `share` of the cases, on each side."""
+    rows = []
+    with process_for(HERE) as now, process_for(args.old) as before:
+        for case in cases(args):
+            rows.append([call(side, fit_seconds, *case, args.seed) for side in (now, before)])
+            print("  {:18} {:6.2f} s against {:6.2f} s".format(case[0], *rows[-1]), flush=True)
+    totals = (sum(sorted(own)[-round(share * len(rows)) :]) for own in zip(*rows, strict=True))
+    compare(f"{what}, against the release", *totals)
 
 
 def peer(method, suite, noise, args):
@@ -172,9 +187,9 @@ def size(measure, count, args):
 
 # Each measure, and the paths that it needs.
 MEASURES = {
-    "measured": (partial(against_release, measured_seconds, "The real sets"), ["old", "data"]),
-    "given": (partial(against_release, given_seconds, "given.json"), ["old"]),
-    "tail": (partial(against_release, tail_seconds, "The slowest formulas"), ["old", "feynman"]),
+    "measured": (partial(against_release, real_sets, 1, "The real sets"), ["old", "data"]),
+    "given": (partial(against_release, given_models, 1, "given.json"), ["old"]),
+    "tail": (partial(against_release, all_formulas, 0.1, "Slow formulas"), ["old", "feynman"]),
     "pysindy": (partial(peer, "pysindy", "paper", 0.01), []),
     "operon": (partial(peer, "operon", "nested", 0.001), []),
     "cold": (cold, ["old", "data"]),

@@ -17,9 +17,8 @@ from symanntex_keras.inference.scoring.belief import Description
 from symanntex_keras.inference.scoring.scorer import Evidence
 from symanntex_keras.inference.terms.degeneracy import is_degenerate, is_rounded_away
 
-# A form that is expected to score this far behind the best has odds of 1 in 1,000, and is not
-# fitted.
-SCORE_MARGIN = 14.0
+# A form that is expected to score this far behind the best has odds of 1 in 250, and is not fitted.
+SCORE_MARGIN = 11.0
 # The budget for one proposer's fits. Each costs its Cholesky factor's size times (constants + 10).
 WORK_BUDGET = 12_000_000
 # That budget applies only after this many fits.

@@ -17,9 +17,9 @@ from symanntex_keras.inference.refit.tangent import Linearization
 # The most Levenberg-Marquardt steps of a fit.
 ITERATIONS = 25
 # A fit has converged when its deviance changes, and would change, by less than this.
-TOLERANCE = 0.05
+TOLERANCE = 0.1
 # A rejected step is tried again at most this often, shorter and with more damping.
-RETRIES = 5
+RETRIES = 3
 # The optional noise starts at a level that equals the measurement noise after this many steps.
 SEED_STEPS = 20
 # Levels of the noise are updated by factors, so each starts at no less than this share of the
@@ -157,7 +157,7 @@ def _with_likelier_levels(solution: LinearSolution) -> LinearSolution:
         noise = replace(noise, levels=levels, typical=typical, optional=optional)
         earlier = solution
         solution = solve(linear, noise, linear.weigh(noise), _likelier_spreads(solution))
-        if abs(earlier.deviance - solution.deviance) < 2 * TOLERANCE:
+        if abs(earlier.deviance - solution.deviance) < 4 * TOLERANCE:
             break
     return solution
 
