@@ -1,5 +1,6 @@
 """The estimator as scikit-learn and its callers meet it."""
 
+import gc
 import pickle
 import subprocess
 import sys
@@ -180,3 +181,11 @@ def test_fit_takes_scikit_learns_name_and_score_takes_inputs():
     estimator = sx.SymANNTEx(verbose=0).fit(X=X[:, :1], y=Y, u=X[:, 1])
     assert estimator.score(X[:, :1], Y, u=X[:, 1]) > 0.999
     assert estimator.score(X[:, :1], Y, u=-X[:, 1]) < 0.9
+
+
+def test_a_fit_leaves_the_garbage_collector_as_it_was_even_if_it_fails():
+    before, t = gc.get_threshold(), np.linspace(0, 4, 20)
+    sx.SymANNTEx(known={"x": "-k*x"}, verbose=0).fit(np.exp(-t), t=t, names=["x"])
+    with pytest.raises(ValueError, match="names"):
+        sx.SymANNTEx(verbose=0).fit(np.exp(-t), t=t, names=["x", "y"])
+    assert gc.get_threshold() == before
