@@ -21,7 +21,7 @@ RANK_TOLERANCE = 1e-10
 # From this many states, BLAS multiplies a step's matrices faster than a plain loop does.
 MANY_STATES = 8
 # During a fit, garbage is collected after this many allocations, and not after Python's 700.
-COLLECTION_THRESHOLD = 100_000
+COLLECTION_THRESHOLD = 1_000_000
 
 # Finding the loaded libraries takes milliseconds, so it is done once.
 _controller = cache(ThreadpoolController)
@@ -80,6 +80,8 @@ def whiten(factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 def stepwise_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The matrix product at each step, of (steps, a, b) and (steps, b, c)."""
+    if left.shape[2] == 1:
+        return np.multiply(left, right, order="F")
     if left.shape[2] < MANY_STATES:
         return np.einsum("kab,kbc->kac", left, right, order="F")
     return np.ascontiguousarray(left) @ np.ascontiguousarray(right)

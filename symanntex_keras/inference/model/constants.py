@@ -126,8 +126,8 @@ class ConstantTable:
             keys = [*compress(slots, alone), *shared]
             loadings = np.column_stack([*loadings[alone], *shared.values()])
             values = np.linalg.lstsq(loadings, values)[0]
-        unbounded = np.tile([-np.inf, np.inf], (len(keys) - len(limits), 1))
-        bounds = np.vstack([limits, unbounded])
+        bounds = np.empty((len(keys), 2))
+        bounds[: len(limits)], bounds[len(limits) :] = limits, (-np.inf, np.inf)
         return cls(tuple(keys), values, loadings, bounds, np.zeros((len(keys), 0)))
 
     def __len__(self) -> int:

@@ -158,7 +158,8 @@ class Queue:
         fit = searcher.fitter.fit(system, proposal.guess, score, reach)
         # A law of the library that promised to lead may only have had a poor start.
         promising = best and proposal.score < best.score and plain.description.wholes
-        if fit and fit.strays and promising and not (proposal.law or searcher.observations.hidden):
+        hidden = searcher.observations.hidden
+        if best and fit and fit.strays and promising and not (proposal.law or hidden):
             start = relaxed_start(system, searcher.fitter.near(best.fit))
             fit = searcher.fitter.fit(*start, score, reach) or fit
         if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):

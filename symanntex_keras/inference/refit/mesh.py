@@ -139,11 +139,10 @@ class Mesh:
 
     def split(self, chosen: np.ndarray, share: float = 0.5) -> "Mesh":
         """Put a new node into the steps with these sorted indices, a share of the way through."""
-        early, late = self.where(chosen).part(0, share), self.where(chosen).part(share, 1, True)
-        arrays = {}
-        for name in (field.name for field in fields(self)):
-            values = getattr(self, name).copy()
-            values[..., chosen] = getattr(early, name)
-            arrays[name] = np.insert(values, chosen + 1, getattr(late, name), axis=-1)
-        first = self.first + np.searchsorted(chosen, np.arange(len(self)))
-        return Mesh(**arrays | {"first": np.insert(first, chosen + 1, first[chosen] + 1)})
+        whole, places = self.where(chosen), chosen + np.arange(len(chosen))
+        early, late = whole.part(0, share), whole.part(share, 1, last=True)
+        sources = np.insert(np.arange(len(self)), chosen, chosen)
+        arrays = {field.name: getattr(self, field.name).take(sources, -1) for field in fields(self)}
+        for name, values in arrays.items():
+            values[..., places], values[..., places + 1] = getattr(early, name), getattr(late, name)
+        return Mesh(**arrays | {"first": self.first[sources] + np.arange(len(sources)) - sources})

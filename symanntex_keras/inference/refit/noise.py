@@ -224,7 +224,7 @@ class Noise:
         deviances, factors = likeliest_factors(
             np.array(residuals), np.array(shapes), limited, kept, self.floors[index], robust
         )
-        deviances = np.nan_to_num(deviances, nan=np.inf)
+        deviances[np.isnan(deviances)] = np.inf
         prices = np.array([CHOICES[name] * free for name in names])
         if prices[best := int(np.argmin(deviances + prices))]:
             # A wrong law's residuals are correlated, and so are weaker evidence about the noise.

@@ -103,8 +103,8 @@ class Problem:
 
     def unknown_starts(self, system: System) -> np.ndarray:
         """(states,): how many first values of each are fitted."""
-        counts = np.full(self.measured.shape[1], self.mesh.opens.sum())
-        counts[list(system.known.starts)] -= self.mesh.begins.sum()
+        counts = np.full(self.measured.shape[1], np.count_nonzero(self.mesh.opens))
+        counts[list(system.known.starts)] -= np.count_nonzero(self.mesh.begins)
         counts[list(system.known.readouts)] = 0
         return counts
 
@@ -167,8 +167,12 @@ class Problem:
         if not system.lags:
             return mesh
         own = self.measured.shape[1]
-        more = [(0, 0), (0, system.width - own - mesh.drives.shape[1]), (0, 0)]
-        drives, impulses = np.pad(mesh.drives, more), np.pad(mesh.impulses, more)
+        drives, impulses = (
+            np.zeros((len(each), system.width - own, len(mesh)))
+            for each in (mesh.drives, mesh.impulses)
+        )
+        given = mesh.drives.shape[1]
+        drives[:, :given], impulses[:, :given] = mesh.drives, mesh.impulses
         for index, variable, slot, delay in system.lags:
             history = self.histories[variable]
             window = (

@@ -47,6 +47,7 @@ def _settling(
     observations, runs = searcher.observations, []
     length = max(run.times[-1] for run in observations.runs)
     times = np.append(np.linspace(0, 2 * length, 200), HORIZON * length * np.array([0.5, 1]))
+    settled = np.array(observations.observed)[observations.states]
     for candidate, entry in zip(candidates, entries, strict=True):
         mesh, states = entry.fit.problem.mesh, entry.fit.solution.linear.states
         start = np.median(states[mesh.first[mesh.opens] + 1], axis=0)[observations.states]
@@ -55,14 +56,14 @@ def _settling(
         if np.any(moves > 10 * np.ptp(states, axis=0)):
             return
         with warnings.catch_warnings(action="ignore"):
-            runs.append(candidate.equations.simulate(start, times))
+            runs.append(run := candidate.equations.simulate(start, times))
+        settled = settled & (np.abs(run[-1] - run[-2]) < 0.01 * np.abs(run[-1] - run[0]))
+        if not settled.any():
+            return
     for index, name in enumerate(candidates[0].equations.names):
         courses = np.array(runs)[..., index]
         levels, ways = courses[:, -1], np.abs(courses[:, -1] - courses[:, 0])
-        settled = np.all(np.abs(courses[:, -1] - courses[:, -2]) < 0.01 * ways)
-        if not observations.observed[observations.names.index(name)] or not settled:
-            continue
-        if np.ptp(levels) < AGREEMENT_SHARE * ways.min():
+        if settled[index] and np.ptp(levels) < AGREEMENT_SHARE * ways.min():
             levels = np.where(np.abs(levels) < 1e-3 * ways, 0.0, levels)
             line = f"The first {len(runs)} agree that {name} levels off at {_span(levels)}"
             done = np.abs(courses - courses[:, :1]) / ways[:, None]

@@ -102,8 +102,9 @@ class LinearizedFit:
 
 def smallest(scores: np.ndarray, count: int) -> list[int]:
     """Where the lowest finite scores are, lowest first."""
-    places = np.argpartition(scores, count)[:count] if count < len(scores) else range(len(scores))
-    return sorted((int(p) for p in places if scores[p] < np.inf), key=lambda p: (scores[p], p))
+    places = np.argpartition(scores, min(count, len(scores) - 1))[:count]
+    places = np.sort(places[scores[places] < np.inf])
+    return places[np.argsort(scores[places], kind="stable")].tolist()
 
 
 def predicted_deviance(

@@ -50,11 +50,10 @@ def cancels(terms: Sum, inputs: np.ndarray) -> bool:
         return False
     rows = inputs[:, :: max(inputs.shape[1] // 20, 1)]
     values = [evaluate((term,), rows) for term in terms]
+    *spreads, total = np.std([*values, sum(values)], axis=1)
     return any(
         not (is_monomial(terms[i].factors) and is_monomial(terms[j].factors))
-        and np.std(values[i] + values[j])
-        < CANCELLATION_SHARE * np.std(values[i])
-        > np.std(sum(values))
+        and total < CANCELLATION_SHARE * spreads[i] > np.std(values[i] + values[j])
         for i, j in combinations(range(len(terms)), 2)
     )
 
