@@ -156,12 +156,14 @@ class Queue:
         ):
             return None
         fit = searcher.fitter.fit(system, proposal.guess, score, reach)
-        # A law of the library that promised to lead may only have had a poor start.
-        promising = best and proposal.score < best.score and plain.description.wholes
-        hidden = searcher.observations.hidden
-        if best and fit and fit.strays and promising and not (proposal.law or hidden):
-            start = relaxed_start(system, searcher.fitter.near(best.fit))
-            fit = searcher.fitter.fit(*start, score, reach) or fit
+        # A first form, or a law of the library that promised to lead, may have had a poor start.
+        first = proposal.score == -math.inf
+        promising = best and plain.description.wholes and proposal.score < best.score
+        searched = not (proposal.law or searcher.observations.hidden)
+        if fit and fit.strays and searched and (first or promising):
+            guess = proposal.guess if first or not best else searcher.fitter.near(best.fit)
+            again = searcher.fitter.fit(*relaxed_start(system, guess), score, reach)
+            fit = again if again and again.deviance < fit.deviance else fit
         if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):
             return fit
         evidence = self._evidence(fit.system, proposal.law, fit.inputs)._replace(

@@ -116,21 +116,23 @@ class Noise:
             if not len(rows := column.rows):
                 continue
             mean, kind = means[rows, index], self.kinds[index]
-            value, variance, deviance = self._normal(index, column, mean)
+            value, variance, rest = self._normal(index, column, mean)
             if len(below := column.censored) and kind == "counts":
-                value[below], variance[below], deviance[below] = below_counts(
+                value[below], variance[below], rest[below] = below_counts(
                     value[below], np.maximum(mean[below], MIN_MEAN_SHARE**2), self.levels[1, index]
                 )
             elif len(below):
-                censor(value, variance, deviance, mean, below)
+                censor(value, variance, rest, mean, below)
+            if len(below):
+                rest[below] -= (value - mean)[below] ** 2 / variance[below]
             if self.robust and kind != "counts":
                 total = variance if blur is None else variance + blur[rows, index]
                 if len(flagged := outlying((value - mean) ** 2 / total)):
-                    deviance[flagged] = OUTLIER_THRESHOLD + np.log(total[flagged])
+                    rest[flagged] = OUTLIER_THRESHOLD + np.log(total[flagged])
                     value[flagged], variance[flagged] = mean[flagged], VAGUE * total[flagged]
                     outliers[rows[flagged], index] = True
             values[rows, index], variances[rows, index] = value, variance
-            correction += deviance.sum() - np.sum((value - mean) ** 2 / variance)
+            correction += rest.sum()
         log_variances = float(np.log(variances).sum())
         return Weights(values, variances, log_variances, correction - log_variances, outliers)
 
@@ -169,26 +171,29 @@ class Noise:
         return replace(self, kinds=tuple(kinds), levels=levels, typical=typical, price=price)
 
     def _normal(self, index: int, column: Column, mean: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A column's pseudo-measurements, their variances, and each cell's true deviance."""
+        """A column's pseudo-measurements, their variances, and the rest of each cell's deviance.
+
+        That is what the squared residual leaves. Subtracting it later would lose every digit where
+        the variance is tiny.
+        """
         (constant, growing, widening), kind = self.levels[:, index], self.kinds[index]
         measured, floor = column.values, self.floors[index]
         if kind == "lognormal":
             centre = np.maximum(mean, MIN_MEAN_SHARE * measured)
             relative = np.maximum(growing, floor / measured**2)
             value, variance = centre * (1 + np.log(measured / centre)), relative * centre**2
-            deviance = (value - mean) ** 2 / variance + np.log(relative * measured**2)
+            rest = np.log(relative * measured**2)
         elif kind == "counts":
             centre = np.maximum(mean, MIN_MEAN_SHARE * np.maximum(measured, MIN_MEAN_SHARE))
             value, variance = measured.copy(), centre + growing * centre**2
-            deviance = count_deviance(measured, centre, growing)
+            rest = count_deviance(measured, centre, growing) - (value - mean) ** 2 / variance
         else:
             value, variance = measured.copy(), np.maximum(constant + growing * mean**2, floor)
-            deviance = (value - mean) ** 2 / variance + np.log(variance)
+            rest = np.log(variance)
         if len(barred := column.barred):
             value[barred], variance[barred] = measured[barred], widening * column.sigma**2
-            squares = (value - mean)[barred] ** 2 / variance[barred]
-            deviance[barred] = squares + np.log(variance[barred])
-        return value, variance, deviance
+            rest[barred] = np.log(variance[barred])
+        return value, variance, rest
 
     def _likeliest(
         self,
