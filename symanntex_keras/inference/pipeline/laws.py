@@ -31,6 +31,7 @@ from symanntex_keras.inference.terms.forms import (
     fixed,
     form,
     inner_constants,
+    is_monomial,
     replaced,
     variables,
 )
@@ -53,6 +54,33 @@ def laws_in_terms(state: State) -> Iterator[Proposal]:
     """The laws that can be written as searched terms, fitted in regressions about the base."""
     if not (state.searcher.observations.targets or state.searcher.observations.hidden):
         yield from laws_on(state, state.predictor, state.base.fit.system, state.guess)
+
+
+def closest_whole_law(state: State) -> Iterator[Proposal]:
+    """The polynomial law of a whole series that fits best in the first regressions.
+
+    Those judge each step alone. Regressions about a wrong form's chaotic run can mislead.
+    """
+    shelf, base, observations = (
+        state.searcher.prior.shelf,
+        state.base.fit,
+        state.searcher.observations,
+    )
+    coupled = base.problem.continuous and len(shelf.known.searched) > 1
+    if not coupled or observations.hidden or state.is_settled:
+        return
+    regressions, found = state.first_regressions(), []
+    for instance in shelf.wholes:
+        sums = shelf.sums(instance) if shelf.is_in_terms(instance.law) else {}
+        plain = all(is_monomial(term.factors) for terms in sums.values() for term in terms)
+        if sums and plain and not instance.law.delayed:
+            fits = {i: regressions[i].fit(terms, lambda _: np.inf) for i, terms in sums.items()}
+            if all(fits.values()):
+                found.append({i: fit for i, fit in fits.items() if fit})
+    if found:
+        best = min(found, key=lambda fits: sum(fit.score for fit in fits.values()))
+        terms = (best[i].terms if i in best else own for i, own in enumerate(base.system.sums))
+        yield Proposal(base.system.with_sums(terms, []), state.initial.guess)
 
 
 def laws_on(

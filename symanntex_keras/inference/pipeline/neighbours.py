@@ -1,8 +1,11 @@
 """The proposers that change the base: other terms in its equations, and other shared rates."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from symanntex_keras.inference.pipeline.queue import Proposal
+import numpy as np
+
+from symanntex_keras.inference.pipeline.queue import Entry, Proposal
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.state import State
 from symanntex_keras.inference.pipeline.variants import with_common_factors, with_fluxes
@@ -23,6 +26,8 @@ BRIEF_EXPANSIONS = 2
 MANY_EQUATIONS = 8
 # A formula with more constants than this is a curve fit, and a further search only lengthens it.
 MAX_REFINED_CONSTANTS = 6
+# A form with this many more constants than the base may be searched from too.
+MAX_FURTHER_CONSTANTS = 2
 
 
 def shared_rates(state: State) -> Iterator[Proposal]:
@@ -114,12 +119,35 @@ def denoised_search(state: State) -> Iterator[Proposal]:
         yield from state.proposals({i: found[i] for i in searched}, state.guess)
 
 
+def from_closer_form(state: State) -> Iterator[Proposal]:
+    """Search about a slightly longer form that leaves half as much beyond the noise as the base.
+
+    The score gives little for a step towards an exact law, and much for the last one. So a base
+    that lacks two terms can beat every form that lacks one.
+    """
+    base, scorer = state.base, state.searcher.scorer
+
+    def beyond_noise(entry: Entry) -> float:
+        excess = scorer.baseline.excess(entry.fit.deviance, scorer.tuning)
+        return np.expm1(excess / scorer.baseline.count)
+
+    near = (
+        entry
+        for entry in state.queue.entries.values()
+        if not (entry.proposal.law or entry.fit.strays)
+        and entry.evidence.constants <= base.evidence.constants + MAX_FURTHER_CONSTANTS
+    )
+    closer = min(near, key=lambda entry: entry.fit.deviance, default=base)
+    if state.is_large_sample and 0 < beyond_noise(base) > 2 * beyond_noise(closer):
+        yield from denoised_search(replace(state, start=closer))
+
+
 def _close_rivals(state: State, searcher: Searcher) -> Iterator[Proposal]:
     """Forms one change away from a base that is hardly in doubt."""
     system, outputs = state.base.fit.system, searcher.known.searched
     if len(outputs) <= MANY_EQUATIONS:
         vocabularies = {
-            i: narrowed(each, [system.sums[i]])._replace(operators=searcher.operators)
+            i: narrowed(each, system.sums)._replace(operators=searcher.operators)
             for i, each in searcher.polynomials(state.base.fit.inputs).items()
         }
         regressions = {i: state.predictor.regression(i) for i in outputs}

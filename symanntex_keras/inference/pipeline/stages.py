@@ -13,6 +13,7 @@ from symanntex_keras.inference.observations import Kind
 from symanntex_keras.inference.pipeline.first import first_forms, given_forms, nothing_more
 from symanntex_keras.inference.pipeline.lags import delays
 from symanntex_keras.inference.pipeline.laws import (
+    closest_whole_law,
     laws_as_given,
     laws_in_terms,
     laws_without_offsets,
@@ -21,6 +22,7 @@ from symanntex_keras.inference.pipeline.neighbours import (
     denoised_search,
     fewer_terms,
     first_search,
+    from_closer_form,
     shared_rates,
 )
 from symanntex_keras.inference.pipeline.nesting import networks
@@ -58,6 +60,7 @@ class Proposer(NamedTuple):
 
 # The cheapest come first, and each new base goes back to the top of the list.
 FIRST = (
+    Proposer("Trying laws", closest_whole_law),
     Proposer("Trying laws", laws_in_terms, 3),
     Proposer("Sharing rates", shared_rates, 8),
     Proposer("Dropping terms", fewer_terms, 4),
@@ -66,7 +69,11 @@ FIRST = (
     Proposer("Trying laws", laws_without_offsets),
     Proposer("Searching", first_search),
 )
-LATER = (Proposer("Training networks", networks), Proposer("Refitting", denoised_search, 4))
+LATER = (
+    Proposer("Refitting", from_closer_form),
+    Proposer("Training networks", networks),
+    Proposer("Refitting", denoised_search, 4),
+)
 
 
 class Progress(NamedTuple):
