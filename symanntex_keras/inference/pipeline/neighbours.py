@@ -9,7 +9,7 @@ from symanntex_keras.inference.pipeline.queue import Entry, Proposal
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.state import State
 from symanntex_keras.inference.pipeline.variants import with_common_factors, with_fluxes
-from symanntex_keras.inference.search.vocabulary import narrowed, restricted
+from symanntex_keras.inference.search.vocabulary import Vocabulary, narrowed, restricted
 from symanntex_keras.inference.terms.forms import replaced, variables
 
 # The most forms that the first search of a series expands, for an equation in doubt.
@@ -24,7 +24,7 @@ DENOISED_EXPANSIONS = 5
 BRIEF_EXPANSIONS = 2
 # With more equations than this, only those in doubt are searched on the denoised states.
 MANY_EQUATIONS = 8
-# A formula with more constants than this is a curve fit, and a further search only lengthens it.
+# A formula with more constants than this is a curve fit, so a further search may only shorten it.
 MAX_REFINED_CONSTANTS = 6
 # A form with this many more constants than the base may be searched from too.
 MAX_FURTHER_CONSTANTS = 2
@@ -87,6 +87,13 @@ def denoised_search(state: State) -> Iterator[Proposal]:
         yield from _close_rivals(state, searcher)
         return
     if searcher.observations.targets and len(fit.system.constants) > MAX_REFINED_CONSTANTS:
+        # The shortlists were judged about a poorer base, and may hold what this one imitates.
+        bare = {i: Vocabulary(searcher.operators, [()], [], []) for i in searcher.known.searched}
+        regressions = {i: state.predictor.regression(i) for i in bare}
+        found = searcher.search(
+            regressions, bare, state.shortlists, dict.fromkeys(bare, 1), fit.system
+        )
+        yield from state.proposals(found, state.guess)
         return
     vocabularies = state.vocabulary()
     efforts = {

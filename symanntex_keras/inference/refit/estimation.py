@@ -20,6 +20,8 @@ ITERATIONS = 25
 TOLERANCE = 0.1
 # A rejected step is tried again at most this often, shorter and with more damping.
 RETRIES = 3
+# A fit has diverged if its squared defects grow, and are this many times the noise's variance.
+DIVERGED = 1e8
 # The optional noise starts at a level that equals the measurement noise after this many steps.
 SEED_STEPS = 20
 # Levels of the noise are updated by factors, so each starts at no less than this share of the
@@ -98,11 +100,9 @@ def descend(
         if iteration and hopeless(solution.deviance - 2 * (solution.gain + change)):
             break
         # States that have not come to follow the equations by now never will.
-        if (
-            iteration > ITERATIONS / 3
-            and solution.gaps > solution.problem.cells.count
-            and not solution.noise.is_relaxed
-        ):
+        count = solution.problem.cells.count
+        limit = count if iteration > ITERATIONS / 3 else max(DIVERGED * count, gaps)
+        if solution.gaps > limit and not solution.noise.is_relaxed:
             break
         before, gaps = solution.deviance, solution.gaps
         moved, damping = _step(solution, damping)
