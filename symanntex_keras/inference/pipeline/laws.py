@@ -279,14 +279,19 @@ def _could_matter(state: State, instance: Instance) -> bool:
     """Whether a law's variables could explain as much as the base does."""
     searcher, base = state.searcher, state.queue.base
     observations = searcher.observations
-    if not base or observations.hidden:
+    if not base:
         return True
+    used, bound = base.fit.system.variables, set(instance.binding)
+    # A base that explains little says nothing of which variables matter.
+    vague = searcher.scorer.baseline.share(base.fit.deviance) > 1 / 2 or not used
     if observations.targets:
-        used, bound = base.fit.system.variables, set(instance.binding)
         if len(observations.usable) <= 2 and not state.is_large_sample:
             return True
-        # A base that explains little says nothing of which variables matter.
-        vague = searcher.scorer.baseline.share(base.fit.deviance) > 1 / 2 or not used
         return (set(observations.usable) if vague and state.is_large_sample else used) <= bound
+    inputs = set(searcher.prior.shelf.inputs)
+    if state.is_large_sample and not vague and inputs & used and not inputs & bound:
+        return False
+    if observations.hidden:
+        return True
     certain = observations.kind is Kind.PAIRS or (state.is_large_sample and state.is_exact)
     return not certain or bool(state.doubtful())

@@ -103,19 +103,25 @@ class Radau:
         self, rates: Program, numbers: list, mesh: Mesh, starts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Newton's method: the stages (steps, 3, states), the slopes there, and its matrices."""
-        (count, width), step = starts.shape, mesh.durations[:, None, None]
+        count, width = starts.shape
         drives = np.stack([mesh.drives_at(share) for share in RADAU_NODES], axis=1)
         stages = np.repeat(starts[:, None], 3, axis=1)
+        slopes = np.empty((3, count, width, width + rates.slots))
+        matrices = np.empty((count, 3 * width, 3 * width))
+        # Most steps converge at once, so only the others go on.
+        left, tolerance = np.arange(count), NEWTON_TOLERANCE * np.abs(starts).max(axis=0)
         for _ in range(NEWTON_ITERATIONS):
-            values, slopes = rates.slopes([*stages.T, *drives], numbers)
-            coupled = np.einsum("ij,jkab->kiajb", RADAU_MATRIX, slopes[..., :width])
-            matrix = np.eye(3 * width) - step * coupled.reshape(count, 3 * width, -1)
-            reached = starts[:, None] + step * np.einsum("ij,jka->kia", RADAU_MATRIX, values)
-            change = _solve(matrix, (reached - stages).reshape(count, -1, 1)).reshape(stages.shape)
-            stages = stages + change
-            if not np.any(np.abs(change) > NEWTON_TOLERANCE * np.abs(starts).max(axis=0)):
+            own, step = stages[left], mesh.durations[left, None, None]
+            constants = [number[left] if np.ndim(number) else number for number in numbers]
+            values, local = rates.slopes([*own.T, *drives[..., left]], constants)
+            coupled = np.einsum("ij,jkab->kiajb", RADAU_MATRIX, local[..., :width])
+            matrix = np.eye(3 * width) - step * coupled.reshape(len(left), 3 * width, -1)
+            reached = starts[left, None] + step * np.einsum("ij,jka->kia", RADAU_MATRIX, values)
+            change = _solve(matrix, (reached - own).reshape(len(left), -1, 1)).reshape(own.shape)
+            stages[left], slopes[:, left], matrices[left] = own + change, local, matrix
+            if not len(left := left[np.any(np.abs(change) > tolerance, axis=(1, 2))]):
                 break
-        return stages, slopes, matrix
+        return stages, slopes, matrices
 
 
 def composed(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
