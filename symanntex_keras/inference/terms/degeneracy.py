@@ -50,7 +50,7 @@ def cancels(terms: Sum, inputs: np.ndarray) -> bool:
         return False
     rows = inputs[:, :: max(inputs.shape[1] // 20, 1)]
     values = [evaluate((term,), rows) for term in terms]
-    *spreads, total = np.std([*values, sum(values)], axis=1)
+    *spreads, total = np.std([*values, np.sum(values, axis=0)], axis=1)
     return any(
         not (is_monomial(terms[i].factors) and is_monomial(terms[j].factors))
         and total < CANCELLATION_SHARE * spreads[i] > np.std(values[i] + values[j])
