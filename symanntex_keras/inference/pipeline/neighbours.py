@@ -1,16 +1,19 @@
 """The proposers that change the base: other terms in its equations, and other shared rates."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from symanntex_keras.inference.pipeline.queue import Entry, Proposal
+from symanntex_keras.inference.pipeline.projection import regression_beyond
+from symanntex_keras.inference.pipeline.queue import Proposal
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.state import State
 from symanntex_keras.inference.pipeline.variants import with_common_factors, with_fluxes
+from symanntex_keras.inference.search.screening import Columns, Library
+from symanntex_keras.inference.search.subsets import best_subsets
 from symanntex_keras.inference.search.vocabulary import Vocabulary, narrowed, restricted
-from symanntex_keras.inference.terms.forms import replaced, variables
+from symanntex_keras.inference.terms.canonical import canonical
+from symanntex_keras.inference.terms.forms import Number, Term, inner_constants, replaced, variables
 
 # The most forms that the first search of a series expands, for an equation in doubt.
 FIRST_EXPANSIONS = 12
@@ -26,8 +29,8 @@ BRIEF_EXPANSIONS = 2
 MANY_EQUATIONS = 8
 # A formula with more constants than this is a curve fit, so a further search may only shorten it.
 MAX_REFINED_CONSTANTS = 6
-# A form with this many more constants than the base may be searched from too.
-MAX_FURTHER_CONSTANTS = 2
+# The most terms that are added at once.
+MAX_FURTHER_TERMS = 3
 
 
 def shared_rates(state: State) -> Iterator[Proposal]:
@@ -126,27 +129,35 @@ def denoised_search(state: State) -> Iterator[Proposal]:
         yield from state.proposals({i: found[i] for i in searched}, state.guess)
 
 
-def from_closer_form(state: State) -> Iterator[Proposal]:
-    """Search about a slightly longer form that leaves half as much beyond the noise as the base.
+def several_terms(state: State) -> Iterator[Proposal]:
+    """The base with the best few further terms at once, in any of its equations.
 
     The score gives little for a step towards an exact law, and much for the last one. So a base
     that lacks two terms can beat every form that lacks one.
     """
-    base, scorer = state.base, state.searcher.scorer
-
-    def beyond_noise(entry: Entry) -> float:
-        excess = scorer.baseline.excess(entry.fit.deviance, scorer.tuning)
-        return np.expm1(excess / scorer.baseline.count)
-
-    near = (
-        entry
-        for entry in state.queue.entries.values()
-        if not (entry.proposal.law or entry.fit.strays)
-        and entry.evidence.constants <= base.evidence.constants + MAX_FURTHER_CONSTANTS
-    )
-    closer = min(near, key=lambda entry: entry.fit.deviance, default=base)
-    if state.is_large_sample and 0 < beyond_noise(base) > 2 * beyond_noise(closer):
-        yield from denoised_search(replace(state, start=closer))
+    fit, searcher, predictor = state.base.fit, state.searcher, state.predictor
+    coupled = fit.problem.chained and 1 < len(searcher.known.searched) <= MANY_EQUATIONS
+    if searcher.observations.hidden or not (coupled and state.is_large_sample) or state.is_exact:
+        return
+    outputs, parts = [], []
+    for output, vocabulary in state.vocabulary().items():
+        regression = regression_beyond(predictor.solution, output)
+        products = [each for each in vocabulary.terms if not inner_constants(each)]
+        parts.append(Library(regression, products).columns())
+        outputs += [output] * len(products)
+    products = [product for part in parts for product in part.products]
+    columns = Columns(products, *map(np.concatenate, list(zip(*parts, strict=True))[1:]))
+    target = regression.target
+    for subset in map(list, best_subsets(regression, columns, target, MAX_FURTHER_TERMS, keep=2)):
+        shares = np.linalg.lstsq(columns.unit[subset].T, target)[0]
+        left, system = target - shares @ columns.unit[subset], fit.system
+        for place, value in zip(subset, shares / columns.lengths[subset], strict=True):
+            terms = (*system.free_terms(outputs[place]), Term(products[place], Number(value)))
+            system = system.with_sum(outputs[place], canonical(terms))
+        change = regression.deviance(left @ left) - regression.deviance(target @ target)
+        misfit = searcher.scorer.misfit(predictor.deviance + change)
+        # The base's weights have adapted to its misses, so the gain may be far larger.
+        yield Proposal(system, state.guess, misfit + state.queue.price(system), rough=True)
 
 
 def _close_rivals(state: State, searcher: Searcher) -> Iterator[Proposal]:

@@ -27,9 +27,7 @@ def regression_about(solution: LinearSolution, output: int) -> Regression:
     """The regression for one equation, with the other equations' constants as nuisance terms."""
     linear, problem = solution.linear, solution.problem
     system, prediction = linear.system, linear.prediction
-    influence = problem.influence(prediction, output)
-    if system.known.factors[output] != 1:
-        influence = influence * system.factor(output, prediction.middles)[:, None]
+    influence = _influence(solution, output)
     elsewhere = np.array([slot.output != output for slot in system.slots], bool)
     free, defects = system.table.loadings[elsewhere].any(axis=0), solution.defects
     if problem.chained or solution.random:
@@ -52,6 +50,16 @@ def regression_about(solution: LinearSolution, output: int) -> Regression:
     return with_nuisance(regression, nuisance, *bases)
 
 
+def regression_beyond(solution: LinearSolution, output: int) -> Regression:
+    """The regression for further terms in one equation of a series. All have the same target."""
+    influence, middles = _influence(solution, output), solution.linear.prediction.middles
+    apply = partial(_whitened_influence, solution.factor, solution.random, influence)
+    regression = Regression(
+        middles, solution.defects, apply, solution.problem.cells.count, LEAST_VARIANCE
+    )
+    return with_nuisance(regression, solution.coordinates, solution.basis)
+
+
 def tempered(regression: Regression, count: int) -> Regression:
     """The regression with its effective sample size capped at `count`."""
     if count >= regression.count:
@@ -72,6 +80,14 @@ def with_nuisance(regression: Regression, nuisance: np.ndarray, *bases: np.ndarr
     apply = partial(_projected_out, regression.whiten, bases)
     count = max(regression.count - len(bases[-1]), 1)
     return Regression(regression.inputs, target, apply, count, regression.least_variance)
+
+
+def _influence(solution: LinearSolution, output: int) -> np.ndarray:
+    system, prediction = solution.system, solution.linear.prediction
+    influence = solution.problem.influence(prediction, output)
+    if system.known.factors[output] != 1:
+        return influence * system.factor(output, prediction.middles)[:, None]
+    return influence
 
 
 def _projected(columns: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:

@@ -22,7 +22,7 @@ from symanntex_keras.inference.pipeline.neighbours import (
     denoised_search,
     fewer_terms,
     first_search,
-    from_closer_form,
+    several_terms,
     shared_rates,
 )
 from symanntex_keras.inference.pipeline.nesting import networks
@@ -67,10 +67,10 @@ FIRST = (
     Proposer("Trying delays", delays, 2),
     Proposer("Trying laws", laws_as_given),
     Proposer("Trying laws", laws_without_offsets),
+    Proposer("Searching", several_terms, 2),
     Proposer("Searching", first_search),
 )
 LATER = (
-    Proposer("Refitting", from_closer_form),
     Proposer("Training networks", networks),
     Proposer("Refitting", denoised_search, 4),
 )

@@ -45,12 +45,10 @@ class State:
 
     Attributes:
         shortlists: The forms that each equation's searches have found, which seed the next.
-        start: A form that takes the place of the base.
     """
 
     queue: Queue
     shortlists: Shortlists = field(default_factory=dict)
-    start: Entry | None = None
     _vocabularies: dict[tuple, Vocabularies] = field(default_factory=dict)
     _about: tuple[Entry, LinearSolution, "ScorePredictor"] | None = None
     _exact: tuple[Fit, bool] | None = None
@@ -62,7 +60,7 @@ class State:
     @property
     def base(self) -> Entry:
         assert self.queue.base, "The first proposer gives the others a form to go on from."
-        return self.start or self.queue.base
+        return self.queue.base
 
     @cached_property
     def views(self) -> list[Initial]:

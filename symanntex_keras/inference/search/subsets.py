@@ -42,7 +42,7 @@ def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
     if any(kinds):
         families += [[not inner_constants(p) for p in products], [True] * len(products)]
     for family in families:
-        yield from _best_subsets(regression, columns.where(family), target, MAX_TERMS)
+        yield from _best_sums(regression, columns.where(family), target, MAX_TERMS)
     if not any(kinds) or len(regression.inputs) > FEW_INPUTS:
         return
     # Two kinks or two powers are of use only together and beside a line, and among all kinds they
@@ -53,20 +53,27 @@ def seeds_from(regression: Regression, columns: Columns) -> Iterator[Sum]:
         own = columns.where([each == {kind} for each in kinds])
         own = own._replace(unit=own.unit - (own.unit @ basis.T) @ basis)
         left = target - (basis @ target) @ basis
-        for terms in _best_subsets(regression, own, left, MAX_TERMS_OF_A_KIND, keep=1):
+        for terms in _best_sums(regression, own, left, MAX_TERMS_OF_A_KIND, keep=1):
             yield (*map(Term, linear.products), *terms)
 
 
-def _best_subsets(
+def _best_sums(
     regression: Regression, columns: Columns, target: np.ndarray, longest: int, keep: int = 2
 ) -> list[Sum]:
-    """A beam search: the best few sums of each size, until two sizes in a row gain nothing."""
+    subsets = best_subsets(regression, columns, target, longest, keep)
+    return [tuple(Term(columns.products[place]) for place in subset) for subset in subsets]
+
+
+def best_subsets(
+    regression: Regression, columns: Columns, target: np.ndarray, longest: int, keep: int
+) -> list[tuple[int, ...]]:
+    """A beam search: the best few subsets of each size, until two sizes in a row gain nothing."""
     unit = columns.unit
     chosen: list[tuple[int, ...]] = [()]
     overlaps = np.zeros((1, 0, len(unit)))
     pull, room = (unit @ target)[None], np.einsum("ij,ij->i", unit, unit)[None]
     squares, prices = np.array([target @ target]), np.zeros(1)
-    found: list[Sum] = []
+    found: list[tuple[int, ...]] = []
     gram: dict[int, np.ndarray] = {}
     history = [float(predicted_deviance(regression, squares, np.zeros(1), np.ones(1))[0])]
     for _ in range(min(longest, len(unit))):
@@ -81,7 +88,7 @@ def _best_subsets(
         if not grown or min(history[-2:]) > min(history):
             break
         chosen = list(grown)
-        found += [tuple(Term(columns.products[c]) for c in subset) for subset in chosen[:keep]]
+        found += chosen[:keep]
         parents, added = np.array(list(grown.values())).T
         length = np.sqrt(room[parents, added])[:, None]
         earlier = np.einsum("bs,bsc->bc", overlaps[parents, :, added], overlaps[parents])

@@ -120,3 +120,12 @@ def test_finds_a_fraction_of_variables_that_span_decades_with_both_signs(fit, ra
     found = fit(x, y, names=NAMES[:4], targets=["y"]).equations_
     beyond = [[30, -20, 50, 0.05], [-2, 0.02, -0.01, -40]]
     np.testing.assert_allclose(found(beyond), truth(beyond), rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_finds_a_pole_at_the_edge_of_the_data(fit, seed):
+    random = np.random.default_rng(seed)
+    x = np.column_stack([random.uniform(3, 5, 600), 10 ** random.uniform(-1, 1, (600, 2))])
+    y = x[:, 1] / x[:, 2] / (x[:, 0] - 3) * (1 + 0.01 * random.standard_normal(600))
+    found = fit(x, y, names=NAMES[:3], targets=["y"]).equations_
+    np.testing.assert_allclose(found([[53, 200, 4], [1, 8, 2]]), [[1], [-2]], rtol=0.01)

@@ -154,3 +154,14 @@ def test_many_states_are_refitted_on_few_rows_and_reported_on_all(fit, solve, no
     )
     assert_law(estimator, *laws)
     assert np.std(estimator.states_[0] - clean) < 0.005 * np.sqrt(np.mean(clean**2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_small_terms_that_only_pay_together_are_found(seed, fit, solve, assert_law):
+    def spiral(_, s):
+        return [2 * s[1] - 0.8 * s[0] + s[0] * s[1] ** 2, 0.1 - 2 * s[0] - s[0] * s[1] ** 2]
+
+    t = np.linspace(0, 10, 160)
+    x = solve(spiral, [0.4, 0.3], t) * np.random.default_rng(seed).normal(1, 0.01, (160, 2))
+    estimator = fit(x, t=t, names=["x", "y"])
+    assert_law(estimator, "2*y - 0.8*x + x*y^2", "0.1 - 2*x - x*y^2", within=0.3)

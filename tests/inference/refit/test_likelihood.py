@@ -133,3 +133,14 @@ def test_each_noise_has_the_density_and_the_slope_of_its_distribution(name, limi
     by_mean = (log_likelihoods(1e-4) - log_likelihoods(-1e-4)) / 2e-4
     by_constant = np.array([MEANS / 200, -T * MEANS]) @ by_mean
     np.testing.assert_allclose(solution.slopes @ solution.defects, by_constant, rtol=1e-5)
+
+
+@pytest.mark.parametrize("variance", [1.0, 1e-24])
+def test_normal_noise_needs_no_correction_however_small_its_variance(variance, random):
+    x, y = random.standard_normal((2, 50))
+    problem, _, noise = first_guess(observe(x, y, layout=Layout()))
+    levels = np.array([[variance], [0], [1]])
+    noise = replace(noise, kinds=("constant",), levels=levels, floors=np.zeros(1), robust=False)
+    weights = noise.weigh(problem.cells, x[:, None])
+    assert weights.correction == pytest.approx(0, abs=1e-9)
+    assert weights.log_variances == pytest.approx(50 * np.log(variance))
