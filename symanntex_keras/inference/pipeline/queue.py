@@ -11,6 +11,7 @@ from symanntex_keras.inference.library.shelf import Instance
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.pipeline.searching import Searcher
 from symanntex_keras.inference.pipeline.variants import conserving
+from symanntex_keras.inference.refit.effects import could_vary
 from symanntex_keras.inference.refit.estimation import Guess
 from symanntex_keras.inference.refit.fitter import Fit, relaxed_start
 from symanntex_keras.inference.scoring.belief import Description
@@ -125,9 +126,11 @@ class Queue:
 
     def _is_new(self, proposal: Proposal) -> bool:
         """A form is fitted again only if another start promises a better optimum, or it must be."""
-        key = proposal.system.structure
+        system, key = proposal.system, proposal.system.structure
         starts = self._attempts.setdefault(key, set())
-        start = hash((proposal.system.constants.tobytes(), proposal.guess.states.tobytes()))
+        # From the same states, the coefficients of fixed terms reach the same optimum.
+        plain = len(system.slots) == sum(map(len, system.sums)) and not system.named
+        start = hash((plain or system.constants.tobytes(), proposal.guess.states.tobytes()))
         if start in starts:
             return False
         starts.add(start)
@@ -156,13 +159,8 @@ class Queue:
         ):
             return None
         fit = searcher.fitter.fit(system, proposal.guess, score, reach)
-        # A first form, or a law of the library that promised to lead, may have had a poor start.
-        first = proposal.score == -math.inf
-        promising = best and plain.description.wholes and proposal.score < best.score
-        searched = not (proposal.law or searcher.observations.hidden)
-        if fit and fit.strays and searched and (first or promising):
-            guess = proposal.guess if first or not best else searcher.fitter.near(best.fit)
-            again = searcher.fitter.fit(*relaxed_start(system, guess), score, reach)
+        if fit and (start := self._second_start(proposal, fit, bool(plain.description.wholes))):
+            again = searcher.fitter.fit(*start, score, reach)
             fit = again if again and again.deviance < fit.deviance else fit
         if not fit or not math.isfinite(fit.deviance) or not self._is_sound(fit, proposal):
             return fit
@@ -173,6 +171,24 @@ class Queue:
         if key not in self.entries or _is_better(entry, self.entries[key]):
             self.entries[key] = entry
         return fit
+
+    def _second_start(
+        self, proposal: Proposal, fit: Fit, is_law: bool
+    ) -> tuple[System, Guess] | None:
+        """Another start for a searched form that promised to lead, if its first was a poor one."""
+        system, best, fitter = proposal.system, self.best, self.searcher.fitter
+        if proposal.law or self.searcher.observations.hidden:
+            return None
+        if proposal.score == -math.inf:
+            return relaxed_start(system, proposal.guess) if fit.strays else None
+        if not best or proposal.score > best.score:
+            return None
+        # Without the run effects, runs that oscillate at their own pace fall out of phase.
+        slots = could_vary(system, fitter.paced)
+        effects = tuple(each for each in best.fit.system.effects if each.slot in slots)
+        if effects and not fit.system.effects:
+            return replace(system, effects=effects), fitter.near(best.fit)
+        return relaxed_start(system, fitter.near(best.fit)) if fit.strays and is_law else None
 
     def _evidence(
         self, system: System, law: Instance | None, inputs: np.ndarray | None = None

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import binary_opening
 
-from symanntex_keras.inference.model.constants import Slot
+from symanntex_keras.inference.model.constants import RunEffect, Slot
 from symanntex_keras.inference.model.system import System
 from symanntex_keras.inference.refit.effects import could_vary, offers, with_effect
 from symanntex_keras.inference.refit.estimation import Guess, Hopeless, descend, restored, reweighed
@@ -234,7 +234,7 @@ class Fitter:
         if (names := fit.system.known.varying) is not None:
             for name in names[len(fit.system.effects) :]:
                 (offer,) = offers(fit.solution, [Slot(-1, name)], self.runs)
-                fit = self.refit(with_effect(fit.system, offer.effect), fit.guess, rough=True)
+                fit = self._with_effect(fit, offer.effect)
             return fit
         for count in range(len(fit.system.effects), MAX_EFFECTS):
             slots = could_vary(fit.system, self.paced)
@@ -245,11 +245,21 @@ class Fitter:
             present = score(fit.deviance, count)
             if min(hoped, default=math.inf) >= min(present, reach):
                 break
-            trial = self.refit(with_effect(fit.system, ranked[0].effect), fit.guess, rough=True)
+            trial = self._with_effect(fit, ranked[0].effect)
             if score(trial.deviance, count + 1) > present:
                 break
             fit = trial
         return self._without_redundant_effect(fit, score)
+
+    def _with_effect(self, fit: Fit, effect: RunEffect) -> Fit:
+        """A rough fit with one more run effect."""
+        system = with_effect(fit.system, effect)
+        trial = self.refit(system, fit.guess, rough=True)
+        if trial.deviance <= fit.deviance or not fit.noise.observed.all():
+            return trial
+        # Under common constants, a run that oscillates at its own pace has states out of phase.
+        other = self.refit(system, self.guess, rough=True)
+        return other if other.deviance < trial.deviance else trial
 
     def _without_redundant_effect(self, fit: Fit, score: Score) -> Fit:
         """Drop an effect that later ones have made redundant, if that lowers the score."""

@@ -363,3 +363,15 @@ def test_a_hidden_state_is_found_beside_a_second_measured_one(fit, solve, measur
     assert terms(estimator.equations_) <= 7
     run = estimator.equations_.simulate(estimator.starts_[0], t)
     np.testing.assert_allclose(run[:, :2], runs[0], atol=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_that_drift_out_of_phase_get_their_own_stiffness(seed, fit, solve, assert_law):
+    random, t = np.random.default_rng(seed), np.linspace(0, 14, 70)
+    runs = [
+        solve(lambda _, s, k=k: [s[1], -k * s[0] - 0.2 * s[1]], random.uniform(0.5, 1.5, 2), t)
+        for k in (1.5, 2.2, 3.0, 4.1, 5.2)
+    ]
+    runs = [run + 0.01 * random.standard_normal(run.shape) for run in runs]
+    estimator = fit(runs, t=[t] * 5, names=["x", "v"])
+    assert_law(estimator, "v", "-3*x - 0.2*v", within=0.15)
