@@ -135,11 +135,11 @@ def several_terms(state: State) -> Iterator[Proposal]:
     The score gives little for a step towards an exact law, and much for the last one. So a base
     that lacks two terms can beat every form that lacks one.
     """
-    fit, searcher, predictor = state.base.fit, state.searcher, state.predictor
+    fit, searcher = state.base.fit, state.searcher
     coupled = fit.problem.chained and 1 < len(searcher.known.searched) <= MANY_EQUATIONS
     if searcher.observations.hidden or not (coupled and state.is_large_sample) or state.is_exact:
         return
-    outputs, parts = [], []
+    predictor, outputs, parts = state.predictor, [], []
     for output, vocabulary in state.vocabulary().items():
         regression = regression_beyond(predictor.solution, output)
         products = [each for each in vocabulary.terms if not inner_constants(each)]

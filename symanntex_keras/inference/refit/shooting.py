@@ -167,12 +167,8 @@ class Problem:
         if not system.lags:
             return mesh
         own = self.measured.shape[1]
-        drives, impulses = (
-            np.zeros((len(each), system.width - own, len(mesh)))
-            for each in (mesh.drives, mesh.impulses)
-        )
-        given = mesh.drives.shape[1]
-        drives[:, :given], impulses[:, :given] = mesh.drives, mesh.impulses
+        more = [(0, 0), (0, system.width - own - mesh.drives.shape[1]), (0, 0)]
+        drives, impulses = np.pad(mesh.drives, more), np.pad(mesh.impulses, more)
         for index, variable, slot, delay in system.lags:
             history = self.histories[variable]
             window = (
